@@ -1,0 +1,1 @@
+"""Tables and files to row blocks. Internal; use the names in `mest`."""

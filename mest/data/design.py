@@ -1,0 +1,158 @@
+"""Covariates as a centred matrix with an intercept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import is_numeric
+from mest.data.survey import MOST_LEVELS, distinct
+from mest.data.table import Batch
+from mest.engine.rows import aligned
+from mest.errors import InputError, listing
+
+INTERCEPT = "Intercept"
+MOST_COLUMNS = 2000
+_SLAB_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Category:
+    """The columns that stand for one categorical variable, and the level that has none."""
+
+    columns: np.ndarray
+    reference: str
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A fixed recipe for a design matrix, the same for every batch.
+
+    Continuous columns are centred, which with the engine's indifference to scale is what makes a
+    calendar year and its square harmless. Indicators are left alone.
+    """
+
+    names: list[str]
+    centre: np.ndarray
+    is_indicator: np.ndarray
+    categories: list[Category]
+    fill: Callable[[Batch, np.ndarray], None]
+
+    def matrix(self, batch: Batch) -> np.ndarray:
+        """The centred matrix."""
+        out = aligned((len(batch), len(self.names)))
+        if len(batch):
+            self.fill(batch, out)
+        return out
+
+    def zeros(self) -> pd.Series:
+        """Labelled starting values for a regression on this design."""
+        return pd.Series(0.0, index=self.names)
+
+    def uncentring(self) -> np.ndarray:
+        """The matrix that takes coefficients on the centred columns to those on the user's."""
+        change = np.eye(len(self.names))
+        change[0] -= self.centre
+        return change
+
+
+def levels_of(name: Any, column: Any) -> list[Any]:
+    """The levels of a column that is to be a category, unless it is plainly something else."""
+    levels = distinct(column)
+    if levels is not None and not is_numeric(column) and column.dtype != "category":
+        parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+        if len(levels) > 12 and parsed.notna().mean() > 0.8 and not (parsed % 1 == 0).all():
+            odd = [level for level, bad in zip(levels, parsed.isna(), strict=True) if bad]
+            raise InputError(
+                f"Column {name!r} holds numbers as text{f', and {listing(odd, 3)}' if odd else ''}"
+                ". Convert it with pandas.to_numeric, or with .astype('category') if they are codes."
+            )
+    if levels is None or len(levels) > max(50, len(column) / 2):
+        count = f"over {MOST_LEVELS}" if levels is None else len(levels)
+        raise InputError(
+            f"Column {name!r} has {count} levels, too many for a category (at most {MOST_LEVELS}, "
+            "and half the rows). If it is an identifier, leave it out or use it as cluster=; if "
+            "it holds numbers or dates as text, convert it."
+        )
+    return levels
+
+
+def check_width(width: int) -> None:
+    """Refuse a design that is too wide, before it is allocated."""
+    if width > MOST_COLUMNS:
+        raise InputError(
+            f"The covariates make {width:,} columns, and mest takes at most {MOST_COLUMNS:,}. "
+            "Merge rare levels, or drop an interaction or an identifier."
+        )
+
+
+def is_zero_or_one(values: np.ndarray) -> bool:
+    """Whether a column is an indicator."""
+    return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))
+
+
+def _level_name(name: Any, level: Any) -> str:
+    return f"{name}[{int(level) if isinstance(level, float) and level.is_integer() else level}]"
+
+
+def from_columns(columns: list[Any], examples: Batch, every_level: bool) -> Design:
+    """The design of a list of columns. Labels become indicators."""
+    names, centre, is_indicator, categories = [INTERCEPT], [0.0], [False], []
+    numeric: dict[Any, int] = {}
+    labelled: dict[Any, tuple[int, pd.Index]] = {}
+    skipped = 0 if every_level else 1
+    for name in columns:
+        column = examples[name]
+        if column.ndim != 1:
+            raise InputError(f"Covariate {name!r} has several columns; pass them one by one.")
+        if is_numeric(column):
+            numeric[name] = len(names)
+            names.append(str(name))
+            is_indicator.append(is_zero_or_one(column))
+            centre.append(0.0 if is_indicator[-1] else middle(column))
+            continue
+        levels = levels_of(name, column)
+        width = len(levels) - skipped
+        labelled[name] = len(names), pd.Index(levels, dtype=object, tupleize_cols=False)
+        categories.append(Category(len(names) + np.arange(width), _level_name(name, levels[0])))
+        names += [_level_name(name, level) for level in levels[skipped:]]
+        centre += [0.0] * width
+        is_indicator += [True] * width
+    check_width(len(names))
+
+    def fill(batch: Batch, out: np.ndarray) -> None:
+        values = {place: batch[name] for name, place in numeric.items()}
+        # Writing whole columns into a row-major matrix would miss the cache on every row.
+        slab = np.zeros((len(names), min(len(batch), _SLAB_ROWS)))
+        slab[0] = 1.0
+        for start in range(0, len(batch), _SLAB_ROWS):
+            rows = out[start : start + _SLAB_ROWS]
+            for place, column in values.items():
+                part = column[start : start + _SLAB_ROWS]
+                np.subtract(part, centre[place], out=slab[place, : len(rows)])
+            rows[...] = slab[:, : len(rows)].T
+        for name, (place, levels) in labelled.items():
+            codes = level_codes(name, batch[name], levels) - skipped
+            out[np.flatnonzero(codes >= 0), place + codes[codes >= 0]] = 1.0
+
+    return Design(names, np.array(centre), np.array(is_indicator), categories, fill)
+
+
+def middle(values: np.ndarray) -> float:
+    """A central value that is one of the data's, so that a constant column becomes exactly zero."""
+    some = values[:: max(1, len(values) // 1000)]
+    return float(some[np.abs(some - some.mean()).argmin()])
+
+
+def level_codes(name: Any, column: Any, levels: pd.Index) -> np.ndarray:
+    """Each row's position among known levels."""
+    codes, found = pd.factorize(column)
+    places = levels.get_indexer(pd.Index(found.tolist(), dtype=object, tupleize_cols=False))
+    if (places < 0).any():
+        unseen = listing(found[places < 0].tolist())
+        raise InputError(f"Column {name!r} has the level {unseen}, which the fit never saw.")
+    return places[codes]

@@ -1,0 +1,115 @@
+"""Clusters and weights, and the one mask that decides which rows are used."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import absent, all_finite, is_numeric, numbers
+from mest.data.table import Batch, MemoryTable, Table
+from mest.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The names of the columns that hold clusters and weights."""
+
+    clusters: tuple[Any, ...] = ()
+    weights: Any = None
+    counts: Any = None
+
+    @classmethod
+    def resolve(cls, table: Table, cluster: Any, weights: Any, freq_weights: Any) -> Sampling:
+        """Check the options, attaching to the table any that came as an array."""
+
+        def column(option: str, value: Any) -> Any:
+            if value is None:
+                return None
+            if isinstance(value, str | int):
+                table.require([value])
+                return value
+            if not isinstance(table, MemoryTable):
+                raise InputError(f"With mest.scan, {option} must be the name of a column.")
+            if np.ndim(value) != 1:
+                raise InputError(f"{option} must be a column's name or one value for each row.")
+            table.attach(f"<{option}>", value)
+            return f"<{option}>"
+
+        ways = enumerate(_ways(cluster))
+        clusters = tuple(column("second cluster" if i else "cluster", way) for i, way in ways)
+        return cls(clusters, column("weights", weights), column("freq_weights", freq_weights))
+
+    @property
+    def names(self) -> list[Any]:
+        """Every column involved."""
+        return [name for name in (*self.clusters, self.weights, self.counts) if name is not None]
+
+    def weights_of(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's sampling weight and count."""
+        weight, count = (
+            np.ones(len(batch)) if name is None else np.array(numbers(name, batch[name]))
+            for name in (self.weights, self.counts)
+        )
+        return weight, count
+
+    def labels_of(self, batch: Batch) -> list[pd.Index]:
+        """Each row's cluster in each way, and with two ways also in their intersection."""
+        # As stored, since large integer identifiers would collide as floats.
+        ways = [pd.Index(batch.stored(name), tupleize_cols=False) for name in self.clusters]
+        return [*ways, pd.MultiIndex.from_arrays(ways)] if len(ways) == 2 else ways
+
+    def usable(self, batch: Batch, names: Sequence[Any]) -> tuple[np.ndarray, int, Counter[Any]]:
+        """Mask the rows to use. Count those with weight that miss a value, and in which columns."""
+        weight, count = self.weights_of(batch)
+        for name, values in (self.weights, weight), (self.counts, count):
+            if (values < 0).any():
+                raise InputError(f"The weights {name!r} are negative in {(values < 0).sum()} rows.")
+        if self.counts is not None and (count > np.floor(count)).any():
+            raise InputError(
+                f"freq_weights {self.counts!r} must be whole numbers. For sampling weights, "
+                "use weights= instead."
+            )
+        weighed = (weight != 0) & (count != 0)
+        keep, gaps = weighed.copy(), Counter[Any]()
+        infinite = {}
+        for name in dict.fromkeys([*names, *self.names]):
+            column = batch[name]
+            if is_numeric(column):
+                if all_finite(column):
+                    continue
+                infinite[name] = np.isinf(column).reshape(len(column), -1).any(axis=1)
+            if (missing := absent(column)) is not None:
+                gaps[name] = int((missing & weighed).sum())
+                keep &= ~missing
+        for name, mask in infinite.items():
+            if found := (mask & keep).sum():
+                raise InputError(
+                    f"Column {name!r} is infinite in {found} rows. Correct those values, or set "
+                    "them to NaN if they are missing."
+                )
+        return keep, int(weighed.sum() - keep.sum()), +gaps
+
+
+def _ways(cluster: Any) -> list[Any]:
+    if cluster is None:
+        return []
+    if isinstance(cluster, pd.DataFrame):
+        ways = [column for _, column in cluster.items()]
+    elif isinstance(cluster, np.ndarray) and cluster.ndim == 2:
+        ways = list(cluster.T)
+    elif isinstance(cluster, list | tuple) and (len(cluster) <= 3 and not _are_numbers(cluster)):
+        ways = list(cluster)
+    else:
+        return [pd.Series(cluster).array if isinstance(cluster, list | tuple) else cluster]
+    if len(ways) > 2:
+        raise InputError(f"mest clusters in one or two ways; got {len(ways)}.")
+    return ways
+
+
+def _are_numbers(values: Sequence[Any]) -> bool:
+    return bool(values) and all(isinstance(value, int | float) for value in values)

@@ -1,0 +1,136 @@
+"""Frames, dicts and files behind one interface."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import Column, as_stored, normalise
+from mest.errors import InputError, listing, suggestion
+
+
+class Batch:
+    """Some rows of some columns. A column is converted, and cut to the rows kept, on demand."""
+
+    def __init__(
+        self, stored: Mapping[Any, Any], size: int, positions: np.ndarray | None = None
+    ) -> None:
+        self._stored, self._positions = stored, positions
+        self._size = size if positions is None else len(positions)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, name: Any) -> Column:
+        return normalise(name, self.stored(name))
+
+    def stored(self, name: Any) -> Any:
+        """A column in its own type."""
+        values = self._stored[name]
+        if self._positions is None:
+            return values
+        return (values.iloc if isinstance(values, pd.Series) else values)[self._positions]
+
+    def take(self, positions: np.ndarray) -> Batch:
+        """Some of the rows."""
+        chosen = positions if self._positions is None else self._positions[positions]
+        return Batch(self._stored, 0, chosen)
+
+    def frame(self, names: Sequence[Any]) -> pd.DataFrame:
+        """Some columns in their own types, numbered from zero."""
+        columns = {name: pd.Series(self.stored(name)).reset_index(drop=True) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Batch:
+        """A frame's rows."""
+        return cls(dict(frame.items()), len(frame))
+
+
+class Table(abc.ABC):
+    """Named columns that can be read in batches."""
+
+    in_memory: bool
+    names: list[Any]
+
+    @abc.abstractmethod
+    def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
+        """Read some columns. A table in memory gives one batch."""
+
+    @abc.abstractmethod
+    def example(self, name: Any) -> Any:
+        """A column's first few values, or none of them, in its own type."""
+
+    def require(self, names: Sequence[Any]) -> None:
+        """Refuse a name that is no column, or that two columns share."""
+        for name in names:
+            if not any(name == known for known in self.names if np.ndim(name) == 0):
+                shown = repr(name) if np.ndim(name) == 0 else f"given as a {type(name).__name__}"
+                raise InputError(f"There is no column {shown}. {suggestion(name, self.names)}")
+            if self.names.count(name) > 1:
+                raise InputError(f"Two columns are named {name!r}. Rename or drop one.")
+
+
+class MemoryTable(Table):
+    """A pandas or polars frame, an Arrow table, or a dict of arrays."""
+
+    in_memory = True
+
+    def __init__(self, data: Any) -> None:
+        self._data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+        self.names = list(getattr(data, "column_names" if _is_arrow(data) else "columns", data))
+        self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
+        self._columns: dict[Any, Any] = {}
+        self.size: int | None = None if isinstance(data, Mapping) else len(data)
+
+    def example(self, name: Any) -> Any:
+        """The first values. A dict's entry that is no column is looked at only if it is used."""
+        values = self._data[name]
+        if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+            return np.asarray(values)
+        return as_stored(values.iloc[:50] if hasattr(values, "iloc") else values[:50])
+
+    def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
+        """All rows at once."""
+        for name in names:
+            if name not in self._columns:
+                self.attach(name, self._data[name])
+        yield Batch(self._columns, self.size or 0)
+
+    def attach(self, name: Any, values: Any) -> None:
+        """Add a column, which must line up with the others."""
+        if isinstance(values, pd.Series | pd.DataFrame):
+            if self.index is None and isinstance(self._data, Mapping):
+                self.index = values.index
+            if self.index is not None and not self.index.equals(values.index):
+                raise InputError(
+                    f"The index of {name!r} differs from the data's, so their rows may not line "
+                    "up. Reindex it, or pass its .to_numpy() to match rows by position."
+                )
+        column = as_stored(values)
+        if column.ndim == 0:
+            raise InputError(f"{name!r} is one value, not a column. Let psi close over constants.")
+        if self.size is not None and len(column) != self.size:
+            others = f" ({listing(self._columns, 3)})" if self._columns else ""
+            raise InputError(f"{name!r} has {len(column)} rows, but the data{others} {self.size}.")
+        self._columns[name], self.size = column, len(column)
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow")
+
+
+def as_table(data: Any) -> Table:
+    """Wrap the user's data."""
+    if isinstance(data, Table):
+        return data
+    if type(data).__name__ in ("DataFrame", "Table") or isinstance(data, pd.DataFrame | Mapping):
+        return MemoryTable(data)
+    raise InputError(
+        f"The data must be a pandas or polars DataFrame, a dict of arrays or mest.scan(...); got "
+        f"a {type(data).__name__}. Read a file with mest.read_table, and collect a LazyFrame."
+    )

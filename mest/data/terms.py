@@ -1,0 +1,148 @@
+"""Covariates as users give them: a list of columns, or a formula's right side."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import all_finite, is_numeric
+from mest.data.design import INTERCEPT, Category, Design, check_width, from_columns, is_zero_or_one, level_codes, levels_of, middle
+from mest.data.table import Batch, Table
+from mest.errors import InputError, listing
+
+Covariates = str | Sequence[Any] | None
+
+_FORMULA_WORDS = {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Covariates as the user gave them, before any row has been seen."""
+
+    columns: list[Any]
+    formula: Any = None
+
+    @classmethod
+    def parse(cls, covariates: Covariates, table: Table) -> Terms:
+        """Read a list of names, one name, or a formula's right side."""
+        if covariates is None:
+            return cls([])
+        if isinstance(covariates, str) and covariates not in table.names:
+            terms = _parse_formula(covariates)
+        else:
+            terms = cls([covariates] if isinstance(covariates, str) else list(covariates))
+        table.require(terms.columns)
+        if repeated := {name for name in terms.columns if terms.columns.count(name) > 1}:
+            raise InputError(f"{listing(repeated)} is listed twice.")
+        return terms
+
+    def learn(self, examples: Batch, every_level: bool = False) -> Design:
+        """Fix the levels, knots and centres. `every_level` gives the reference level a column."""
+        if self.formula is None:
+            return from_columns(self.columns, examples, every_level)
+        return _from_formula(self, examples)
+
+
+def _parse_formula(text: str) -> Terms:
+    import formulaic
+
+    try:
+        formula = formulaic.Formula(text)
+        if not isinstance(formula, formulaic.SimpleFormula):
+            raise InputError(f"Give only a formula's right side, with no '~' or '|': {text!r}.")
+        columns = sorted(_variables(formula))
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise InputError(
+            f"{text!r} is neither a column nor a formula ({str(error).splitlines()[0]}). In a "
+            "formula, put `backticks` round a name with spaces."
+        ) from error
+    if "1" not in map(str, formula):
+        raise InputError(f"The intercept is implied and cannot be removed: {text!r}.")
+    return Terms(columns, formula)
+
+
+def _variables(terms: Any) -> set[str]:
+    """The columns that terms read. formulaic's own list leaves out those inside `bs(...)`."""
+    found = set()
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            found.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            found.update(re.findall(r"`([^`]*)`", factor.expr))
+            nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", factor.expr), mode="eval")))
+            calls = [node for node in nodes if isinstance(node, ast.Call)]
+            functions = {id(call.func) for call in calls}
+            names = {n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in functions}
+            found |= names - _FORMULA_WORDS
+            quoted = [c.args[0] for c in calls if getattr(c.func, "id", "") == "Q" and c.args]
+            found.update(str(arg.value) for arg in quoted if isinstance(arg, ast.Constant))
+    return found
+
+
+def _from_formula(terms: Terms, examples: Batch) -> Design:
+    import formulaic
+
+    labelled = {name: examples[name] for name in terms.columns if not is_numeric(examples[name])}
+    levels = {name: levels_of(name, column) for name, column in labelled.items()}
+
+    def width(factor: Any) -> int:
+        bare = re.fullmatch(r"C\(\s*`?([^`,()]+?)`?\s*(,.*)?\)", factor.expr)
+        name = bare[1] if bare else factor.expr
+        if name in levels or (bare and name in terms.columns):
+            return len(levels_of(name, examples[name]))
+        return 1
+
+    check_width(max(math.prod(map(width, term.factors)) for term in terms.formula))
+
+    def frame(batch: Batch) -> pd.DataFrame:
+        columns = {name: batch[name] for name in terms.columns}
+        for name, known in levels.items():
+            index = pd.Index(known, dtype=object, tupleize_cols=False)
+            codes = level_codes(name, columns[name], index)
+            columns[name] = pd.Categorical.from_codes(codes, index.infer_objects())
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(batch)))
+
+    def evaluate(recipe: Any, batch: Batch, **options: Any) -> Any:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+                return recipe.get_model_matrix(frame(batch), context={}, **options)
+        except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
+            raise InputError(f"Cannot evaluate the formula: {error}") from error
+
+    def finite(matrix: Any) -> np.ndarray:
+        values = np.asarray(matrix, float)
+        if not all_finite(values):
+            broken = np.array(spec.column_names)[~np.isfinite(values).all(axis=0)].tolist()
+            raise InputError(
+                f"The term {listing(broken)} is NaN or infinite for some rows. Drop those rows, "
+                "or change the term."
+            )
+        return values
+
+    learnt = evaluate(terms.formula, examples, output="numpy", na_action="ignore")
+    spec = learnt.model_spec
+    check_width(len(spec.column_names))
+    seen = finite(learnt)
+    is_indicator = np.array([False, *map(is_zero_or_one, seen.T[1:])])
+    centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:])])
+    categories = [
+        Category(np.array(places), f"{term}[first level]")
+        for term, places in spec.term_indices.items()
+        if len(places) > 1 and is_indicator[places].all() and seen[:, places].sum(axis=1).max() <= 1
+    ]
+    unused = [(examples, seen)]  # in memory the examples are the data, so this saves a second run
+
+    def fill(batch: Batch, out: np.ndarray) -> None:
+        earlier, values = unused.pop() if unused else (None, out)
+        np.subtract(values if batch is earlier else finite(evaluate(spec, batch)), centre, out=out)
+
+    return Design([INTERCEPT, *spec.column_names[1:]], centre, is_indicator, categories, fill)

@@ -1,0 +1,1 @@
+"""The numerical core: JAX on plain arrays. Internal; use the names in `mest`."""

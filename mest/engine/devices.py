@@ -1,0 +1,91 @@
+"""Spreading a block over this host's devices, and adding up over hosts."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mest.errors import MestError
+
+T = TypeVar("T")
+
+_AXIS = "rows"
+# Elements in a block and its most rows: a CPU wants its cache, an accelerator wants large launches.
+_CPU_BLOCK = 2**20, 2**12
+_ACCELERATOR_BLOCK = 2**25, 2**18
+
+
+@functools.cache
+def _mesh() -> Mesh | None:
+    local = jax.local_devices()
+    return Mesh(np.array(local), (_AXIS,)) if len(local) > 1 else None
+
+
+def block_size(width: int) -> int:
+    """Rows in a block. It never depends on n, so another n needs no compilation."""
+    elements, most = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    return min(most, 1 << max(9, (elements // width).bit_length() - 1))
+
+
+def place(arrays: Any) -> Any:
+    """Put arrays of rows on the devices, an equal share on each."""
+    if (mesh := _mesh()) is not None:
+        return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec(_AXIS)))
+    # One CPU device reads aligned host arrays where they are.
+    return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
+
+
+def replicate(array: np.ndarray) -> Any:
+    """Put an array on every device, in float64."""
+    mesh = _mesh()
+    with jax.enable_x64(True):
+        return jax.device_put(array, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+
+
+def compile_sum(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Compile a kernel as (running total, consts, theta, columns, weight) -> running total."""
+    summed = kernel
+    if _mesh() is not None:
+        summed = _sharded(lambda *args: jax.lax.psum(kernel(*args), _AXIS), PartitionSpec())
+    return jax.jit(lambda total, *args: total + summed(*args))
+
+
+def compile_rowwise(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Compile a kernel that returns something for each row."""
+    return jax.jit(kernel if _mesh() is None else _sharded(kernel, PartitionSpec(_AXIS)))
+
+
+def _sharded(kernel: Callable[..., jax.Array], result: PartitionSpec) -> Callable[..., jax.Array]:
+    whole, by_row = PartitionSpec(), PartitionSpec(_AXIS)
+    specs = whole, whole, by_row, by_row
+    return jax.shard_map(kernel, mesh=_mesh(), in_specs=specs, out_specs=result, check_vma=False)
+
+
+def gather_from_hosts(value: T) -> list[T]:
+    """Every host's value, in the hosts' order. All hosts must call this together."""
+    if jax.process_count() == 1:
+        return [value]
+    from jax.experimental.multihost_utils import process_allgather
+
+    message = pickle.dumps(value)
+    try:
+        longest = int(process_allgather(np.int32(len(message).bit_length())).max())
+        # A power of two, so that few sizes are ever compiled.
+        padded = np.frombuffer(message.ljust(1 << max(12, longest), b"\0"), np.uint8)
+        return [pickle.loads(part.tobytes()) for part in np.asarray(process_allgather(padded))]
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise MestError(
+            "Lost contact with another host, so there is no result. Look for the cause in that "
+            f"host's log and start the job again. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def sum_over_hosts(sums: Any) -> Any:
+    """Add an array over hosts. The order is fixed, so every host gets the same bits."""
+    return functools.reduce(np.add, gather_from_hosts(np.asarray(sums)))

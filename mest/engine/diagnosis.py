@@ -1,0 +1,98 @@
+"""Why a solve failed, as an error that names the parameters or equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mest.engine.newton import Point
+from mest.engine.stages import CONDITION_LIMIT, Stage, balance, invert, one_stage
+from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+
+
+class Names(NamedTuple):
+    """Labels for messages."""
+
+    parameters: Sequence[str]
+    equations: Sequence[str]
+
+    def within(self, stage: Stage) -> Names:
+        """The labels of one stage."""
+        return Names(_pick(self.parameters, stage.parameters), _pick(self.equations, stage.equations))
+
+
+def _pick(labels: Sequence[str], which: np.ndarray) -> list[str]:
+    return [labels[i] for i in np.arange(len(labels))[which]]
+
+
+def check_smooth(jumps: np.ndarray, names: Names) -> None:
+    """Refuse a psi that moves with a parameter only in steps, since its derivative is silent."""
+    if jumps.any():
+        raise IdentificationError(
+            f"Equation {listing(_pick(names.equations, jumps.any(axis=1)))} depends on "
+            f"{listing(_pick(names.parameters, jumps.any(axis=0)))} only through an indicator or "
+            "rounding, so its derivative is zero and the sandwich would be wrong. Smooth the step "
+            "(see mest.equations.quantile), or use jax.lax.stop_gradient to hold it fixed."
+        )
+
+
+def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestError:
+    """The error for a square system that went from `start` to `end` without finding a root."""
+    for point, where in (start, "the starting values"), (end, "the values reached"):
+        broken = ~(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
+        if broken.any():
+            return ConvergenceError(
+                f"Equation {listing(_pick(names.equations, broken))} or its derivative is NaN or "
+                f"infinite at {where}. Look for a division by zero, or a log or root of a "
+                "value that is not positive, and start from values at which psi is defined."
+            )
+    whole = one_stage(len(theta))
+    start_inverse, start_condition = invert(start.slope, whole)
+    if start_condition > CONDITION_LIMIT:
+        if invert(end.slope, whole)[1] > CONDITION_LIMIT:
+            return unidentified(end.slope, names.parameters)
+    elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
+        return ConvergenceError(
+            "There is no finite root: the equations stop responding to "
+            f"{listing(_pick(names.parameters, runaway))}. In a logistic or Poisson model this "
+            "is separation: that column predicts the outcome perfectly for some rows. Drop the "
+            "column, merge its rare levels or add a penalty; otherwise check that a root exists."
+        )
+    residual = np.abs(end.value) / np.where(end.scale > 0, end.scale, 1.0)
+    worst = _pick(names.equations, residual >= 0.5 * residual.max())
+    return ConvergenceError(
+        f"The solver did not converge: the mean of equation {listing(worst)} is still "
+        f"{residual.max():.1e} of its typical size. Check that a root exists, start closer to it "
+        "with `init`, or raise `max_steps`."
+    )
+
+
+def _runaway(start_slope: np.ndarray, relative_slope: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The parameters that have travelled along directions in which the Jacobian collapsed."""
+    units = balance(start_slope)[1]
+    _, strengths, directions = np.linalg.svd(relative_slope * units / units[:, None])
+    collapsed = directions[strengths < 1e-6]
+    travelled = np.abs(collapsed.T @ (collapsed @ (theta / units)))
+    return np.asarray(travelled > 0.2 * travelled.max())
+
+
+def unidentified(slope: np.ndarray, parameters: Sequence[str]) -> IdentificationError:
+    """The error for a singular Jacobian."""
+    idle = ~slope.any(axis=0)
+    if idle.any():
+        return IdentificationError(
+            f"No equation responds to {listing(_pick(parameters, idle))}: the derivative is zero "
+            "in every row. The parameter may be unused, its column all zero or its group empty, "
+            "or psi may be flat at the starting values. Remove it, or start elsewhere."
+        )
+    rows, columns = balance(slope)
+    _, strengths, directions = np.linalg.svd(rows[:, None] * slope * columns)
+    null = directions[strengths <= max(100 / CONDITION_LIMIT, strengths[-1])]
+    loading = np.sqrt((null**2).sum(axis=0))
+    return IdentificationError(
+        f"{listing(_pick(parameters, loading > 1e-4 * loading.max()))} cannot be told apart: the "
+        "columns are collinear, or too ill-conditioned to solve in float64. Drop one of them, or "
+        "centre variables before taking their powers."
+    )

@@ -1,0 +1,161 @@
+"""GMM's first-order conditions, solved by the same Newton iteration as any other system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mest.engine import diagnosis
+from mest.engine.diagnosis import Names
+from mest.engine.meat import WAY_SIGNS, ClusterSums, Variance
+from mest.engine.model import Model
+from mest.engine.newton import Newton, Point, iterate
+from mest.engine.passes import Sum, block_values, linearise, run_pass
+from mest.engine.rows import Block, Rows
+from mest.engine.solver import ACCEPTABLE, TOLERANCE, quiet_blas
+from mest.engine.stages import CONDITION_LIMIT, one_stage
+from mest.errors import ConvergenceError, IdentificationError, listing
+
+# The first step's W: a matrix R with W = R'R, or a model f with W = inv(mean f f').
+Weighting = np.ndarray | Model
+
+
+class Minimum(NamedTuple):
+    """Where GMM ended. W is `whitener' whitener`, and `combination` is G'W."""
+
+    theta: np.ndarray
+    whitener: np.ndarray
+    combination: np.ndarray
+    objective: float
+    residual: float
+    passes: int
+
+
+def solve_gmm(
+    model: Model,
+    rows: Rows,
+    start: np.ndarray,
+    names: Names,
+    variance: Variance,
+    method: str,
+    first: Weighting,
+    max_steps: int,
+) -> Minimum:
+    """Minimise g'Wg, or raise."""
+    diagnosis.check_smooth(model.program.split.jumps, names)
+    search = _Search(model, rows, names, variance, max_steps)
+    with np.errstate(all="ignore"), quiet_blas():
+        whitener = first if isinstance(first, np.ndarray) else search.first_whitener(first, start)
+        last = search.with_fixed(whitener, start)
+        for _ in range(max_steps):
+            before = last.theta
+            whitener = search.whitener(search.meat(before)[0])
+            last = search.with_fixed(whitener, before)
+            if method != "iterated" or last.size(last.theta - before, TOLERANCE) <= 1:
+                break
+        else:
+            raise ConvergenceError(
+                f"Iterated GMM did not settle in {max_steps} updates, a sign of weak instruments "
+                "or of moments that conflict. Use method='two-step', or raise max_steps."
+            )
+        if method == "cue":
+            last = search.minimise(search.continuously_updated, last.theta)
+            whitener = search.whitener(search.meat(last.theta)[0])
+        point = search.point(last.theta)
+    combination = (whitener @ point.slope).T @ whitener
+    objective = float(((whitener @ point.value) ** 2).sum())
+    residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
+    return Minimum(last.theta, whitener, combination, objective, residual, search.passes)
+
+
+class _Search:
+    def __init__(
+        self, model: Model, rows: Rows, names: Names, variance: Variance, max_steps: int
+    ) -> None:
+        self.model, self.rows, self.names = model, rows, names
+        self.variance, self.max_steps = variance, max_steps
+        self.passes = 0
+        self.latest: tuple[np.ndarray, Point] | None = None
+
+    def point(self, theta: np.ndarray) -> Point:
+        if self.latest is None or not np.array_equal(self.latest[0], theta):
+            self.passes += 1
+            self.latest = theta, linearise(self.model, self.rows, theta)
+        return self.latest[1]
+
+    def meat(self, theta: np.ndarray) -> tuple[np.ndarray, Any]:
+        self.passes += 1
+        accumulator = self.variance.accumulator(self.model, self.rows, theta)
+        (summed,) = run_pass(self.model, self.rows, accumulator)
+        return self.variance.meat(summed, self.rows, len(theta)), accumulator
+
+    def first_whitener(self, of: Model, theta: np.ndarray) -> np.ndarray:
+        self.passes += 1
+        outer = run_pass(of, self.rows, Sum(of, "outer", theta))[0] / self.rows.mass
+        try:
+            return self.whitener(outer)
+        except IdentificationError:
+            if of is not self.model:
+                raise
+        # psi can be degenerate at the start and nowhere else, and any W is consistent.
+        return np.diag(np.where(np.diag(outer) > 0, np.diag(outer), 1.0) ** -0.5)
+
+    def whitener(self, meat: np.ndarray) -> np.ndarray:
+        if not np.isfinite(meat).all():
+            return np.full_like(meat, np.nan)
+        spread = np.sqrt(np.where(np.diag(meat) > 0, np.diag(meat), 1.0))
+        strengths, directions = np.linalg.eigh(meat / np.outer(spread, spread))
+        if strengths[0] < 1 / CONDITION_LIMIT:
+            involved = np.flatnonzero(np.abs(directions[:, 0]) > 1e-4)
+            raise IdentificationError(
+                f"The covariance of equations {listing(self.names.equations[i] for i in involved)} "
+                "is singular, so GMM has no weight matrix. Drop a redundant equation or "
+                "instrument, or use fewer equations than there are clusters."
+            )
+        return np.asarray((directions / np.sqrt(strengths)).T / spread)
+
+    def with_fixed(self, whitener: np.ndarray, start: np.ndarray) -> Newton:
+        def conditions(theta: np.ndarray) -> Point:
+            point = self.point(theta)
+            return _gauss_newton(point, point.slope, whitener)
+
+        return self.minimise(conditions, start)
+
+    def continuously_updated(self, theta: np.ndarray) -> Point:
+        """Differentiating through W amounts to another weighting of the rows' Jacobians."""
+        rows, point = self.rows, self.point(theta)
+        meat, accumulator = self.meat(theta)
+        try:
+            whitener = self.whitener(meat)
+        except IdentificationError:  # at a trial point, which NaN makes the iteration reject
+            whitener = np.full_like(meat, np.nan)
+        pull = whitener.T @ (whitener @ point.value) * rows.n / rows.mass
+
+        def reweighted(block: Block) -> Any:
+            chunk, span = block.chunk, block.span
+            if isinstance(accumulator, ClusterSums):
+                ways = zip(WAY_SIGNS, accumulator.totals, chunk.clusters, strict=False)
+                leverage = sum(sign * totals[codes[span]] @ pull for sign, totals, codes in ways)
+            else:
+                leverage = chunk.weight[span] * (block_values(self.model, theta, block) @ pull)
+            return block.padded(chunk.mass[span] * (1 - leverage))
+
+        self.passes += 1
+        (sums,) = run_pass(self.model, rows, Sum(self.model, "linearised", theta, reweighted))
+        return _gauss_newton(point, sums[:, 2:] / rows.mass, whitener)
+
+    def minimise(self, conditions: Callable[[np.ndarray], Point], start: np.ndarray) -> Newton:
+        last, _ = iterate(conditions, start, one_stage(len(start)), TOLERANCE / 100, self.max_steps)
+        if last.within(ACCEPTABLE) and last.condition <= CONDITION_LIMIT:
+            return last
+        names = Names(self.names.parameters, self.names.parameters)
+        raise diagnosis.explain(conditions(start), conditions(last.theta), last.theta - start, names)
+
+
+def _gauss_newton(point: Point, slope: np.ndarray, whitener: np.ndarray) -> Point:
+    """The conditions slope' W g = 0, with the curvature of g left out of their Jacobian."""
+    white = whitener @ slope
+    combination = white.T @ whitener
+    return Point(combination @ point.value, np.abs(combination) @ point.scale, white.T @ white)

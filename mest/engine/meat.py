@@ -1,0 +1,94 @@
+"""The sandwich's middle, for each kind of dependence between rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mest.engine.model import Model
+from mest.engine.passes import Accumulator, Sum, block_values
+from mest.engine.rows import Block, Rows
+from mest.errors import InputError
+
+# Two-way clustering adds the two ways and takes away their intersection.
+WAY_SIGNS = (1.0, 1.0, -1.0)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How to estimate a variance. `fitted` is the k of hc1, by default every parameter."""
+
+    correction: str = "hc0"
+    lags: int | None = None
+    fitted: int | None = None
+
+    def accumulator(self, model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
+        """What sums the meat during a pass."""
+        if rows.cluster_counts:
+            factors = [g / (g - 1) if self.correction == "hc1" else 1 for g in rows.cluster_counts]
+            return ClusterSums(model, rows, theta, np.multiply(factors, WAY_SIGNS[: len(factors)]))
+        if self.lags:
+            return _NeweyWest(model, theta, self.lags)
+        return Sum(
+            model, "outer", theta, lambda b: b.padded(b.chunk.mass[b.span] * b.chunk.weight[b.span])
+        )
+
+    def meat(self, summed: np.ndarray, rows: Rows, n_parameters: int) -> np.ndarray:
+        """B, from its accumulator's sum, with sampling weights scaled to a mean of one."""
+        factor = 1.0
+        if self.correction == "hc1":
+            k = self.fitted or n_parameters
+            if rows.n <= k:
+                raise InputError(
+                    f"correction='hc1' needs more rows ({rows.n:.0f}) than parameters ({k})."
+                )
+            factor = (rows.n - bool(rows.cluster_counts)) / (rows.n - k)
+        return summed * (factor * rows.n / rows.mass**2)
+
+
+def add_by_group(totals: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
+    """Add each row of `values` to the row of `totals` that its code names."""
+    order = np.argsort(codes, kind="stable")
+    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    totals[codes[order[starts]]] += np.add.reduceat(values[order], starts)
+
+
+class ClusterSums:
+    """Each cluster's sum of psi. It is on the host, so a cluster may span blocks and files."""
+
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, factors: np.ndarray) -> None:
+        self._model, self._theta, self._factors = model, np.array(theta), factors
+        self.totals = [np.zeros((g, model.program.n_equations)) for g in rows.cluster_counts]
+
+    def add(self, block: Block) -> None:
+        """Take in one block."""
+        values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
+        for totals, codes in zip(self.totals, block.chunk.clusters, strict=True):
+            add_by_group(totals, codes[block.span], values)
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        """The sum of the clusters' outer products."""
+        self.totals = [rows.combine(totals) for totals in self.totals]
+        return np.sum([f * (s.T @ s) for f, s in zip(self._factors, self.totals, strict=True)], 0)
+
+
+class _NeweyWest:
+    """Autocovariances of psi in row order, under Bartlett's kernel."""
+
+    def __init__(self, model: Model, theta: np.ndarray, lags: int) -> None:
+        self._model, self._theta, self._lags = model, np.array(theta), lags
+        self._earlier = np.zeros((lags, model.program.n_equations))
+        self._half = np.zeros((model.program.n_equations,) * 2)
+
+    def add(self, block: Block) -> None:
+        values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
+        series, lags = np.concatenate([self._earlier, values]), self._lags
+        smoothed = values / 2
+        for lag in range(1, lags + 1):
+            smoothed += (1 - lag / (lags + 1)) * series[lags - lag : -lag]
+        self._half += values.T @ smoothed
+        self._earlier = series[-lags:]
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        return np.asarray(self._half + self._half.T)

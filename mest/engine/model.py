@@ -1,0 +1,155 @@
+"""An estimating function, traced once and compiled on demand."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mest.engine.jacobian import summed_jacobian, weighted_sum, without_absent
+from mest.engine.stages import Stage, find_stages
+from mest.engine.tracing import graph as graphs
+from mest.engine.tracing.split import Split
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_MOST_PROGRAMS = 128
+_programs: OrderedDict[Hashable, Program] = OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function with JAX in 64 bits, leaving the user's own setting alone."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+class Program:
+    """The code of a psi apart from its constants, so that equal code is compiled once.
+
+    Each kernel takes (consts, theta, columns, weight) for one block of rows.
+    """
+
+    def __init__(self, graph: graphs.Graph) -> None:
+        self.split = Split(graph)
+        self.n_parameters: int = graph.inputs[0].aval.size
+        self.n_equations = sum(self.split.sizes)
+        self.row_width: int = sum(var.aval.size for var in graph.inputs[1:])
+        self.compiled: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def stages(self) -> list[Stage]:
+        """The order in which the equations can be solved."""
+        return find_stages(self.split.pattern)
+
+    def _pieces(self, consts: Any, theta: Any, columns: Any, weight: Any) -> list[jax.Array]:
+        one_row = functools.partial(self.split.pieces, consts, theta)
+        return jax.vmap(one_row, axis_size=len(weight))(columns)
+
+    def values(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+        """Each row's psi."""
+        pieces = self._pieces(consts, theta, columns, weight)
+        return without_absent(weight, jnp.concatenate(pieces, axis=1))
+
+    def total(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+        """The weighted sum of psi."""
+        pieces = self._pieces(consts, theta, columns, weight)
+        return jnp.concatenate([weighted_sum(weight, piece) for piece in pieces])
+
+    def linearised(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+        """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
+        pieces = self._pieces(consts, theta, columns, weight)
+        sums = [jnp.concatenate([weighted_sum(weight, p**k) for p in pieces]) for k in (1, 2)]
+        return jnp.column_stack([*sums, summed_jacobian(self.split, consts, theta, columns, weight)])
+
+    def outer(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+        """The weighted sum of psi psi'."""
+        scaled = self.values(consts, theta, columns, weight) * jnp.sqrt(weight)[:, None]
+        return scaled.T @ scaled
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A program, the values of its constants, and the columns that it reads."""
+
+    program: Program
+    consts: list[Any]
+    columns: dict[Any, jax.ShapeDtypeStruct]
+
+    def __call__(self, theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        """One row's psi, for use inside another traced function."""
+        values = [row[name] for name in self.columns]
+        return jnp.concatenate(self.program.split.pieces(self.consts, theta, values))
+
+    def premultiplied(self, matrix: np.ndarray) -> Model:
+        """The model whose psi is `matrix @ psi`."""
+        size = self.program.n_parameters
+        return trace_model(lambda theta, row: matrix @ self(theta, row), size, self.columns)
+
+
+def trace_model(
+    function: Callable[[jax.Array, dict[Any, Any]], jax.Array],
+    n_parameters: int,
+    columns: Mapping[Any, jax.ShapeDtypeStruct],
+) -> Model:
+    """Trace a function from flat parameters and one row to a flat vector.
+
+    It is traced on every call, which is cheap, so a changed closure or global is never missed.
+    """
+    graph, consts = graphs.trace(
+        lambda theta, *row: [function(theta, dict(zip(columns, row, strict=True)))],
+        jax.ShapeDtypeStruct((n_parameters,), np.float64),
+        *columns.values(),
+    )
+    theta, *row = graph.inputs
+    reads = graph.reads()
+    used = {name: var for name, var in zip(columns, row, strict=True) if var in reads}
+    graph = replace(graph, inputs=[theta, *used.values()])
+    key = graphs.fingerprint(graph)
+    with _programs_lock:
+        program = _programs[key] = _programs.pop(key, None) or Program(graph)
+        if len(_programs) > _MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    # Copied, so that a result does not change when the user later edits a captured array.
+    consts = [c if isinstance(c, jax.Array) else np.array(c) for c in consts]
+    return Model(program, consts, {name: columns[name] for name in used})
+
+
+@in_float64
+def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate and differentiate a model that reads no columns."""
+    program = model.program
+    if "pointwise" not in program.compiled:
+        jacobian = jax.jacrev if program.split.reverse_only else jax.jacfwd
+
+        def twice(at: jax.Array, consts: Any) -> tuple[jax.Array, jax.Array]:
+            value = jnp.concatenate(program.split.pieces(consts, at, []))
+            return value, value
+
+        program.compiled["pointwise"] = jax.jit(jacobian(twice, has_aux=True))
+    slope, value = program.compiled["pointwise"](np.array(theta), model.consts)
+    return np.array(value), np.array(slope)
+
+
+@in_float64
+def at_each(model: Model, thetas: np.ndarray) -> np.ndarray:
+    """Evaluate a model that reads no columns at each row of `thetas`."""
+    program = model.program
+    if "at each" not in program.compiled:
+        program.compiled["at each"] = jax.jit(
+            jax.vmap(lambda c, at: jnp.concatenate(program.split.pieces(c, at, [])), (None, 0))
+        )
+    return np.array(program.compiled["at each"](model.consts, np.array(thetas)))

@@ -1,0 +1,150 @@
+"""Damped Newton iteration, written once for NumPy on the host and for `jax.numpy` under `jit`.
+
+A step is measured against each parameter's own spread, so no rule here depends on units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
+
+_ROUNDING = 8 * np.finfo(float).eps
+_SMALLEST_DAMPING = 1e-14
+
+
+class Point(NamedTuple):
+    """The weighted means of psi, of its square (rooted), and of its Jacobian."""
+
+    value: Any
+    scale: Any
+    slope: Any
+
+    @classmethod
+    def from_means(cls, means: Any) -> Point:
+        """Unpack the means of `Program.linearised`."""
+        return cls(means[:, 0], means[:, 1] ** 0.5, means[:, 2:])
+
+    def within(self, stage: Stage) -> Point:
+        """The part that concerns one stage."""
+        rows = stage.equations
+        return Point(self.value[rows], self.scale[rows], self.slope[np.ix_(rows, stage.parameters)])
+
+
+class Newton(NamedTuple):
+    """A point, and Newton's step from it."""
+
+    theta: Any
+    step: Any
+    inverse: Any
+    condition: Any
+    spread: Any  # a bound on each parameter's standard deviation per row
+    noise: Any  # how much of the step is rounding error
+    finite: Any
+
+    def size(self, step: Any, tolerance: float, xp: Any = np) -> Any:
+        """A step's largest entry, in multiples of what `tolerance` allows."""
+        allowed = tolerance * self.spread + self.noise
+        return xp.max(xp.abs(step) / xp.where(allowed > 0, allowed, np.inf))
+
+    def within(self, tolerance: float, xp: Any = np) -> Any:
+        """Whether the remaining step is negligible."""
+        return self.finite & (self.size(self.step, tolerance, xp) <= 1)
+
+
+def newton_at(
+    theta: Any, point: Point, stages: Sequence[Stage], last_step: Any = 0.0, xp: Any = np
+) -> Newton:
+    """Work out the step from a point."""
+    inverse, condition = invert(point.slope, stages, xp)
+    rounding = _ROUNDING * (xp.abs(point.slope) @ (xp.abs(theta) + xp.abs(last_step)) + point.scale)
+    step, magnitude = -inverse @ point.value, xp.abs(inverse)
+    spread = magnitude @ point.scale
+    finite = xp.isfinite(step).all() & xp.isfinite(spread).all()
+    return Newton(theta, step, inverse, condition, spread, magnitude @ rounding, finite)
+
+
+def iterate(
+    evaluate: Callable[[Any], Point],
+    theta: Any,
+    stages: Sequence[Stage],
+    tolerance: float,
+    max_steps: int,
+    xp: Any = np,
+) -> tuple[Newton, Any]:
+    """Step until the next step is within tolerance, or no step helps. Also count the trials."""
+
+    def unfinished(state: tuple[Newton, Any, Any]) -> Any:
+        here, damping, count = state
+        hopeful = here.finite & (damping > _SMALLEST_DAMPING) & (count < max_steps)
+        return hopeful & ~here.within(tolerance, xp)
+
+    def advance(state: tuple[Newton, Any, Any]) -> tuple[Newton, Any, Any]:
+        here, damping, count = state
+        move = damping * here.step
+        point = evaluate(here.theta + move)
+        there = newton_at(here.theta + move, point, stages, move, xp)
+        # Deuflhard's test: with the old Jacobian, the next step must be the shorter one.
+        ratio = here.size(here.inverse @ point.value, tolerance, xp) / here.size(
+            here.step, tolerance, xp
+        )
+        # A long step into a flat region also passes that test, and leaves no way back.
+        lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
+        accept = there.finite & (ratio < 1) & ~lost
+        shrink = xp.where(ratio < 100, 0.5, 0.1)
+        damping = xp.where(accept, xp.minimum(1.0, 10 * damping), shrink * damping)
+        if xp is np:
+            return there if accept else here, damping, count + 1
+        return jax.tree.map(lambda a, b: xp.where(accept, a, b), there, here), damping, count + 1
+
+    state = newton_at(theta, evaluate(theta), stages, 0.0, xp), xp.ones(()), xp.zeros((), int)
+    if xp is np:
+        while unfinished(state):
+            state = advance(state)
+    else:
+        state = jax.lax.while_loop(unfinished, advance, state)
+    return state[0], state[2]
+
+
+def iterate_stage(
+    evaluate: Callable[[Any], Point],
+    theta: Any,
+    stage: Stage,
+    tolerance: float,
+    max_steps: int,
+    xp: Any = np,
+) -> tuple[Any, Newton, Any]:
+    """Solve one stage with the rest held. Returns all of theta, the last state and a count."""
+
+    def with_part(part: Any) -> Any:
+        if xp is not np:
+            return theta.at[stage.parameters].set(part)
+        whole = theta.copy()
+        whole[stage.parameters] = part
+        return whole
+
+    last, count = iterate(
+        lambda part: evaluate(with_part(part)).within(stage),
+        theta[stage.parameters],
+        one_stage(len(stage.parameters)),
+        tolerance,
+        max_steps,
+        xp,
+    )
+    return with_part(last.theta + xp.where(last.within(tolerance, xp), last.step, 0.0)), last, count
+
+
+def is_root(last: Newton, meat: Any, tolerance: float, xp: Any = np) -> Any:
+    """The final test, against each parameter's true spread rather than a bound on it.
+
+    Under separation the residual vanishes while the step does not, and only this test can tell.
+    """
+    spread = xp.sqrt(xp.abs(((last.inverse @ meat) * last.inverse).sum(axis=1)))
+    rounding = last.noise / xp.where(last.spread > 0, last.spread, np.inf)
+    summation = _ROUNDING * last.spread
+    small = xp.abs(last.step) <= spread * (tolerance + rounding) + summation
+    return last.finite & (small | ((rounding >= 1) & (xp.abs(last.step) <= last.noise))).all()

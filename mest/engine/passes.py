@@ -1,0 +1,97 @@
+"""One pass over the rows: each block goes to every accumulator that wants it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from mest.engine import devices
+from mest.engine.model import Model, in_float64
+from mest.engine.newton import Point
+from mest.engine.rows import Block, Rows
+
+
+class Accumulator(Protocol):
+    """Something that a pass builds up."""
+
+    def add(self, block: Block) -> None:
+        """Take in one block."""
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        """The sum over all blocks and hosts."""
+
+
+class Sum:
+    """The running total, on the device, of one of a program's kernels."""
+
+    def __init__(
+        self,
+        model: Model,
+        kernel: str,
+        theta: np.ndarray,
+        weight: Callable[[Block], Any] = lambda block: block.mass,
+    ) -> None:
+        program = model.program
+        if kernel not in program.compiled:
+            program.compiled[kernel] = devices.compile_sum(getattr(program, kernel))
+        q, p = program.n_equations, program.n_parameters
+        self._total = devices.replicate(
+            np.zeros({"total": (q,), "linearised": (q, p + 2), "outer": (q, q)}[kernel])
+        )
+        self._kernel, self._weight = program.compiled[kernel], weight
+        self._fixed = model.consts, np.array(theta)
+
+    def add(self, block: Block) -> None:
+        """Take in one block."""
+        earlier = self._total
+        self._total = self._kernel(earlier, *self._fixed, block.columns, self._weight(block))
+        # Stay one block ahead of the device and no more, or a stream would pile up in memory.
+        jax.block_until_ready(earlier)
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        """The sum over all blocks and hosts."""
+        return np.asarray(rows.combine(np.asarray(self._total)))
+
+
+def blocks_for(model: Model, rows: Rows) -> Iterator[Block]:
+    """The rows, in blocks of the size that suits a model."""
+    size = devices.block_size(max(model.program.row_width, model.program.n_equations))
+    return rows.blocks(model.columns, size * jax.local_device_count())
+
+
+@in_float64
+def run_pass(model: Model, rows: Rows, *accumulators: Accumulator) -> list[np.ndarray]:
+    """Read the rows once."""
+    for block in blocks_for(model, rows):
+        for accumulator in accumulators:
+            accumulator.add(block)
+    return [accumulator.finish(rows) for accumulator in accumulators]
+
+
+def mean_value(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:
+    """The weighted mean of psi."""
+    return run_pass(model, rows, Sum(model, "total", theta))[0] / rows.mass
+
+
+def linearise(model: Model, rows: Rows, theta: np.ndarray) -> Point:
+    """The weighted means of psi and of its Jacobian."""
+    return Point.from_means(run_pass(model, rows, Sum(model, "linearised", theta))[0] / rows.mass)
+
+
+def block_values(model: Model, theta: np.ndarray, block: Block) -> np.ndarray:
+    """psi for each real row of a block."""
+    program = model.program
+    if "values" not in program.compiled:
+        program.compiled["values"] = devices.compile_rowwise(program.values)
+    values = program.compiled["values"](model.consts, theta, block.columns, block.mass)
+    return np.asarray(values)[: block.span.stop - block.span.start]
+
+
+@in_float64
+def row_values(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:
+    """psi for each of this host's rows."""
+    parts = [block_values(model, np.array(theta), block) for block in blocks_for(model, rows)]
+    return np.concatenate([np.zeros((0, model.program.n_equations)), *parts])

@@ -1,0 +1,92 @@
+"""The solver and the sandwich as pure JAX, for use under `jit`, `vmap` and `grad`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mest.engine import devices
+from mest.engine.model import Program
+from mest.engine.newton import Point, is_root, iterate_stage, newton_at
+from mest.engine.solver import ACCEPTABLE, TOLERANCE
+from mest.engine.stages import invert
+
+# Lower than the host's limit, since there is no second pass here to win back digits.
+_CONDITION_LIMIT = 1e12
+
+
+def _summed(
+    program: Program, kernel: Callable[..., Any], consts: Any, theta: Any, columns: Any, weight: Any
+) -> Any:
+    size = devices.block_size(max(program.row_width, program.n_equations))
+    if len(weight) <= 2 * size:
+        return kernel(consts, theta, columns, weight)
+
+    def in_blocks(values: jax.Array, mode: str) -> jax.Array:
+        padding = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, padding, mode).reshape(-1, size, *values.shape[1:])
+
+    blocks = [in_blocks(c, "edge") for c in columns], in_blocks(weight, "constant")
+    shape = jax.eval_shape(kernel, consts, theta, *jax.tree.map(lambda b: b[0], blocks)).shape
+    return jax.lax.scan(
+        lambda total, block: (total + kernel(consts, theta, *block), None), jnp.zeros(shape), blocks
+    )[0]
+
+
+def _point(program: Program, theta: Any, consts: Any, columns: Any, mass: Any) -> Point:
+    sums = _summed(program, program.linearised, consts, theta, columns, mass)
+    return Point.from_means(sums / mass.sum())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(program: Program, max_steps: int, init: Any, given: Any) -> Any:
+    theta = init
+    for stage in program.stages:
+        theta, _, _ = iterate_stage(
+            lambda at: _point(program, at, *given), theta, stage, 10 * TOLERANCE, max_steps, jnp
+        )
+    return theta
+
+
+@_root.defjvp
+def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> Any:
+    """The implicit function theorem. It calls `_root`, so higher derivatives are right too."""
+    init, given = primals
+    theta = _root(program, max_steps, init, given)
+
+    def mean(consts: Any, columns: Any, mass: Any) -> Any:
+        return _summed(program, program.total, consts, theta, columns, mass) / mass.sum()
+
+    inverse, _ = invert(_point(program, theta, *given).slope, program.stages, jnp)
+    return theta, -inverse @ jax.jvp(mean, given, tangents[1])[1]
+
+
+def solve_arrays(
+    program: Program, max_steps: int, init: Any, consts: Any, columns: Any, weight: Any, count: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The root, its hc0 covariance and whether it converged. Both are NaN if it did not."""
+    mass = weight * count
+    theta = _root(program, max_steps, init, (consts, columns, mass))
+    last = newton_at(theta, _point(program, theta, consts, columns, mass), program.stages, 0.0, jnp)
+    outer = _summed(program, program.outer, consts, theta, columns, mass * weight) / mass.sum() ** 2
+    converged = (
+        is_root(last, outer * count.sum(), ACCEPTABLE, jnp)
+        & (last.condition < _CONDITION_LIMIT)
+        & (jnp.minimum(weight, count) >= 0).all()
+        & (not program.split.jumps.any())
+    )
+    # Multiplying, unlike selecting, makes a failure's derivatives NaN as well.
+    validity = jnp.where(converged, 1.0, jnp.nan)
+    return theta * validity, last.inverse @ outer @ last.inverse.T * validity, converged
+
+
+def compiled_solver(program: Program, max_steps: int) -> Callable[..., Any]:
+    """`solve_arrays` under `jit`, kept with its program."""
+    key = "solve", max_steps
+    if key not in program.compiled:
+        program.compiled[key] = jax.jit(functools.partial(solve_arrays, program, max_steps))
+    return program.compiled[key]

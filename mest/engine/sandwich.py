@@ -1,0 +1,64 @@
+"""From a root to its covariance. Every variance in mest comes through here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mest.engine.jackknife import jackknife_cov
+from mest.engine.meat import Variance
+from mest.engine.model import Model, in_float64
+from mest.engine.passes import row_values, run_pass
+from mest.engine.rows import MemoryRows, Rows
+from mest.engine.solver import ILL_CONDITIONED, Root, final_pass
+from mest.engine.stages import invert, one_stage
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """A covariance, and how to get each row's influence: `lever @ scores(theta, row)`."""
+
+    theta: np.ndarray
+    cov: np.ndarray
+    meat: np.ndarray
+    scores: Model
+    lever: np.ndarray
+
+    def influence(self, rows: MemoryRows, jacobian: np.ndarray) -> np.ndarray:
+        """Each row's influence on a function of theta, times its sampling weight."""
+        projected = row_values(self.scores, rows, self.theta) @ (jacobian @ self.lever).T
+        return np.asarray(projected * (rows.chunk.weight * rows.n / rows.mass)[:, None])
+
+
+@in_float64
+def sandwich(
+    model: Model, rows: Rows, root: Root, variance: Variance, scores: Model | None = None
+) -> Sandwich:
+    """inv(A) B inv(A)' / n. `scores`, if given, stands in for psi in B.
+
+    Rounding costs the result as many digits as A's condition number has. When those are many,
+    the sums are taken again of inv(A) psi, whose Jacobian is near the identity: that halves them.
+    """
+    theta, inverse = root.theta, root.inverse
+    meat = root.meat if scores is None else _meat(scores, rows, theta, variance)
+    assert meat is not None
+    middle = meat
+    if root.condition > ILL_CONDITIONED:
+        model = model.premultiplied(inverse)
+        point, middle = final_pass(model, rows, theta, variance)
+        if scores is not None:
+            scores = scores.premultiplied(inverse)
+            middle = _meat(scores, rows, theta, variance)
+        inverse = invert(point.slope, one_stage(len(theta)))[0]
+    if variance.correction == "hc3":
+        assert isinstance(rows, MemoryRows)
+        cov = jackknife_cov(model, scores or model, rows, theta, inverse)
+    else:
+        cov = inverse @ middle @ inverse.T / rows.n
+    return Sandwich(theta, (cov + cov.T) / 2, meat, scores or model, -inverse)
+
+
+def _meat(scores: Model, rows: Rows, theta: np.ndarray, variance: Variance) -> np.ndarray:
+    (summed,) = run_pass(scores, rows, variance.accumulator(scores, rows, theta))
+    return variance.meat(summed, rows, len(theta))

@@ -1,0 +1,211 @@
+"""Find a root in as few expensive passes as possible, and check it.
+
+The stages are solved roughly, on a subsample if there are many rows. The whole system is then
+polished on all rows, and a last pass gives A and B and tests the residual.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from mest.engine import diagnosis
+from mest.engine.diagnosis import Names
+from mest.engine.meat import Variance
+from mest.engine.model import Model, in_float64
+from mest.engine.newton import Newton, Point, is_root, iterate, iterate_stage, newton_at
+from mest.engine.passes import Sum, linearise, mean_value, run_pass
+from mest.engine.rows import Rows
+from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
+
+# Tolerances are steps, in standard deviations of one row's influence.
+TOLERANCE = 1e-10
+ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
+_ONE_STEP_AWAY = 1e-5
+_ROUGH = 2e-3
+
+_SAMPLE_STEPS = 25
+_FINAL_PASSES = 4
+_SLOW_CONTRACTION = 0.4
+_CHEAP_PASS = 2e7  # rows times parameters squared, below which compiling costs more than running
+ILL_CONDITIONED = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """A solution, with what the solver knew on arriving."""
+
+    theta: np.ndarray
+    slope: np.ndarray
+    inverse: np.ndarray
+    meat: np.ndarray | None
+    condition: float
+    residual: float
+    passes: int
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def quiet_blas() -> Any:
+    """Keep NumPy to one thread: its idle threads spin, and take cores from XLA's next pass."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@in_float64
+def find_root(
+    model: Model,
+    rows: Rows,
+    init: np.ndarray,
+    names: Names,
+    variance: Variance | None,
+    max_steps: int = 100,
+) -> Root:
+    """Solve mean psi = 0, or raise. Without a `variance`, only theta is exact."""
+    diagnosis.check_smooth(model.program.split.jumps, names)
+    with np.errstate(all="ignore"), quiet_blas():
+        return _Search(model, rows, names, variance, max_steps).run(init)
+
+
+class _Search:
+    def __init__(
+        self, model: Model, rows: Rows, names: Names, variance: Variance | None, max_steps: int
+    ) -> None:
+        self.model, self.rows, self.names = model, rows, names
+        self.variance, self.max_steps = variance, max_steps
+        self.stages = model.program.stages
+        self.passes = 0
+        self.latest: tuple[Rows, np.ndarray, Point] | None = None
+        self.cheap = rows.in_memory and rows.n * model.program.n_parameters**2 < _CHEAP_PASS
+
+    def run(self, init: np.ndarray) -> Root:
+        root = None
+        if not self.cheap:
+            sample = self.rows.sample(4096 * (1 + len(init) // 150))
+            steps = self.max_steps if sample is self.rows else min(self.max_steps, _SAMPLE_STEPS)
+            theta, failed = self.by_stages(sample, init, _ROUGH, steps)
+            if failed is None:
+                root = self.polish(theta)
+        if root is not None:
+            return root
+        # Whatever went wrong, all rows and full Newton steps have the last word.
+        theta, failed = self.by_stages(self.rows, init, _ONE_STEP_AWAY, self.max_steps)
+        if failed is None and (root := self.certify(theta)) is not None:
+            return root
+        raise self.failure(init, theta, failed)
+
+    def point(self, rows: Rows, theta: np.ndarray) -> Point:
+        if not (self.latest and self.latest[0] is rows and np.array_equal(self.latest[1], theta)):
+            self.passes += rows is self.rows
+            self.latest = rows, theta, linearise(self.model, rows, theta)
+        return self.latest[2]
+
+    def by_stages(
+        self, rows: Rows, theta: np.ndarray, tolerance: float, max_steps: int
+    ) -> tuple[np.ndarray, int | None]:
+        """Solve each stage in turn. Also return the number of the stage that failed, if one did."""
+        for number, stage in enumerate(self.stages):
+            evaluate = functools.partial(self.point, rows)
+            theta, last, _ = iterate_stage(evaluate, theta, stage, tolerance, max_steps)
+            if not last.within(tolerance) or last.condition > CONDITION_LIMIT:
+                return theta, number
+        return theta, None
+
+    def polish(self, theta: np.ndarray) -> Root | None:
+        if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
+            evaluate = functools.partial(self.point, self.rows)
+            last, _ = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
+            return self.certify(last.theta + last.step) if last.within(_ONE_STEP_AWAY) else None
+        assert self.latest is not None
+        point = self.latest[2]
+        for _ in range(_FINAL_PASSES):
+            last = self.reuse_slope(newton_at(theta, point, self.stages))
+            if last.within(TOLERANCE):
+                if self.variance is None and last.condition < ILL_CONDITIONED:
+                    return self.root(last, point, None)
+                return self.certify(last.theta + last.step)
+            theta = last.theta
+            point = self.point(self.rows, theta)
+        return None
+
+    def reuse_slope(self, here: Newton) -> Newton:
+        """Step with passes for psi alone while that contracts, mending A by Broyden's rule."""
+
+        def value_at(theta: np.ndarray) -> np.ndarray:
+            self.passes += 1
+            return mean_value(self.model, self.rows, theta)
+
+        value = value_at(here.theta)
+        here = here._replace(step=-here.inverse @ value)
+        metric = np.where(here.spread > 0, here.spread, np.inf) ** -2.0
+        slow_steps = 0
+        while slow_steps < 3 and not here.within(TOLERANCE):
+            theta = here.theta + here.step
+            next_value = value_at(theta)
+            step = -here.inverse @ next_value
+            ratio = here.size(step, TOLERANCE) / here.size(here.step, TOLERANCE)
+            if not ratio < 1.5:
+                break
+            slow_steps += ratio > _SLOW_CONTRACTION
+            along = metric * here.step
+            correction = np.outer(step, along @ here.inverse) / (along @ (here.step - step))
+            inverse = here.inverse + (correction if np.isfinite(correction).all() else 0.0)
+            here = here._replace(theta=theta, inverse=inverse, step=-inverse @ next_value)
+        return here
+
+    def certify(self, theta: np.ndarray) -> Root | None:
+        """Compute A and B, and accept theta only if the step that they imply is negligible."""
+        variance, moved = self.variance or Variance(), np.zeros_like(theta)
+        for attempt in range(1, _FINAL_PASSES + 1):
+            point, meat = final_pass(self.model, self.rows, theta, variance)
+            self.passes += 1
+            last = newton_at(theta, point, self.stages, moved)
+            if not last.finite or last.condition > CONDITION_LIMIT:
+                break
+            if is_root(last, meat, TOLERANCE if attempt < _FINAL_PASSES else ACCEPTABLE):
+                return self.root(last, point, meat)
+            theta, moved = theta + last.step, last.step
+        return None
+
+    def root(self, last: Newton, point: Point, meat: np.ndarray | None) -> Root:
+        residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
+        theta = last.theta + last.step
+        return Root(theta, point.slope, last.inverse, meat, last.condition, residual, self.passes)
+
+    def failure(self, init: np.ndarray, theta: np.ndarray, failed: int | None) -> Exception:
+        if failed is None:
+            # A runaway can pass the stages' test; let it run until it shows.
+            theta, _ = self.by_stages(self.rows, theta, TOLERANCE, _SAMPLE_STEPS)
+            last = newton_at(theta, self.point(self.rows, theta), self.stages)
+            conditions = [_condition(self.point(self.rows, theta), s) for s in self.stages]
+            steps = np.abs(last.step) / np.where(last.spread > 0, last.spread, np.inf)
+            worst = [steps[stage.parameters].max() for stage in self.stages]
+            failed = int(np.argmax(conditions if max(conditions) > ILL_CONDITIONED else worst))
+        stage = self.stages[failed]
+        end, start = self.point(self.rows, theta), theta.copy()
+        start[stage.parameters] = init[stage.parameters]
+        return diagnosis.explain(
+            self.point(self.rows, start).within(stage),
+            end.within(stage),
+            (theta - start)[stage.parameters],
+            self.names.within(stage),
+        )
+
+
+def _condition(point: Point, stage: Stage) -> float:
+    return float(invert(point.within(stage).slope, one_stage(len(stage.parameters)))[1])
+
+
+def final_pass(
+    model: Model, rows: Rows, theta: np.ndarray, variance: Variance
+) -> tuple[Point, np.ndarray]:
+    """A and B from one reading of the rows."""
+    meat = variance.accumulator(model, rows, theta)
+    sums, outer = run_pass(model, rows, Sum(model, "linearised", theta), meat)
+    return Point.from_means(sums / rows.mass), variance.meat(outer, rows, len(theta))

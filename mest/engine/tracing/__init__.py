@@ -1,0 +1,1 @@
+"""All handling of jaxprs. Nothing outside this folder looks inside one."""

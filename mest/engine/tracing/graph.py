@@ -1,0 +1,187 @@
+"""A traced function as a flat list of operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+Atom = Any  # a core.Var or a core.Literal
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Operations in order, with nested `jit` calls opened and dead code removed."""
+
+    consts: list[Atom]
+    inputs: list[Atom]
+    outputs: list[Atom]
+    operations: list[Any]
+    debug_info: Any
+
+    def function(self, inputs: Sequence[Atom], outputs: Sequence[Atom]) -> Callable[..., Any]:
+        """The part of the graph between two sets of values, as a JAX function."""
+        operations = needed(self.operations, outputs, given=inputs)
+        effects = frozenset(effect for op in operations for effect in op.effects)
+        jaxpr = core.Jaxpr([], list(inputs), list(outputs), operations, effects, self.debug_info)
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+
+    def downstream(self, sources: Iterable[Atom]) -> set[Atom]:
+        """The sources and every value computed from them."""
+        reached = set(sources)
+        for op in self.operations:
+            if not reached.isdisjoint(variables(op.invars)):
+                reached.update(op.outvars)
+        return reached
+
+    def reads(self) -> set[Atom]:
+        """Every value that an operation or an output uses."""
+        used = [atom for op in self.operations for atom in op.invars]
+        return set(variables([*used, *self.outputs]))
+
+    def producers(self) -> dict[Atom, Any]:
+        """The operation that makes each value."""
+        return {var: op for op in self.operations for var in op.outvars}
+
+
+def trace(function: Callable[..., Any], *shapes: Any) -> tuple[Graph, list[Any]]:
+    """Trace a function, and return its graph and the values of the constants it closes over."""
+    # The fresh lambda defeats JAX's trace cache, which would miss a changed global.
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+    consts: dict[Atom, Any] = {}
+    operations: list[Any] = []
+    inputs = [core.Var(var.aval) for var in closed.jaxpr.invars]
+    outputs = _inline(closed, inputs, consts, operations)
+    operations = needed(operations, outputs)
+    live = Graph([], inputs, outputs, operations, None).reads()
+    consts = {var: value for var, value in consts.items() if var in live}
+    graph = Graph(list(consts), inputs, outputs, operations, closed.jaxpr.debug_info)
+    return graph, list(consts.values())
+
+
+def _inline(
+    closed: Any, arguments: Sequence[Atom], consts: dict[Atom, Any], operations: list[Any]
+) -> list[Atom]:
+    # One jaxpr may be called twice, so each visit gets variables of its own.
+    renamed = dict(zip(closed.jaxpr.invars, arguments, strict=True))
+    for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+        renamed[var] = core.Var(var.aval)
+        consts[renamed[var]] = value
+
+    def read(atoms: Sequence[Atom]) -> list[Atom]:
+        return [atom if is_literal(atom) else renamed[atom] for atom in atoms]
+
+    for op in closed.jaxpr.eqns:
+        if op.primitive is core.primitives.jit_p:
+            results = _inline(op.params["jaxpr"], read(op.invars), consts, operations)
+        else:
+            results = [core.Var(var.aval) for var in op.outvars]
+            operations.append(op.replace(invars=read(op.invars), outvars=results))
+        renamed.update(zip(op.outvars, results, strict=True))
+    return read(closed.jaxpr.outvars)
+
+
+def is_literal(atom: Atom) -> bool:
+    """Whether an operand is a number written into the graph."""
+    return isinstance(atom, core.Literal)
+
+
+def variables(atoms: Iterable[Atom]) -> list[Atom]:
+    """The operands that are not literals."""
+    return [atom for atom in atoms if not is_literal(atom)]
+
+
+def needed(
+    operations: Sequence[Any], outputs: Sequence[Atom], given: Sequence[Atom] = ()
+) -> list[Any]:
+    """The operations that it takes to compute `outputs` from the values `given`."""
+    known = set(given)
+    wanted = set(variables(outputs)) - known
+    kept = []
+    for op in reversed(operations):
+        if not wanted.isdisjoint(op.outvars):
+            kept.append(op)
+            wanted.update(var for var in variables(op.invars) if var not in known)
+    return kept[::-1]
+
+
+def primitive_names(operations: Iterable[Any]) -> Iterator[str]:
+    """The name of each operation, nested ones included."""
+    for op in operations:
+        yield op.primitive.name
+        for inner in core.jaxprs_in_params(op.params):
+            yield from primitive_names(inner.eqns)
+
+
+def fingerprint(graph: Graph) -> Hashable:
+    """A key that is equal for two graphs only if they compute and differentiate alike."""
+    inputs = [*graph.consts, *graph.inputs]
+    key = _structure(inputs, graph.operations, graph.outputs)
+    names = set(primitive_names(graph.operations))
+    if "custom_vjp_call" in names:
+        return object()
+    if "custom_jvp_call" not in names:
+        return key
+    # A custom rule is opaque until it is applied.
+    slope, values = trace_derivative(graph)
+    rule = _structure([*slope.consts, *slope.inputs], slope.operations, slope.outputs)
+    return key, rule, _key(values)
+
+
+def trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
+    """Trace the derivative in the first input. Its inputs: a tangent, the constants, the inputs."""
+    inputs = [*graph.consts, *graph.inputs]
+    function = graph.function(inputs, graph.outputs)
+    at = len(graph.consts)
+
+    def slope(tangent: Any, *args: Any) -> Any:
+        def vary(value: Any) -> Any:
+            return function(*args[:at], value, *args[at + 1 :])
+
+        return jax.jvp(vary, (args[at],), (tangent,))[1]
+
+    return trace(slope, *shapes_of([graph.inputs[0], *inputs]))
+
+
+def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
+    """Stand-ins with which to trace a function of these values."""
+    return [
+        jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
+        for atom in atoms
+    ]
+
+
+def _structure(inputs: Sequence[Atom], operations: Sequence[Any], outputs: Sequence[Atom]) -> Any:
+    numbers = {var: number for number, var in enumerate(inputs)}
+
+    def name(atom: Atom) -> Hashable:
+        return (atom.aval, _key(np.asarray(atom.val))) if is_literal(atom) else numbers[atom]
+
+    steps = []
+    for number, op in enumerate(operations):
+        params = tuple((k, _key(v)) for k, v in op.params.items() if k != "jvp_jaxpr_fun")
+        steps.append((op.primitive, tuple(map(name, op.invars)), params))
+        for position, var in enumerate(op.outvars):
+            numbers[var] = (number, position)  # type: ignore[assignment]
+    return tuple(var.aval for var in inputs), tuple(steps), tuple(map(name, outputs))
+
+
+def _key(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        body = _structure([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+        return body, _key(list(getattr(value, "consts", None) or ()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    try:
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            array = np.asarray(value)
+            return array.dtype, array.shape, array.tobytes()
+        hash(value)
+    except TypeError:  # unhashable, or a tracer: equal to nothing, so compiled afresh
+        return object()
+    return value

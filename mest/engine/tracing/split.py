@@ -1,0 +1,173 @@
+"""Split a traced psi at its linear predictors, into plain JAX functions.
+
+The graph's first input is the flat parameter vector, and the rest are one row's columns.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mest.engine.tracing.graph import (
+    Atom,
+    Graph,
+    is_literal,
+    needed,
+    primitive_names,
+    trace_derivative,
+    variables,
+)
+from mest.engine.tracing.sparsity import dependence
+
+
+class _Product(NamedTuple):
+    """`result` contracts `features` (made from the row) with `coefficients` (made from theta)."""
+
+    result: Atom
+    features: Atom
+    coefficients: Atom
+    feature_axes: tuple[int, ...]
+    coefficient_axes: tuple[int, ...]
+    features_first: bool
+
+
+class Split:
+    """psi(theta, row) = body(theta, predictors, row), each predictor being features @ coefficients.
+
+    Features are (a, c) matrices, coefficients (c, b) and predictors (a, b). The body returns psi
+    in pieces, so that a piece which a predictor does not reach is never formed.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
+        self._theta, *self._row = graph.inputs
+        self.sizes = [atom.aval.size for atom in graph.outputs]
+        self.reverse_only = "custom_vjp_call" in primitive_names(graph.operations)
+
+    @functools.cached_property
+    def _products(self) -> list[_Product]:
+        return list(_find_products(self._graph))
+
+    def _call(self, inputs: Sequence[Atom], outputs: Sequence[Atom], *args: Any) -> list[Any]:
+        return self._graph.function([*self._graph.consts, *inputs], outputs)(*args)
+
+    def pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
+        """One row's psi."""
+        return self._call(self._graph.inputs, self._graph.outputs, *consts, theta, *row)
+
+    def features(self, consts: Any, row: Any) -> list[jax.Array]:
+        """The row's side of each product."""
+        values = self._call(self._row, [p.features for p in self._products], *consts, *row)
+        return [_matrix(v, p.feature_axes).T for v, p in zip(values, self._products, strict=True)]
+
+    def coefficients(self, consts: Any, theta: Any, which: int) -> jax.Array:
+        """The parameters' side of one product."""
+        product = self._products[which]
+        (value,) = self._call([self._theta], [product.coefficients], *consts, theta)
+        return _matrix(value, product.coefficient_axes)
+
+    def body(self, consts: Any, theta: Any, predictors: Any, row: Any) -> list[jax.Array]:
+        """The pieces of psi, given the products' values."""
+        results = [
+            (value if p.features_first else value.T).reshape(p.result.aval.shape)
+            for value, p in zip(predictors, self._products, strict=True)
+        ]
+        inputs = [self._theta, *(p.result for p in self._products), *self._row]
+        return self._call(inputs, self._graph.outputs, *consts, theta, *results, *row)
+
+    @functools.cached_property
+    def body_pattern(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Where the body's derivative can be non-zero: in theta, and in each predictor."""
+        sources = [self._theta, *(p.result for p in self._products)]
+        pattern = dependence(self._graph, sources, "derivatives")
+        ends = np.cumsum([source.aval.size for source in sources])
+        direct, *others = np.split(pattern, ends[:-1], axis=1)
+        return direct, [part.any(axis=1) for part in others]
+
+    @functools.cached_property
+    def pattern(self) -> np.ndarray:
+        """Which equations involve which parameters."""
+        return dependence(self._graph, [self._theta], "values")
+
+    @functools.cached_property
+    def jumps(self) -> np.ndarray:
+        """Which equations involve which parameters only through a step function."""
+        live = dependence(self._graph, [self._theta], "live values")
+        return np.asarray(live & ~dependence(self._graph, [self._theta], "derivatives"))
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the Jacobian is the same at every theta."""
+        if self.reverse_only:
+            return False
+        slope, _ = trace_derivative(self._graph)
+        return slope.inputs[1 + len(self._graph.consts)] not in slope.reads()
+
+
+def _matrix(value: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    leading = jnp.moveaxis(value, axes, tuple(range(len(axes))))
+    return leading.reshape(math.prod(value.shape[axis] for axis in axes), -1)
+
+
+def _pieces(graph: Graph) -> list[Atom]:
+    producers = graph.producers()
+
+    def open_up(atom: Atom) -> list[Atom]:
+        op = producers.get(atom)
+        if op is None or op.primitive.name != "concatenate":
+            return [atom]
+        return [piece for part in op.invars for piece in open_up(part)]
+
+    return [piece for atom in graph.outputs for piece in open_up(atom)]
+
+
+def _find_products(graph: Graph) -> Any:
+    theta, *row = graph.inputs
+    from_theta, from_row = graph.downstream([theta]), graph.downstream(row)
+    theta_only, row_only = from_theta - from_row, from_row - from_theta
+    producers = graph.producers()
+    for op in graph.operations:
+        contraction = _contraction(op, producers)
+        if contraction is None:
+            continue
+        (left, left_axes), (right, right_axes) = contraction
+        if left in row_only and right in theta_only:
+            product = _Product(op.outvars[0], left, right, left_axes, right_axes, True)
+        elif left in theta_only and right in row_only:
+            product = _Product(op.outvars[0], right, left, right_axes, left_axes, False)
+        else:
+            continue
+        # The chain rule through the coefficients runs in reverse, which a `while` forbids.
+        loops = "while" in primitive_names(needed(graph.operations, [product.coefficients]))
+        in_float64 = all(a.aval.dtype == np.float64 for a in (left, right, product.result))
+        saves_work = 0 < product.result.aval.size < product.coefficients.aval.size
+        if in_float64 and saves_work and not loops:
+            yield product
+
+
+def _contraction(op: Any, producers: dict[Atom, Any]) -> Any:
+    """The operands and summed axes of `x @ b` or `(x * b).sum()`; None for anything else."""
+    if op.primitive.name == "dot_general":
+        axes, (batch, _) = op.params["dimension_numbers"]
+        operands = op.invars
+        if batch:
+            return None
+    elif op.primitive.name == "reduce_sum" and not is_literal(op.invars[0]):
+        source = producers.get(op.invars[0])
+        if source is None or source.primitive.name != "mul" or op.outvars[0].aval.ndim:
+            return None
+        axes, operands = [op.params["axes"]] * 2, source.invars
+        if operands[0].aval.shape != operands[1].aval.shape:
+            return None
+    else:
+        return None
+    if len(variables(operands)) < 2:
+        return None
+    return [(operand, tuple(map(int, a))) for operand, a in zip(operands, axes, strict=True)]

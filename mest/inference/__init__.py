@@ -1,0 +1,1 @@
+"""Fitting, results and inference. Internal; use the names in `mest`."""

@@ -1,0 +1,177 @@
+"""Trace a user's function against parameters and columns, with errors in the user's terms."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from mest.data.columns import is_numeric, normalise
+from mest.data.table import Table
+from mest.engine.diagnosis import Names
+from mest.engine.model import Model, in_float64, trace_model
+from mest.errors import InputError, MestError, suggestion, warn
+from mest.inference.layout import Layout, describe, join
+
+Psi = Callable[[Any, Any], Any]
+Shapes = dict[Any, jax.ShapeDtypeStruct]
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Row(dict[Any, Any]):
+    """One row's values by column, as psi receives them."""
+
+    unusable: Mapping[Any, str] = {}
+
+    def __missing__(self, name: Any) -> Any:
+        if name in self.unusable:
+            raise InputError(f"psi reads column {name!r}, which {self.unusable[name]}.")
+        raise InputError(f"There is no column {name!r}. {suggestion(name, self)}")
+
+
+jax.tree_util.register_pytree_node(
+    Row, lambda row: (list(row.values()), tuple(row)), lambda k, v: Row(zip(k, v, strict=True))
+)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The columns that a psi may read, and why it may not read the others."""
+
+    shapes: Shapes
+    whole: frozenset[Any] = frozenset()
+    unusable: Mapping[Any, str] | None = None
+
+    @classmethod
+    def of_arrays(cls, columns: Mapping[Any, Any]) -> Offer:
+        """Offer arrays of rows."""
+        shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
+        return cls(shapes, frozenset(k for k, v in columns.items() if v.dtype.kind in "iu"))
+
+    @classmethod
+    def of_table(cls, table: Table) -> Offer:
+        """Offer a table's numeric columns."""
+        arrays, unusable = {}, {}
+        for name in table.names:
+            try:
+                table.require([name] if table.names.count(name) > 1 else [])
+                stored = table.example(name)
+                column = normalise(name, stored)
+            except (TypeError, ValueError, KeyError) as error:
+                unusable[name] = f"cannot be read ({error})"
+                continue
+            if is_numeric(column):
+                arrays[name] = np.empty(column.shape, int if stored.dtype.kind in "iu" else float)
+            else:
+                unusable[name] = "is not numeric. Encode it first, as with pandas.get_dummies"
+        offer = cls.of_arrays(arrays)
+        return cls(offer.shapes, offer.whole, unusable)
+
+    def row(self, values: Mapping[Any, Any]) -> Row:
+        """Wrap traced values."""
+        row = Row(values)
+        row.unusable = self.unusable or {}
+        return row
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A traced function with the layouts of its parameters and its result."""
+
+    model: Model
+    layout: Layout
+    result: Layout
+
+    @property
+    def names(self) -> Names:
+        """Labels for messages. Equations shaped like the parameters go by their names."""
+        alike = jax.tree.flatten(self.result.template) == jax.tree.flatten(self.layout.template)
+        return Names(list(self.layout.labels), list((self.layout if alike else self.result).labels))
+
+    def check_square(self) -> None:
+        """Refuse a psi with more or fewer equations than parameters."""
+        q, p = len(self.result), len(self.layout)
+        if q != p:
+            remedy = "For more equations than parameters, use mest.gmm." if q > p else ""
+            raise InputError(
+                f"psi returns {q} equations for {p} parameters. It takes one row, and must return "
+                f"one value for each element of init. {remedy}".rstrip()
+            )
+
+
+@in_float64
+def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
+    """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
+    results = []
+
+    def flat(theta: jax.Array, row: dict[Any, Any]) -> jax.Array:
+        result, leaves = describe(psi(layout.unflatten(theta), offer.row(row)), root)
+        if not len(result):
+            raise InputError("The function returns no numbers. Is its `return` missing?")
+        results.append(result)
+        return join(leaves)
+
+    def attempt(integers: frozenset[Any]) -> Model:
+        shapes = offer.shapes | {k: offer.shapes[k].update(dtype=np.int64) for k in integers}
+        return trace_model(flat, len(layout), shapes)
+
+    try:
+        model = _with_fewest_integers(attempt, offer.whole)
+    except _NOT_TRACEABLE as error:
+        raise InputError(
+            "JAX cannot trace this function. Use jax.numpy in place of numpy and math, and "
+            f"jnp.where in place of `if` or a mask. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    _check_precision(model)
+    return Bound(model, layout, results[-1])
+
+
+def _with_fewest_integers(attempt: Callable[[frozenset[Any]], Model], whole: frozenset[Any]) -> Model:
+    """Integers overflow without a word, so a column stays one only if floats will not do."""
+    if not whole:
+        return attempt(whole)
+
+    def tried(integers: frozenset[Any]) -> Model | None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*one_hot", DeprecationWarning)
+            try:
+                return attempt(integers)
+            except MestError:
+                raise
+            except (TypeError, ValueError, IndexError, DeprecationWarning):
+                return None
+
+    if (model := tried(frozenset())) is not None:
+        return model
+    model = attempt(whole)
+    for name in [name for name in model.columns if name in whole]:
+        if (better := tried(whole - {name})) is not None:
+            model, whole = better, whole - {name}
+    return model
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value belongs to an outer `jit`, `vmap` or `grad`."""
+    return isinstance(value, jax.Array) and not hasattr(value, "addressable_shards")
+
+
+def _check_precision(model: Model) -> None:
+    for const in model.consts:
+        if getattr(const, "dtype", None) in (np.float32, np.float16) and not is_traced(const):
+            values = np.asarray(const)
+            if (values != np.round(values * 256) / 256).any():
+                warn(
+                    f"The function closes over a {const.dtype} array of shape {const.shape}, good "
+                    "to 7 digits at most. Make it with numpy rather than jax.numpy; if it is a "
+                    "NumPy array that a 32-bit jit has used, close over its .copy()."
+                )

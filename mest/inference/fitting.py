@@ -1,0 +1,273 @@
+"""`fit` and `sandwich`: from a psi and data to a `Fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+
+from mest.data.columns import numbers
+from mest.data.loading import Dataset, cannot_stream, load
+from mest.data.sampling import Sampling
+from mest.data.table import Batch, Table, as_table
+from mest.engine import diagnosis
+from mest.engine import sandwich as sandwiches
+from mest.engine.meat import Variance
+from mest.engine.model import Model
+from mest.engine.newton import newton_at
+from mest.engine.rows import Rows, aligned_copy
+from mest.engine.solver import Root, final_pass, find_root
+from mest.engine.stages import CONDITION_LIMIT
+from mest.errors import ConvergenceError, InputError, check_between, check_choice, check_count, listing
+from mest.inference import wald
+from mest.inference.binding import Bound, Offer, Psi, bind
+from mest.inference.estimates import Estimates
+from mest.inference.layout import Layout, flatten
+from mest.inference.lineage import Lineage, Refit, batched_refit
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How the solver did.
+
+    Attributes:
+        passes: Passes over all the rows.
+        residual: The largest step that remained, in standard deviations of one row's influence.
+        condition: The condition number of A, after its units are taken out.
+    """
+
+    passes: int
+    residual: float
+    condition: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Estimates):
+    """A solved estimating function. Its covariance is `inv(bread) @ meat @ inv(bread).T / n`.
+
+    Attributes:
+        bread: A, minus the mean Jacobian of psi, with columns in the order of `.cov`.
+        meat: B, the mean of psi psi' or its clustered or lagged form, with hc1's factor. hc3 does
+            not use it.
+        diagnostics: What the solver did.
+    """
+
+    bread: np.ndarray
+    meat: np.ndarray
+    diagnostics: Diagnostics
+
+    @property
+    def converged(self) -> bool:
+        """Always true, since a fit that fails raises. `mest.solve` has the same attribute."""
+        return True
+
+
+@runtime_checkable
+class SelfStarting(Protocol):
+    """A psi that knows its own parameters, as those of `mest.equations` do."""
+
+    def __call__(self, theta: Any, row: Any) -> Any: ...
+
+    def initial(self, offer: Offer) -> Any:
+        """Starting values for these columns."""
+
+    def pilot(self) -> Psi | None:
+        """An easier psi whose root is a good start, if one is needed."""
+
+    def check(self, columns: Mapping[Any, np.ndarray]) -> None:
+        """Refuse data outside the model's domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A psi bound to data, ready for any of the engine's solvers."""
+
+    bound: Bound
+    dataset: Dataset
+    start: np.ndarray
+    variance: Variance
+    pilot: Bound | None
+
+
+def fit(
+    psi: Psi,
+    data: Any,
+    init: Any = None,
+    *,
+    cluster: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    correction: str = "hc0",
+    lags: int | None = None,
+    max_steps: int = 100,
+) -> Fit:
+    """Solve `sum psi(theta, row) = 0`, and give the sandwich variance.
+
+    Args:
+        psi: A function of the parameters and one row, written with `jax.numpy`. It returns a
+            pytree shaped like theta, or one flat vector.
+        data: A dict of arrays, a pandas or polars frame, or `mest.scan(...)`.
+        init: Starting values, as any pytree. A pandas Series labels its elements. Optional for
+            `mest.stack` and `mest.equations`.
+        cluster: A column's name or an array of any labels; a list of two for two-way clusters.
+        weights: Sampling weights, as a column's name or an array.
+        freq_weights: How many times each row occurs.
+        correction: `"hc0"`, `"hc1"` (Stata's factor) or `"hc3"` (the one-step jackknife).
+        lags: For Newey-West variances, the number of lags. Rows must be in time order.
+        max_steps: The most Newton steps for each stage of the stack.
+
+    Raises:
+        InputError: The data or psi cannot be used, as with missing values.
+        ConvergenceError: No root was found.
+        IdentificationError: The equations do not determine some parameter.
+    """
+    check_count("max_steps", max_steps)
+    problem = prepare(psi, data, init, (cluster, weights, freq_weights), correction, lags)
+    problem.bound.check_square()
+    start = problem.start
+    if problem.pilot is not None:
+        start = solve_bound(problem.pilot, problem.dataset.rows, start, None, max_steps).theta
+    root = solve_bound(problem.bound, problem.dataset.rows, start, problem.variance, max_steps)
+    return finish(problem.bound.model, problem.bound.layout, problem.dataset, root, problem.variance)
+
+
+def sandwich(
+    psi: Psi,
+    data: Any,
+    theta: Any,
+    *,
+    cluster: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    correction: str = "hc0",
+    lags: int | None = None,
+    tolerance: float = 0.01,
+) -> Fit:
+    """The sandwich variance at a `theta` that was estimated elsewhere.
+
+    The other arguments are those of `fit`. `theta` must be a root: if Newton's step from it
+    exceeds `tolerance` standard errors, this raises `ConvergenceError`.
+    """
+    check_between("tolerance", tolerance, 0, np.inf)
+    if theta is None:
+        raise InputError("sandwich needs theta. To estimate it, use mest.fit.")
+    problem = prepare(psi, data, theta, (cluster, weights, freq_weights), correction, lags)
+    bound, rows, at = problem.bound, problem.dataset.rows, problem.start
+    bound.check_square()
+    diagnosis.check_smooth(bound.model.program.split.jumps, bound.names)
+    with np.errstate(all="ignore"):
+        point, meat = final_pass(bound.model, rows, at, problem.variance)
+        last = newton_at(at, point, bound.model.program.stages)
+        if not last.finite or last.condition > CONDITION_LIMIT:
+            raise diagnosis.explain(point, point, at, bound.names)
+        errors = np.sqrt(np.abs(np.diag(last.inverse @ meat @ last.inverse.T)) / rows.n)
+        distance = np.where(np.abs(last.step) <= last.noise, 0.0, np.abs(last.step) / errors)
+    if distance.max() > tolerance:
+        raise ConvergenceError(
+            f"theta is not a root of psi: {listing(bound.layout.labels[distance > tolerance])} is "
+            f"up to {distance.max():.3g} standard errors from one. Check that psi, the rows and "
+            "the weights are those it was estimated with, or use it as init in mest.fit."
+        )
+    residual = distance.max() / np.sqrt(rows.n)
+    root = Root(at, point.slope, last.inverse, meat, last.condition, residual, 1)
+    return finish(bound.model, bound.layout, problem.dataset, root, problem.variance)
+
+
+def choose_variance(
+    table: Table, sampling: Sampling, correction: str, lags: int | None = None
+) -> Variance:
+    """Check that the options go together."""
+    check_choice("correction", correction, ["hc0", "hc1", "hc3"])
+    if correction == "hc3" and not table.in_memory:
+        raise cannot_stream("correction='hc3'")
+    if lags is not None:
+        check_count("lags", lags, 0)
+        if sampling.clusters or sampling.counts is not None or correction == "hc3":
+            raise InputError("lags= cannot be combined with cluster, freq_weights or 'hc3'.")
+        if not table.in_memory and jax.process_count() > 1:
+            raise InputError("lags= needs the rows in time order, so it cannot span hosts.")
+    return Variance(correction, lags)
+
+
+def starting_values(psi: Psi, init: Any, offer: Offer) -> tuple[Any, Psi | None]:
+    """The user's starting values, or else a ready block's own and its pilot."""
+    if not callable(psi):
+        raise InputError("psi must be a function of (theta, row); the data comes second.")
+    if init is not None:
+        return init, None
+    if not isinstance(psi, SelfStarting):
+        raise InputError("init is needed: starting values that give theta its shape.")
+    return psi.initial(offer), psi.pilot()
+
+
+def prepare(
+    psi: Psi, data: Any, init: Any, design: tuple[Any, Any, Any], correction: str, lags: int | None
+) -> Problem:
+    """Trace psi, and load the columns that it turns out to read."""
+    table = as_table(data)
+    offer = Offer.of_table(table)
+    init, pilot = starting_values(psi, init, offer)
+    layout, start = flatten(init)
+    bound = bind(psi, layout, offer)
+    names = list(bound.model.columns)
+    if not names:
+        raise InputError("psi reads no column of the data, so it has no sampling variance.")
+    sampling = Sampling.resolve(table, *design)
+    variance = choose_variance(table, sampling, correction, lags)
+
+    def encode(batch: Batch) -> dict[Any, np.ndarray]:
+        columns = {name: aligned_copy(numbers(name, batch[name])) for name in names}
+        if isinstance(psi, SelfStarting):
+            psi.check(columns)
+        return columns
+
+    dataset = load(table, names, sampling, lambda _: encode, "raise", with_levels=False)
+    return Problem(bound, dataset, start, variance, pilot and bind(pilot, layout, offer))
+
+
+def solve_bound(
+    bound: Bound, rows: Rows, start: np.ndarray, variance: Variance | None, max_steps: int = 100
+) -> Root:
+    """Find the root of a bound psi."""
+    return find_root(bound.model, rows, start, bound.names, variance, max_steps)
+
+
+def finish(
+    model: Model,
+    layout: Layout,
+    dataset: Dataset,
+    root: Root,
+    variance: Variance,
+    scores: Model | None = None,
+    refit: Refit | None = None,
+) -> Fit:
+    """Turn a root into a result."""
+    result = sandwiches.sandwich(model, dataset.rows, root, variance, scores)
+    identity = np.eye(len(layout))
+    refit = refit or batched_refit(model, dataset, root.theta)
+    return Fit(
+        n=round(dataset.rows.n),
+        n_dropped=dataset.dropped,
+        variance_type=_in_words(variance, dataset),
+        _values=root.theta + 0.0,  # which turns -0.0 into 0.0
+        _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1, layout.labels),
+        _layout=layout,
+        _lineage=Lineage(dataset, result, refit, bool(variance.lags), identity),
+        bread=-root.slope,
+        meat=result.meat,
+        diagnostics=Diagnostics(root.passes, root.residual, float(root.condition)),
+    )
+
+
+def _in_words(variance: Variance, dataset: Dataset) -> str:
+    sampling = dataset.sampling
+    words = [f"{variance.correction} sandwich"]
+    ways = zip(sampling.clusters, dataset.rows.cluster_counts, strict=False)
+    words += [f"{count:,} clusters of {name}" for name, count in ways]
+    words += [f"Newey-West with {variance.lags} lags"] * bool(variance.lags)
+    words += ["sampling weights"] * (sampling.weights is not None)
+    words += ["frequency weights"] * (sampling.counts is not None)
+    return ", ".join(words)

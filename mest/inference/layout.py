@@ -1,0 +1,108 @@
+"""Between a pytree of parameters and a flat, labelled vector."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one leaf lies in the flat vector."""
+
+    start: int
+    shape: tuple[int, ...]
+
+    @property
+    def span(self) -> slice:
+        """The leaf's part of the vector."""
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A pytree with a `Slot` for each numeric leaf, and a label for each element."""
+
+    template: Any
+    labels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def unflatten(self, flat: Any) -> Any:
+        """The pytree of a flat vector. On NumPy, a scalar leaf is a float."""
+
+        def leaf(slot: Any) -> Any:
+            if not isinstance(slot, Slot):
+                return slot
+            value = flat[slot.span].reshape(slot.shape)
+            return float(value) if isinstance(value, np.ndarray) and not slot.shape else value
+
+        return jax.tree.map(leaf, self.template)
+
+    @classmethod
+    def vector(cls, labels: Any) -> Layout:
+        """A plain vector with these labels."""
+        return cls(Slot(0, (len(labels),)), labels if isinstance(labels, pd.Index) else pd.Index(labels))
+
+    @classmethod
+    def scalar(cls, label: Any) -> Layout:
+        """One number."""
+        return cls(Slot(0, ()), pd.Index([label], tupleize_cols=False))
+
+
+def _is_number_list(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(isinstance(x, Real) for x in node)
+
+
+def describe(tree: Any, root: str = "theta") -> tuple[Layout, list[Any]]:
+    """A pytree's layout and numeric leaves. A pandas leaf lends its labels to its elements."""
+    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_number_list)
+    slots, leaves = [], []
+    labels: list[str] = []
+    for path, leaf in pairs:
+        if isinstance(leaf, bool) or not (isinstance(leaf, Real | list) or hasattr(leaf, "shape")):
+            slots.append(leaf)  # such as an equinox module's activation function
+            continue
+        name = ".".join(jax.tree_util.keystr([key], simple=True) for key in path)
+        if path and isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"{root}.{name}"
+        slots.append(Slot(len(labels), np.shape(leaf)))
+        labels += _labels(name, leaf, root)
+        leaves.append(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+    return Layout(jax.tree.unflatten(structure, slots), pd.Index(labels, dtype=object)), leaves
+
+
+def _labels(name: str, leaf: Any, root: str) -> list[str]:
+    if isinstance(leaf, pd.Series):
+        return [f"{name}[{label}]" if name else str(label) for label in leaf.index]
+    if isinstance(leaf, pd.DataFrame):
+        return [f"{name or root}[{i}, {j}]" for i in leaf.index for j in leaf.columns]
+    if not np.shape(leaf):
+        return [name or root]
+    return [f"{name or root}[{', '.join(map(str, at))}]" for at in np.ndindex(np.shape(leaf))]
+
+
+def flatten(tree: Any, what: str = "init") -> tuple[Layout, np.ndarray]:
+    """A pytree of finite numbers as a float64 vector."""
+    layout, leaves = describe(tree)
+    if not len(layout):
+        raise InputError(f"{what} holds no numbers. Give a number, an array, or a dict of them.")
+    flat = np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in leaves])
+    if not np.isfinite(flat).all():
+        raise InputError(f"{what} is NaN or infinite at {layout.labels[~np.isfinite(flat)][0]!r}.")
+    return layout, flat
+
+
+def join(leaves: list[Any]) -> jax.Array:
+    """Traced leaves as one float64 vector."""
+    return jnp.concatenate([jnp.asarray(leaf, jnp.float64).ravel() for leaf in leaves])

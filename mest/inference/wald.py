@@ -1,0 +1,112 @@
+"""Normal-theory inference from a vector and its covariance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from mest.errors import IdentificationError, InputError, check_between, listing, warn
+
+
+@dataclass(frozen=True)
+class Test:
+    """A chi-squared test: its `statistic`, degrees of freedom `df` and `p_value`."""
+
+    __test__ = False  # not a pytest class
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def __repr__(self) -> str:
+        return f"chi2({self.df}) = {self.statistic:.5g}, p = {self.p_value:.4g}"
+
+
+def chi_squared(statistic: float, df: int) -> Test:
+    """The test with this statistic."""
+    from scipy.special import chdtrc
+
+    return Test(float(statistic), int(df), float(chdtrc(df, statistic)))
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    check_between("level", level, 0, 1)
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def p_values(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Two-sided, against zero. A quantity without sampling error has none."""
+    scores = np.abs(values) / np.where(errors > 0, errors, np.nan)
+    return np.array([math.erfc(score / math.sqrt(2)) for score in scores])
+
+
+def correlation(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A correlation matrix and the standard deviations, with 1 in place of any that is zero."""
+    spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    return cov / np.outer(spread, spread), spread
+
+
+def check_covariance(cov: np.ndarray, size: int) -> None:
+    """Refuse a matrix that is no covariance of `size` quantities."""
+    if cov.shape != (size, size) or not np.isfinite(cov).all():
+        raise InputError(f"cov must be a finite {size} by {size} matrix; its shape is {cov.shape}.")
+    scaled = correlation(cov)[0]
+    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < -1e-8:
+        raise InputError("cov must be symmetric and positive semi-definite.")
+
+
+def checked(cov: np.ndarray, may_be_negative: Any, labels: Any) -> np.ndarray:
+    """Warn of variances that are truly negative, and zero those that are so only by rounding."""
+    variances = np.diag(cov)
+    if (negative := (variances < 0) & may_be_negative).any():
+        warn(
+            f"The variance of {listing(labels[negative])} is negative, as two-way clustering "
+            "allows, so it has no standard error. Cluster in one way."
+        )
+    return cov - np.diag(np.where(negative, 0.0, np.minimum(variances, 0.0)))
+
+
+def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray, labels: Any) -> np.ndarray:
+    """J V J'. An undefined estimate spoils only the results that use it."""
+    slope = np.where(undefined[:, None], 0.0, jacobian)
+    known = np.nan_to_num(cov)
+    result = slope @ known @ slope.T
+    rounding = 1e-12 * (np.abs(slope) @ np.sqrt(np.abs(np.diag(known)))) ** 2
+    result = checked((result + result.T) / 2, np.diag(result) < -rounding, labels)
+    result[undefined] = result[:, undefined] = np.nan
+    return np.asarray(result)
+
+
+def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
+    """Test that a vector is zero."""
+    if np.isnan(difference).any():
+        raise InputError(f"Cannot test {listing(labels[np.isnan(difference)])}: it is undefined.")
+    scaled, spread = correlation(cov)
+    strengths, directions = np.linalg.eigh(scaled)
+    if strengths[0] < 1e-12:
+        raise IdentificationError(
+            f"Cannot test {listing(labels[np.abs(directions[:, 0]) > 1e-6])} jointly: the "
+            "covariance is singular. Drop a redundant restriction, or test fewer than there are "
+            "clusters."
+        )
+    return chi_squared(((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread))
+
+
+def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
+    """The quantile of the largest absolute t statistic, by simulation."""
+    pointwise = critical_value(level)
+    varying = np.diag(cov) > 0
+    if varying.sum() < 2:
+        return pointwise
+    strengths, directions = np.linalg.eigh(correlation(cov[np.ix_(varying, varying)])[0])
+    # The symmetric root is unique, so the result does not hang on the eigenvectors' signs.
+    root = (directions * np.sqrt(np.where(strengths > 1e-10, strengths, 0.0))) @ directions.T
+    random = np.random.default_rng(seed)
+    sizes = np.diff([*range(0, draws, 10_000), draws])
+    largest = [np.abs(random.standard_normal((k, len(root))) @ root).max(axis=1) for k in sizes]
+    return max(pointwise, float(np.quantile(np.concatenate(largest), level)))
