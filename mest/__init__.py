@@ -26,8 +26,34 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Bootstrap", "ConfidenceSet", "ConvergenceError", "Estimates", "Fit", "GMMFit", "IdentificationError", "InputError", "MestError", "MestWarning", "Simulation", "Solution", "Test",
-    "datasets", "enable_compilation_cache", "equations", "fit", "gmm", "iv", "learners", "plots", "read_table", "sandwich", "scan", "simulate", "solve", "stack", "verify",
+    "Bootstrap",
+    "ConfidenceSet",
+    "ConvergenceError",
+    "Estimates",
+    "Fit",
+    "GMMFit",
+    "IdentificationError",
+    "InputError",
+    "MestError",
+    "MestWarning",
+    "Simulation",
+    "Solution",
+    "Test",
+    "datasets",
+    "enable_compilation_cache",
+    "equations",
+    "fit",
+    "gmm",
+    "iv",
+    "learners",
+    "plots",
+    "read_table",
+    "sandwich",
+    "scan",
+    "simulate",
+    "solve",
+    "stack",
+    "verify",
 ]
 
 _HOMES = {

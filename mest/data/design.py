@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import is_numeric
+from mest.data.columns import is_numeric, numbers
+from mest.data.sampling import Sampling
 from mest.data.survey import MOST_LEVELS, distinct
-from mest.data.table import Batch
+from mest.data.table import Batch, as_table
 from mest.engine.rows import aligned
 from mest.errors import InputError, listing
 
 INTERCEPT = "Intercept"
 MOST_COLUMNS = 2000
-_SLAB_ROWS = 2048
+_SLAB_ROWS = 2000  # not a power of two, whose strides would collide in the cache
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,17 @@ class Design:
     calendar year and its square harmless. Indicators are left alone.
     """
 
+    sources: list[Any]  # the table's columns that it reads
     names: list[str]
     centre: np.ndarray
     is_indicator: np.ndarray
     categories: list[Category]
     fill: Callable[[Batch, np.ndarray], None]
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether the user gave a formula rather than a list of columns."""
+        return not isinstance(self.fill, _Columns)
 
     def matrix(self, batch: Batch) -> np.ndarray:
         """The centred matrix."""
@@ -48,6 +55,16 @@ class Design:
         if len(batch):
             self.fill(batch, out)
         return out
+
+    def matrix_of(self, data: Any) -> np.ndarray:
+        """The centred matrix for rows that a user supplies after the fit."""
+        table = as_table(data)
+        table.require(self.sources)
+        if not table.in_memory:
+            raise InputError("Give the new rows as a frame.")
+        batch = next(table.batches(self.sources))
+        Sampling().require_complete(batch, self.sources)
+        return self.matrix(batch)
 
     def zeros(self) -> pd.Series:
         """Labelled starting values for a regression on this design."""
@@ -99,12 +116,12 @@ def _level_name(name: Any, level: Any) -> str:
     return f"{name}[{int(level) if isinstance(level, float) and level.is_integer() else level}]"
 
 
-def from_columns(columns: list[Any], examples: Batch, every_level: bool) -> Design:
+def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Design:
     """The design of a list of columns. Labels become indicators."""
     names, centre, is_indicator, categories = [INTERCEPT], [0.0], [False], []
     numeric: dict[Any, int] = {}
-    labelled: dict[Any, tuple[int, pd.Index]] = {}
-    skipped = 0 if every_level else 1
+    labelled: dict[Any, tuple[int, list[Any]]] = {}
+    skipped = 0 if describing else 1
     for name in columns:
         column = examples[name]
         if column.ndim != 1:
@@ -113,33 +130,44 @@ def from_columns(columns: list[Any], examples: Batch, every_level: bool) -> Desi
             numeric[name] = len(names)
             names.append(str(name))
             is_indicator.append(is_zero_or_one(column))
-            centre.append(0.0 if is_indicator[-1] else middle(column))
+            centre.append(0.0 if describing or is_indicator[-1] else middle(column))
             continue
         levels = levels_of(name, column)
         width = len(levels) - skipped
-        labelled[name] = len(names), pd.Index(levels, dtype=object, tupleize_cols=False)
+        labelled[name] = len(names), levels
         categories.append(Category(len(names) + np.arange(width), _level_name(name, levels[0])))
         names += [_level_name(name, level) for level in levels[skipped:]]
         centre += [0.0] * width
         is_indicator += [True] * width
     check_width(len(names))
 
-    def fill(batch: Batch, out: np.ndarray) -> None:
-        values = {place: batch[name] for name, place in numeric.items()}
+    fill = _Columns(numeric, labelled, np.array(centre), skipped)
+    return Design(list(columns), names, fill.centre, np.array(is_indicator), categories, fill)
+
+
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """Writes listed columns into their places in a design matrix."""
+
+    numeric: dict[Any, int]
+    labelled: dict[Any, tuple[int, list[Any]]]
+    centre: np.ndarray
+    skipped: int
+
+    def __call__(self, batch: Batch, out: np.ndarray) -> None:
+        values = {place: numbers(name, batch[name]) for name, place in self.numeric.items()}
         # Writing whole columns into a row-major matrix would miss the cache on every row.
-        slab = np.zeros((len(names), min(len(batch), _SLAB_ROWS)))
+        slab = np.zeros((len(self.centre), min(len(batch), _SLAB_ROWS)))
         slab[0] = 1.0
         for start in range(0, len(batch), _SLAB_ROWS):
             rows = out[start : start + _SLAB_ROWS]
             for place, column in values.items():
                 part = column[start : start + _SLAB_ROWS]
-                np.subtract(part, centre[place], out=slab[place, : len(rows)])
+                np.subtract(part, self.centre[place], out=slab[place, : len(rows)])
             rows[...] = slab[:, : len(rows)].T
-        for name, (place, levels) in labelled.items():
-            codes = level_codes(name, batch[name], levels) - skipped
+        for name, (place, levels) in self.labelled.items():
+            codes = level_codes(name, batch[name], levels) - self.skipped
             out[np.flatnonzero(codes >= 0), place + codes[codes >= 0]] = 1.0
-
-    return Design(names, np.array(centre), np.array(is_indicator), categories, fill)
 
 
 def middle(values: np.ndarray) -> float:
@@ -148,10 +176,11 @@ def middle(values: np.ndarray) -> float:
     return float(some[np.abs(some - some.mean()).argmin()])
 
 
-def level_codes(name: Any, column: Any, levels: pd.Index) -> np.ndarray:
+def level_codes(name: Any, column: Any, levels: list[Any]) -> np.ndarray:
     """Each row's position among known levels."""
     codes, found = pd.factorize(column)
-    places = levels.get_indexer(pd.Index(found.tolist(), dtype=object, tupleize_cols=False))
+    known = {level: place for place, level in enumerate(levels)}
+    places = np.array([known.get(level, -1) for level in found.tolist()], int)
     if (places < 0).any():
         unseen = listing(found[places < 0].tolist())
         raise InputError(f"Column {name!r} has the level {unseen}, which the fit never saw.")

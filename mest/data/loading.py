@@ -2,142 +2,26 @@
 
 from __future__ import annotations
 
-import queue
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
+from mest.data.dataset import Dataset
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
+from mest.data.stream import StreamRows, read_ahead
 from mest.data.survey import SAMPLE_ROWS, Survey, examples_from, merge_labels
-from mest.data.table import Batch, MemoryTable, Table
+from mest.data.table import Batch, Table
 from mest.engine import devices
-from mest.engine.rows import Chunk, MemoryRows, Rows
+from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, MestError, warn
 
 Encoder = Callable[[Batch], dict[Any, np.ndarray]]
 
 FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Dataset:
-    """The rows that an analysis uses, and how they relate to the user's table."""
-
-    rows: Rows
-    sampling: Sampling
-    dropped: int
-    table: Table
-    positions: np.ndarray | None = None  # in the table; None for files
-
-    def in_memory(self, what: str) -> MemoryRows:
-        """The rows, for something that cannot stream."""
-        if not isinstance(self.rows, MemoryRows):
-            raise cannot_stream(what)
-        return self.rows
-
-    @property
-    def input_index(self) -> pd.Index:
-        """The labels of all the user's rows."""
-        assert isinstance(self.table, MemoryTable)
-        return pd.RangeIndex(self.table.size or 0) if self.table.index is None else self.table.index
-
-    @property
-    def index(self) -> pd.Index:
-        """The labels of the rows used."""
-        assert self.positions is not None
-        return self.input_index[self.positions]
-
-    def batch(self, names: Sequence[Any]) -> Batch:
-        """Columns of the user's table, for the rows used."""
-        self.table.require(names)
-        assert self.positions is not None
-        return next(self.table.batches(names)).take(self.positions)
-
-    def where(self, keep: np.ndarray) -> Dataset:
-        """Some of the rows."""
-        assert self.positions is not None
-        rows = self.in_memory("Taking a subset").where(keep)
-        return replace(self, rows=rows, positions=self.positions[keep])
-
-    def mapped(self, change: Callable[[Chunk], Chunk]) -> Dataset:
-        """The same rows with other columns."""
-        if isinstance(self.rows, StreamRows):
-            return replace(self, rows=self.rows.mapped(change))
-        return replace(self, rows=MemoryRows(change(next(self.rows.chunks()))))
-
-
-def cannot_stream(what: str) -> InputError:
-    """The error for something that needs every row at hand."""
-    return InputError(
-        f"{what} needs the rows in memory, so it cannot run on mest.scan(...). Load the columns "
-        "with mest.read_table or pandas.read_parquet, and pass the frame."
-    )
-
-
-@dataclass(eq=False)
-class StreamRows(Rows):
-    """Rows that are read afresh for every pass."""
-
-    read: Callable[[], Iterator[Chunk]]
-    subsample: MemoryRows
-    n: float
-    mass: float
-    cluster_counts: tuple[int, ...]
-    in_memory: bool = field(default=False, init=False)
-
-    def chunks(self) -> Iterator[Chunk]:
-        """This host's rows, read and encoded while the last ones are being computed."""
-        return _ahead(self.read())
-
-    def sample(self, size: int) -> Rows:
-        """The rows drawn by the survey."""
-        return self.subsample
-
-    def combine(self, sums: Any) -> Any:
-        """Add up over hosts."""
-        return devices.sum_over_hosts(sums)
-
-    def mapped(self, change: Callable[[Chunk], Chunk]) -> StreamRows:
-        """The same rows with other columns."""
-        subsample = MemoryRows(change(self.subsample.chunk), self.subsample.across_hosts)
-        return replace(self, read=lambda: map(change, self.read()), subsample=subsample)
-
-
-def _ahead(items: Iterator[Any]) -> Iterator[Any]:
-    """Run an iterator a couple of items ahead, in a thread that ends with its consumer."""
-    ready: queue.Queue[tuple[Any, BaseException | None]] = queue.Queue(2)
-    stopped = threading.Event()
-
-    def produce() -> None:
-        try:
-            for item in items:
-                ready.put((item, None))
-                if stopped.is_set():
-                    return
-            ready.put((None, None))
-        except BaseException as error:
-            ready.put((None, error))
-
-    threading.Thread(target=produce, daemon=True).start()
-    try:
-        while True:
-            item, error = ready.get()
-            if error is not None:
-                raise error
-            if item is None:
-                return
-            yield item
-    finally:
-        stopped.set()
-        while not ready.empty():
-            ready.get()
 
 
 def load(
@@ -175,7 +59,7 @@ def _stream(
     sampling, several = survey.sampling, jax.process_count() > 1
     report: Any
     try:
-        for batch in _ahead(scan.batches(read)):
+        for batch in read_ahead(scan.batches(read)):
             survey.add(batch)
         sketch = survey.sketch() if several and survey.with_witnesses else {}
         report = survey.totals, survey.dropped, survey.gaps, survey.labels(), sketch
@@ -220,15 +104,15 @@ def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> No
         warn(f"Dropped {dropped:,} rows with missing values ({where}); {n:,.0f} remain.")
 
 
-def check_clusters(dataset: Dataset) -> None:
-    """Refuse one cluster, and warn of few."""
+def check_clusters(dataset: Dataset, earlier: Sequence[int] = ()) -> None:
+    """Refuse one cluster, and warn of few unless the `earlier` counts already did."""
     for name, count in zip(dataset.sampling.clusters, dataset.rows.cluster_counts, strict=False):
         if count < 2:
             raise InputError(
                 f"All rows used are in one cluster of {name!r}, so there is no clustered "
                 "variance. Cluster on something finer, or not at all."
             )
-        if count < FEW_CLUSTERS:
+        if count < FEW_CLUSTERS <= min(earlier, default=FEW_CLUSTERS):
             warn(
                 f"{name!r} has only {count} clusters, and with few clusters standard errors tend "
                 "to be too small. Compare with correction='hc3' or the bootstrap."

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mest.data.columns import absent, all_finite, is_numeric, numbers
 from mest.data.table import Batch, MemoryTable, Table
-from mest.errors import InputError
+from mest.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,14 @@ class Sampling:
                     "them to NaN if they are missing."
                 )
         return keep, int(weighed.sum() - keep.sum()), +gaps
+
+    def require_complete(self, batch: Batch, names: Sequence[Any]) -> None:
+        """Refuse missing values in columns that come after the rows have been chosen."""
+        if gaps := self.usable(batch, names)[2]:
+            raise InputError(
+                f"Column {listing(gaps)} has missing values in the rows at hand. Drop or fill "
+                "those rows first."
+            )
 
 
 def _ways(cluster: Any) -> list[Any]:

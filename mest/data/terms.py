@@ -14,7 +14,17 @@ import numpy as np
 import pandas as pd
 
 from mest.data.columns import all_finite, is_numeric
-from mest.data.design import INTERCEPT, Category, Design, check_width, from_columns, is_zero_or_one, level_codes, levels_of, middle
+from mest.data.design import (
+    INTERCEPT,
+    Category,
+    Design,
+    check_width,
+    from_columns,
+    is_zero_or_one,
+    level_codes,
+    levels_of,
+    middle,
+)
 from mest.data.table import Batch, Table
 from mest.errors import InputError, listing
 
@@ -44,10 +54,12 @@ class Terms:
             raise InputError(f"{listing(repeated)} is listed twice.")
         return terms
 
-    def learn(self, examples: Batch, every_level: bool = False) -> Design:
-        """Fix the levels, knots and centres. `every_level` gives the reference level a column."""
+    def learn(self, examples: Batch, describing: bool = False) -> Design:
+        """Fix the levels, knots and centres. For `describing`, keep every level, uncentred."""
         if self.formula is None:
-            return from_columns(self.columns, examples, every_level)
+            return from_columns(self.columns, examples, describing)
+        if describing:
+            raise InputError("describe= takes a list of columns, not a formula.")
         return _from_formula(self, examples)
 
 
@@ -88,8 +100,6 @@ def _variables(terms: Any) -> set[str]:
 
 
 def _from_formula(terms: Terms, examples: Batch) -> Design:
-    import formulaic
-
     labelled = {name: examples[name] for name in terms.columns if not is_numeric(examples[name])}
     levels = {name: levels_of(name, column) for name, column in labelled.items()}
 
@@ -102,47 +112,60 @@ def _from_formula(terms: Terms, examples: Batch) -> Design:
 
     check_width(max(math.prod(map(width, term.factors)) for term in terms.formula))
 
-    def frame(batch: Batch) -> pd.DataFrame:
-        columns = {name: batch[name] for name in terms.columns}
-        for name, known in levels.items():
-            index = pd.Index(known, dtype=object, tupleize_cols=False)
-            codes = level_codes(name, columns[name], index)
-            columns[name] = pd.Categorical.from_codes(codes, index.infer_objects())
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(batch)))
-
-    def evaluate(recipe: Any, batch: Batch, **options: Any) -> Any:
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                return recipe.get_model_matrix(frame(batch), context={}, **options)
-        except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
-            raise InputError(f"Cannot evaluate the formula: {error}") from error
-
-    def finite(matrix: Any) -> np.ndarray:
-        values = np.asarray(matrix, float)
-        if not all_finite(values):
-            broken = np.array(spec.column_names)[~np.isfinite(values).all(axis=0)].tolist()
-            raise InputError(
-                f"The term {listing(broken)} is NaN or infinite for some rows. Drop those rows, "
-                "or change the term."
-            )
-        return values
-
-    learnt = evaluate(terms.formula, examples, output="numpy", na_action="ignore")
-    spec = learnt.model_spec
+    fill = _Formula(terms.columns, levels, terms.formula)
+    learnt = fill.evaluate(examples, output="numpy", na_action="ignore")
+    fill.recipe = spec = learnt.model_spec
     check_width(len(spec.column_names))
-    seen = finite(learnt)
+    seen = fill.finite(learnt)
     is_indicator = np.array([False, *map(is_zero_or_one, seen.T[1:])])
-    centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:])])
+    fill.centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:])])
+    fill.ready = examples, seen
     categories = [
         Category(np.array(places), f"{term}[first level]")
         for term, places in spec.term_indices.items()
         if len(places) > 1 and is_indicator[places].all() and seen[:, places].sum(axis=1).max() <= 1
     ]
-    unused = [(examples, seen)]  # in memory the examples are the data, so this saves a second run
+    names = [INTERCEPT, *spec.column_names[1:]]
+    return Design(terms.columns, names, fill.centre, is_indicator, categories, fill)
 
-    def fill(batch: Batch, out: np.ndarray) -> None:
-        earlier, values = unused.pop() if unused else (None, out)
-        np.subtract(values if batch is earlier else finite(evaluate(spec, batch)), centre, out=out)
 
-    return Design([INTERCEPT, *spec.column_names[1:]], centre, is_indicator, categories, fill)
+@dataclass(eq=False)
+class _Formula:
+    """Writes a formula's terms into a design matrix."""
+
+    columns: list[Any]
+    levels: dict[Any, list[Any]]
+    recipe: Any
+    centre: Any = None
+    ready: Any = None  # in memory the examples are the data, so their matrix is kept for one use
+
+    def __call__(self, batch: Batch, out: np.ndarray) -> None:
+        (examples, values), self.ready = self.ready or (None, None), None
+        values = values if batch is examples else self.finite(self.evaluate(batch))
+        np.subtract(values, self.centre, out=out)
+
+    def evaluate(self, batch: Batch, **options: Any) -> Any:
+        from formulaic.errors import DataMismatchWarning, FormulaicError
+
+        columns = {name: batch[name] for name in self.columns}
+        for name, known in self.levels.items():
+            columns[name] = pd.Categorical.from_codes(
+                level_codes(name, columns[name], known), known
+            )
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(batch)))
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                return self.recipe.get_model_matrix(frame, context={}, **options)
+        except (FormulaicError, DataMismatchWarning) as error:
+            raise InputError(f"Cannot evaluate the formula: {error}") from error
+
+    def finite(self, matrix: Any) -> np.ndarray:
+        values = np.asarray(matrix, float)
+        if not all_finite(values):
+            broken = np.array(self.recipe.column_names)[~np.isfinite(values).all(axis=0)].tolist()
+            raise InputError(
+                f"The term {listing(broken)} is NaN or infinite for some rows. Drop those rows, "
+                "or change the term."
+            )
+        return values

@@ -20,7 +20,9 @@ class Names(NamedTuple):
 
     def within(self, stage: Stage) -> Names:
         """The labels of one stage."""
-        return Names(_pick(self.parameters, stage.parameters), _pick(self.equations, stage.equations))
+        return Names(
+            _pick(self.parameters, stage.parameters), _pick(self.equations, stage.equations)
+        )
 
 
 def _pick(labels: Sequence[str], which: np.ndarray) -> list[str]:

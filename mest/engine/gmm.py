@@ -151,7 +151,9 @@ class _Search:
         if last.within(ACCEPTABLE) and last.condition <= CONDITION_LIMIT:
             return last
         names = Names(self.names.parameters, self.names.parameters)
-        raise diagnosis.explain(conditions(start), conditions(last.theta), last.theta - start, names)
+        raise diagnosis.explain(
+            conditions(start), conditions(last.theta), last.theta - start, names
+        )
 
 
 def _gauss_newton(point: Point, slope: np.ndarray, whitener: np.ndarray) -> Point:

@@ -73,7 +73,9 @@ class Program:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
         pieces = self._pieces(consts, theta, columns, weight)
         sums = [jnp.concatenate([weighted_sum(weight, p**k) for p in pieces]) for k in (1, 2)]
-        return jnp.column_stack([*sums, summed_jacobian(self.split, consts, theta, columns, weight)])
+        return jnp.column_stack(
+            [*sums, summed_jacobian(self.split, consts, theta, columns, weight)]
+        )
 
     def outer(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
         """The weighted sum of psi psi'."""

@@ -135,7 +135,9 @@ def iterate_stage(
         max_steps,
         xp,
     )
-    return with_part(last.theta + xp.where(last.within(tolerance, xp), last.step, 0.0)), last, count
+    # A step that is only rounding is not worth leaving a point whose sums are already known.
+    worth_taking = last.within(tolerance, xp) & ~last.within(1e-13, xp)
+    return with_part(last.theta + xp.where(worth_taking, last.step, 0.0)), last, count
 
 
 def is_root(last: Newton, meat: Any, tolerance: float, xp: Any = np) -> Any:

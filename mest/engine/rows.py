@@ -151,9 +151,3 @@ class MemoryRows(Rows):
     def combine(self, sums: Any) -> Any:
         """Add up over hosts, if these rows are one host's part of a sample."""
         return devices.sum_over_hosts(sums) if self.across_hosts else sums
-
-    def where(self, keep: np.ndarray) -> MemoryRows:
-        """The rows that a mask keeps, with the clusters that remain numbered afresh."""
-        chunk = self.chunk.take(np.flatnonzero(keep))
-        clusters = tuple(np.unique(codes, return_inverse=True)[1] for codes in chunk.clusters)
-        return MemoryRows(Chunk(chunk.columns, chunk.weight, chunk.count, clusters))

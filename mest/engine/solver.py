@@ -40,7 +40,7 @@ class Root:
     """A solution, with what the solver knew on arriving."""
 
     theta: np.ndarray
-    slope: np.ndarray
+    point: Point
     inverse: np.ndarray
     meat: np.ndarray | None
     condition: float
@@ -62,12 +62,15 @@ def quiet_blas() -> Any:
 def find_root(
     model: Model,
     rows: Rows,
-    init: np.ndarray,
+    init: np.ndarray | Root,
     names: Names,
     variance: Variance | None,
     max_steps: int = 100,
 ) -> Root:
-    """Solve mean psi = 0, or raise. Without a `variance`, only theta is exact."""
+    """Solve mean psi = 0, or raise. Without a `variance`, only theta is exact.
+
+    `init` may be the root of the same psi on similar rows, whose Jacobian is then reused.
+    """
     diagnosis.check_smooth(model.program.split.jumps, names)
     with np.errstate(all="ignore"), quiet_blas():
         return _Search(model, rows, names, variance, max_steps).run(init)
@@ -84,14 +87,18 @@ class _Search:
         self.latest: tuple[Rows, np.ndarray, Point] | None = None
         self.cheap = rows.in_memory and rows.n * model.program.n_parameters**2 < _CHEAP_PASS
 
-    def run(self, init: np.ndarray) -> Root:
+    def run(self, init: np.ndarray | Root) -> Root:
         root = None
-        if not self.cheap:
+        if isinstance(init, Root):
+            known, init = init, np.zeros_like(init.theta)
+            root = self.polish(known.theta, known.point)
+        elif not self.cheap:
             sample = self.rows.sample(4096 * (1 + len(init) // 150))
             steps = self.max_steps if sample is self.rows else min(self.max_steps, _SAMPLE_STEPS)
             theta, failed = self.by_stages(sample, init, _ROUGH, steps)
             if failed is None:
-                root = self.polish(theta)
+                assert self.latest is not None
+                root = self.polish(theta, self.latest[2])
         if root is not None:
             return root
         # Whatever went wrong, all rows and full Newton steps have the last word.
@@ -117,13 +124,11 @@ class _Search:
                 return theta, number
         return theta, None
 
-    def polish(self, theta: np.ndarray) -> Root | None:
+    def polish(self, theta: np.ndarray, point: Point) -> Root | None:
         if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
             evaluate = functools.partial(self.point, self.rows)
             last, _ = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
             return self.certify(last.theta + last.step) if last.within(_ONE_STEP_AWAY) else None
-        assert self.latest is not None
-        point = self.latest[2]
         for _ in range(_FINAL_PASSES):
             last = self.reuse_slope(newton_at(theta, point, self.stages))
             if last.within(TOLERANCE):
@@ -176,7 +181,7 @@ class _Search:
     def root(self, last: Newton, point: Point, meat: np.ndarray | None) -> Root:
         residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
         theta = last.theta + last.step
-        return Root(theta, point.slope, last.inverse, meat, last.condition, residual, self.passes)
+        return Root(theta, point, last.inverse, meat, last.condition, residual, self.passes)
 
     def failure(self, init: np.ndarray, theta: np.ndarray, failed: int | None) -> Exception:
         if failed is None:

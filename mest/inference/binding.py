@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from mest.data.columns import is_numeric, normalise
 from mest.data.table import Table
@@ -109,9 +111,50 @@ class Bound:
             )
 
 
-@in_float64
+@dataclass(frozen=True)
+class Fixed:
+    """One of mest's own functions with its leading arguments, which are hashable values.
+
+    Nothing about it can change between calls, so unlike a user's function it is traced only once.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+
+    def __call__(self, *rest: Any) -> Any:
+        return self.function(*self.arguments, *rest)
+
+
 def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
     """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
+    if not isinstance(psi, Fixed):
+        return _bind(psi, layout, offer, root)
+    slots, structure = jax.tree.flatten(layout.template)
+    shapes = tuple(offer.shapes.items())
+    known = _bind_once(psi, structure, tuple(slots), shapes, offer.whole, root)
+    return Bound(known.model, layout, known.result)
+
+
+@functools.lru_cache(128)
+def _bind_once(
+    psi: Fixed, structure: Any, slots: Any, shapes: Any, whole: frozenset[Any], root: str
+) -> Bound:
+    layout = Layout(jax.tree.unflatten(structure, slots), pd.RangeIndex(slots[-1].span.stop))
+    return _bind(psi, layout, Offer(dict(shapes), whole), root)
+
+
+def bind_function(f: Callable[[Any], Any], layout: Layout) -> Bound:
+    """Trace a function of the parameters alone."""
+    psi = Fixed(_of_theta, (f,)) if isinstance(f, Fixed) else functools.partial(_of_theta, f)
+    return bind(psi, layout, Offer({}), "value")
+
+
+def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:
+    return f(theta)
+
+
+@in_float64
+def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
     results = []
 
     def flat(theta: jax.Array, row: dict[Any, Any]) -> jax.Array:
@@ -136,7 +179,9 @@ def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
     return Bound(model, layout, results[-1])
 
 
-def _with_fewest_integers(attempt: Callable[[frozenset[Any]], Model], whole: frozenset[Any]) -> Model:
+def _with_fewest_integers(
+    attempt: Callable[[frozenset[Any]], Model], whole: frozenset[Any]
+) -> Model:
     """Integers overflow without a word, so a column stays one only if floats will not do."""
     if not whole:
         return attempt(whole)

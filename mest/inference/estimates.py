@@ -14,7 +14,7 @@ import pandas as pd
 from mest.engine.model import at_each, value_and_jacobian
 from mest.errors import InputError, check_choice, check_count, listing, suggestion, warn
 from mest.inference import wald
-from mest.inference.binding import Offer, bind
+from mest.inference.binding import bind_function
 from mest.inference.layout import Layout, describe, flatten, join
 from mest.inference.lineage import Lineage
 from mest.inference.weak_sets import ConfidenceSet, invert_test
@@ -37,8 +37,9 @@ def available(value: Any, what: str) -> Any:
     """The value of a `needs_rows` field, if it is there."""
     if value is None:
         raise InputError(
-            f"{what} needs the rows behind this result, which it does not have: a pickle holds "
-            "no data, and neither does a result built from numbers alone. Fit the model again."
+            f"{what} needs the one fit to rows that lies behind this result, and there is none: a "
+            "pickle holds no rows, nor does a result that was given as numbers or that combines "
+            "several fits. Fit the model again, or use the result's .fit."
         )
     return value
 
@@ -130,11 +131,13 @@ class Estimates:
             f: Takes a pytree shaped like `.estimate` and returns any pytree, using `jax.numpy`.
             labels: One label for each number that `f` returns.
         """
-        bound = bind(lambda theta, _: f(theta), self._layout, Offer({}), "value")
+        bound = bind_function(f, self._layout)
         layout, split = bound.result, bound.model.program.split
         if labels is not None:
             if len(labels) != len(layout):
-                raise InputError(f"f returns {len(layout)} numbers, but there are {len(labels)} labels.")
+                raise InputError(
+                    f"f returns {len(layout)} numbers, but there are {len(labels)} labels."
+                )
             layout = Layout(layout.template, Layout.vector(labels).labels)
         values, jacobian = value_and_jacobian(bound.model, self._values)
         jacobian = np.where(split.pattern, jacobian, 0.0)
@@ -217,7 +220,9 @@ class Estimates:
             raise InputError(f"value has {len(null)} numbers for {len(chosen._values)} quantities.")
         return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels)
 
-    def fieller(self, numerator: Selector, denominator: Selector, level: float = 0.95) -> ConfidenceSet:
+    def fieller(
+        self, numerator: Selector, denominator: Selector, level: float = 0.95
+    ) -> ConfidenceSet:
         """Fieller's set for a ratio, valid however near zero the denominator is."""
         pair = self._pair(numerator, denominator)
         if len(pair._values) != 2:

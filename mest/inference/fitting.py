@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from mest.data.columns import numbers
-from mest.data.loading import Dataset, cannot_stream, load
+from mest.data.dataset import Dataset, cannot_stream
+from mest.data.loading import load
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table, as_table
 from mest.engine import diagnosis
@@ -21,7 +22,14 @@ from mest.engine.newton import newton_at
 from mest.engine.rows import Rows, aligned_copy
 from mest.engine.solver import Root, final_pass, find_root
 from mest.engine.stages import CONDITION_LIMIT
-from mest.errors import ConvergenceError, InputError, check_between, check_choice, check_count, listing
+from mest.errors import (
+    ConvergenceError,
+    InputError,
+    check_between,
+    check_choice,
+    check_count,
+    listing,
+)
 from mest.inference import wald
 from mest.inference.binding import Bound, Offer, Psi, bind
 from mest.inference.estimates import Estimates
@@ -71,13 +79,13 @@ class SelfStarting(Protocol):
 
     def __call__(self, theta: Any, row: Any) -> Any: ...
 
-    def initial(self, offer: Offer) -> Any:
+    def _initial(self, offer: Offer) -> Any:
         """Starting values for these columns."""
 
-    def pilot(self) -> Psi | None:
+    def _pilot_psi(self) -> Psi | None:
         """An easier psi whose root is a good start, if one is needed."""
 
-    def check(self, columns: Mapping[Any, np.ndarray]) -> None:
+    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
         """Refuse data outside the model's domain."""
 
 
@@ -131,7 +139,9 @@ def fit(
     if problem.pilot is not None:
         start = solve_bound(problem.pilot, problem.dataset.rows, start, None, max_steps).theta
     root = solve_bound(problem.bound, problem.dataset.rows, start, problem.variance, max_steps)
-    return finish(problem.bound.model, problem.bound.layout, problem.dataset, root, problem.variance)
+    return finish(
+        problem.bound.model, problem.bound.layout, problem.dataset, root, problem.variance
+    )
 
 
 def sandwich(
@@ -172,7 +182,7 @@ def sandwich(
             "the weights are those it was estimated with, or use it as init in mest.fit."
         )
     residual = distance.max() / np.sqrt(rows.n)
-    root = Root(at, point.slope, last.inverse, meat, last.condition, residual, 1)
+    root = Root(at, point, last.inverse, meat, last.condition, residual, 1)
     return finish(bound.model, bound.layout, problem.dataset, root, problem.variance)
 
 
@@ -200,7 +210,7 @@ def starting_values(psi: Psi, init: Any, offer: Offer) -> tuple[Any, Psi | None]
         return init, None
     if not isinstance(psi, SelfStarting):
         raise InputError("init is needed: starting values that give theta its shape.")
-    return psi.initial(offer), psi.pilot()
+    return psi._initial(offer), psi._pilot_psi()
 
 
 def prepare(
@@ -221,7 +231,7 @@ def prepare(
     def encode(batch: Batch) -> dict[Any, np.ndarray]:
         columns = {name: aligned_copy(numbers(name, batch[name])) for name in names}
         if isinstance(psi, SelfStarting):
-            psi.check(columns)
+            psi._check(columns)
         return columns
 
     dataset = load(table, names, sampling, lambda _: encode, "raise", with_levels=False)
@@ -229,10 +239,36 @@ def prepare(
 
 
 def solve_bound(
-    bound: Bound, rows: Rows, start: np.ndarray, variance: Variance | None, max_steps: int = 100
+    bound: Bound,
+    rows: Rows,
+    start: np.ndarray | Root,
+    variance: Variance | None,
+    max_steps: int = 100,
 ) -> Root:
     """Find the root of a bound psi."""
     return find_root(bound.model, rows, start, bound.names, variance, max_steps)
+
+
+def bind_to(dataset: Dataset, psi: Psi, init: Any) -> tuple[Bound, np.ndarray]:
+    """Bind psi to rows that are already loaded, and flatten its starting values."""
+    layout, start = flatten(init)
+    return bind(psi, layout, Offer.of_arrays(dataset.sample.chunk.columns)), start
+
+
+def fit_dataset(
+    dataset: Dataset, psi: Psi, init: Any, variance: Variance, scores: Psi | None = None
+) -> Fit:
+    """`fit` on rows that are already loaded. `scores`, if given, stands in for psi in the meat."""
+    bound, start = bind_to(dataset, psi, init)
+    root = solve_bound(bound, dataset.rows, start, variance)
+    in_meat = scores and bind_to(dataset, scores, init)[0].model
+    return finish(bound.model, bound.layout, dataset, root, variance, in_meat)
+
+
+def solve_dataset(dataset: Dataset, psi: Psi, init: Any) -> Any:
+    """The root alone, on rows that are already loaded."""
+    bound, start = bind_to(dataset, psi, init)
+    return bound.layout.unflatten(solve_bound(bound, dataset.rows, start, None).theta)
 
 
 def finish(
@@ -255,8 +291,10 @@ def finish(
         _values=root.theta + 0.0,  # which turns -0.0 into 0.0
         _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1, layout.labels),
         _layout=layout,
-        _lineage=Lineage(dataset, result, refit, bool(variance.lags), identity),
-        bread=-root.slope,
+        _lineage=Lineage(
+            dataset, result, -root.point.slope, layout, refit, bool(variance.lags), identity
+        ),
+        bread=-root.point.slope,
         meat=result.meat,
         diagnostics=Diagnostics(root.passes, root.residual, float(root.condition)),
     )

@@ -52,7 +52,9 @@ class Layout:
     @classmethod
     def vector(cls, labels: Any) -> Layout:
         """A plain vector with these labels."""
-        return cls(Slot(0, (len(labels),)), labels if isinstance(labels, pd.Index) else pd.Index(labels))
+        return cls(
+            Slot(0, (len(labels),)), labels if isinstance(labels, pd.Index) else pd.Index(labels)
+        )
 
     @classmethod
     def scalar(cls, label: Any) -> Layout:

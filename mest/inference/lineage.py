@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
-from mest.data.loading import Dataset
+from mest.data.dataset import Dataset
 from mest.engine.meat import add_by_group
 from mest.engine.model import Model, in_float64
 from mest.engine.pure import solve_arrays
 from mest.engine.rows import Chunk
 from mest.engine.sandwich import Sandwich
 from mest.errors import InputError
+from mest.inference.layout import Layout
 from mest.progress import progress
 
 # Takes each replicate's count of each row; gives each replicate's theta, or NaN.
@@ -30,6 +31,8 @@ class Lineage:
 
     dataset: Dataset
     sandwich: Sandwich
+    bread: np.ndarray
+    layout: Layout
     refit: Refit
     serial: bool  # whether the variance allows for correlation in time
     jacobian: np.ndarray
@@ -99,17 +102,26 @@ def resamples(chunk: Chunk, reps: int, seed: int, most: int) -> Iterator[np.ndar
         yield drawn[:, chunk.clusters[0]] * chunk.count if chunk.clusters else drawn
 
 
-def batched_refit(model: Model, dataset: Dataset, theta: np.ndarray) -> Refit:
-    """Solve a model for a batch of resamples at once, starting from its solution."""
+def batched_refit(
+    model: Model, dataset: Dataset, theta: np.ndarray, varying: Mapping[Any, np.ndarray] = {}
+) -> Refit:
+    """Solve a model for a batch of resamples at once, starting from its solution.
+
+    `varying` replaces columns by a version for each resample.
+    """
 
     @in_float64
     def refit(counts: np.ndarray) -> np.ndarray:
         program, chunk = model.program, dataset.in_memory("The bootstrap").chunk
-        if "refit" not in program.compiled:
-            each = jax.vmap(lambda *args: solve_arrays(program, 40, *args)[0], (None,) * 4 + (0,))
-            program.compiled["refit"] = jax.jit(each)
-        columns = [chunk.columns[k].astype(s.dtype, copy=False) for k, s in model.columns.items()]
-        start = np.array(theta)
-        return np.asarray(program.compiled["refit"](start, model.consts, columns, chunk.weight, counts))
+        axes = [0 if name in varying else None for name in model.columns]
+        if (key := ("refit", *axes)) not in program.compiled:
+            each = jax.vmap(
+                lambda *args: solve_arrays(program, 40, *args)[0], (None, None, axes, None, 0)
+            )
+            program.compiled[key] = jax.jit(each)
+        given = {**chunk.columns, **varying}
+        columns = [given[k].astype(spec.dtype, copy=False) for k, spec in model.columns.items()]
+        arguments = np.array(theta), model.consts, columns, chunk.weight, counts
+        return np.asarray(program.compiled[key](*arguments))
 
     return refit

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.data.loading import Dataset
+from mest.data.dataset import Dataset
 from mest.engine.gmm import Weighting, solve_gmm
 from mest.engine.meat import Variance
 from mest.engine.model import in_float64
@@ -76,8 +76,10 @@ def gmm(
     bound = problem.bound
     if len(bound.result) < len(bound.layout):
         bound.check_square()
-    first = getattr(psi, "instruments", None) if initial_weight is None else initial_weight
-    return fit_gmm(bound, problem.dataset, problem.start, problem.variance, method, first, max_steps)
+    first = getattr(psi, "_instruments", None) if initial_weight is None else initial_weight
+    return fit_gmm(
+        bound, problem.dataset, problem.start, problem.variance, method, first, max_steps
+    )
 
 
 def _first_weighting(bound: Bound, first: Any) -> Weighting:
@@ -87,7 +89,9 @@ def _first_weighting(bound: Bound, first: Any) -> Weighting:
     if callable(first):
         traced = bind(lambda _, row: first(row), bound.layout, Offer(bound.model.columns))
         if len(traced.result) != size:
-            raise InputError(f"initial_weight gives {len(traced.result)} values for {size} equations.")
+            raise InputError(
+                f"initial_weight gives {len(traced.result)} values for {size} equations."
+            )
         return traced.model
     matrix = np.asarray(first, float)
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
@@ -127,7 +131,7 @@ def fit_gmm(
     square = bound.model.premultiplied(found.combination)
     point, meat = final_pass(square, rows, found.theta, variance)
     inverse, condition = invert(point.slope, one_stage(len(start)))
-    root = Root(found.theta, point.slope, inverse, meat, condition, found.residual, found.passes + 1)
+    root = Root(found.theta, point, inverse, meat, condition, found.residual, found.passes + 1)
     result = finish(square, bound.layout, dataset, root, variance, refit=refit)
     spare = len(bound.result) - len(start)
     return GMMFit(

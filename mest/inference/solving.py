@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.data.columns import numbers
-from mest.data.loading import cannot_stream
+from mest.data.dataset import cannot_stream
 from mest.data.table import as_table
 from mest.engine.model import in_float64
 from mest.engine.pure import compiled_solver
@@ -143,4 +143,6 @@ def _columns(data: Any) -> tuple[Offer, Callable[[Any], Any]]:
         table.require([name])
         return np.array(numbers(name, next(table.batches([name]))[name]))
 
-    return Offer(plain.shapes | abstract.shapes, plain.whole | abstract.whole, plain.unusable), column
+    return Offer(
+        plain.shapes | abstract.shapes, plain.whole | abstract.whole, plain.unusable
+    ), column

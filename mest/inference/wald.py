@@ -71,7 +71,9 @@ def checked(cov: np.ndarray, may_be_negative: Any, labels: Any) -> np.ndarray:
     return cov - np.diag(np.where(negative, 0.0, np.minimum(variances, 0.0)))
 
 
-def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray, labels: Any) -> np.ndarray:
+def transformed(
+    cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray, labels: Any
+) -> np.ndarray:
     """J V J'. An undefined estimate spoils only the results that use it."""
     slope = np.where(undefined[:, None], 0.0, jacobian)
     known = np.nan_to_num(cov)
@@ -97,6 +99,17 @@ def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
     return chi_squared(((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread))
 
 
+def welch(means: np.ndarray, cov: np.ndarray, sizes: np.ndarray, most_df: float) -> float:
+    """The p-value of Welch's t test, from two group means, their hc0 covariance and sizes."""
+    from scipy.special import stdtr
+
+    if sizes.min() < 2 or not np.diag(cov).any():
+        return math.nan
+    parts = np.diag(cov) * sizes / (sizes - 1)
+    df = min(parts.sum() ** 2 / (parts**2 / (sizes - 1)).sum(), most_df)
+    return float(2 * stdtr(df, -abs(means[0] - means[1]) / math.sqrt(parts.sum() - 2 * cov[0, 1])))
+
+
 def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
     """The quantile of the largest absolute t statistic, by simulation."""
     pointwise = critical_value(level)
@@ -105,8 +118,10 @@ def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
         return pointwise
     strengths, directions = np.linalg.eigh(correlation(cov[np.ix_(varying, varying)])[0])
     # The symmetric root is unique, so the result does not hang on the eigenvectors' signs.
-    root = (directions * np.sqrt(np.where(strengths > 1e-10, strengths, 0.0))) @ directions.T
+    basis = directions[:, strengths > 1e-10]
+    factor = (basis * np.sqrt(strengths[strengths > 1e-10])).T
     random = np.random.default_rng(seed)
-    sizes = np.diff([*range(0, draws, 10_000), draws])
-    largest = [np.abs(random.standard_normal((k, len(root))) @ root).max(axis=1) for k in sizes]
+    sizes = np.diff([*range(0, draws, 2000), draws])
+    normals = (random.standard_normal((size, len(basis))) for size in sizes)
+    largest = [np.abs(normal @ basis @ factor).max(axis=1) for normal in normals]
     return max(pointwise, float(np.quantile(np.concatenate(largest), level)))

@@ -75,4 +75,6 @@ def invert_test(values: np.ndarray, cov: np.ndarray, level: float) -> Confidence
         if accepts(sum(probe) / 2):
             joined = pieces and pieces[-1][1] == lower
             pieces.append((pieces.pop()[0] if joined else lower, upper))
-    return ConfidenceSet((float((a + centre) * unit), float((b + centre) * unit)) for a, b in pieces)
+    return ConfidenceSet(
+        (float((a + centre) * unit), float((b + centre) * unit)) for a, b in pieces
+    )

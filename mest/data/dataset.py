@@ -1,0 +1,141 @@
+"""The rows that an analysis uses, and how they relate to the user's table."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.sampling import Sampling
+from mest.data.stream import StreamRows
+from mest.data.table import Batch, MemoryTable, Table
+from mest.engine import devices
+from mest.engine.rows import Chunk, MemoryRows, Rows, aligned_copy
+from mest.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Encoded rows, in memory or in files. Its methods work on both unless they say otherwise."""
+
+    rows: Rows
+    sampling: Sampling
+    dropped: int
+    table: Table
+    positions: np.ndarray | None = None  # in the table; None for files
+
+    def in_memory(self, what: str) -> MemoryRows:
+        """The rows, for something that cannot stream."""
+        if not isinstance(self.rows, MemoryRows):
+            raise cannot_stream(what)
+        return self.rows
+
+    @property
+    def sample(self) -> MemoryRows:
+        """The rows at hand without reading: all of them in memory, a random sample of files."""
+        return self.rows.subsample if isinstance(self.rows, StreamRows) else self.in_memory("")
+
+    @property
+    def input_index(self) -> pd.Index:
+        """The labels of all the user's rows, in memory."""
+        assert isinstance(self.table, MemoryTable)
+        return pd.RangeIndex(self.table.size or 0) if self.table.index is None else self.table.index
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows used, in memory."""
+        return self.input_index[self.positions]
+
+    def batch(self, names: Sequence[Any], what: str) -> Batch:
+        """More columns of the user's table for the rows used, in memory."""
+        self.in_memory(what)
+        self.table.require(names)
+        assert self.positions is not None
+        batch = next(self.table.batches(names)).take(self.positions)
+        Sampling().require_complete(batch, names)
+        return batch
+
+    def reduce(self, f: Callable[[Chunk], Any], combine: Any = np.add, quick: bool = False) -> Any:
+        """Combine a summary of each chunk, over all hosts. `quick` looks at the sample alone."""
+        parts = map(f, self.sample.chunks() if quick else self.rows.chunks())
+        result = functools.reduce(combine, parts, f(self.sample.chunk.take(np.zeros(0, int))))
+        if self.rows.in_memory:
+            return result
+        return functools.reduce(combine, devices.gather_from_hosts(result))
+
+    def screen(self, f: Callable[[Chunk], Any], doubtful: Any, combine: Any = np.add) -> Any:
+        """`reduce` on the sample, going to the files only if the result is `doubtful`."""
+        result = self.reduce(f, combine, quick=True)
+        return self.reduce(f, combine) if not self.rows.in_memory and doubtful(result) else result
+
+    def transformed(self, change: Callable[[Iterator[Chunk]], Iterator[Chunk]]) -> Dataset:
+        """The rows after a change that is made anew on every pass."""
+        rows, sample = self.rows, self.sample
+        changed = MemoryRows(next(change(sample.chunks())), sample.across_hosts)
+        if not isinstance(rows, StreamRows):
+            return replace(self, rows=changed)
+        return replace(
+            self, rows=replace(rows, read=lambda: change(rows.read()), subsample=changed)
+        )
+
+    def with_columns(self, compute: Callable[[Chunk], Mapping[Any, np.ndarray]]) -> Dataset:
+        """The same rows with more columns."""
+        return self.transformed(lambda chunks: (extended(c, compute(c)) for c in chunks))
+
+    def take(self, chosen: np.ndarray) -> Dataset:
+        """The rows at some positions, in memory."""
+        assert self.positions is not None
+        chunk = self.in_memory("Choosing rows").chunk.take(chosen)
+        clusters = tuple(np.unique(codes, return_inverse=True)[1] for codes in chunk.clusters)
+        rows = MemoryRows(replace(chunk, clusters=clusters))
+        return replace(self, rows=rows, positions=self.positions[chosen])
+
+    def where(self, keep: Callable[[Chunk], np.ndarray]) -> Dataset:
+        """The rows that a mask keeps. For files it takes a pass to count them."""
+        if self.rows.in_memory:
+            return self.take(np.flatnonzero(keep(self.sample.chunk)))
+        sizes = self.rows.cluster_counts
+
+        def census(chunk: Chunk) -> np.ndarray:
+            mask, ways = keep(chunk), zip(chunk.clusters or [[]] * len(sizes), sizes, strict=True)
+            members = [np.bincount(np.array(c, int)[mask], minlength=size) for c, size in ways]
+            return np.concatenate([[chunk.count @ mask, chunk.mass @ mask], *members])
+
+        totals, *members = np.split(self.reduce(census), np.cumsum([2, *sizes])[:-1])
+        new_codes = [np.cumsum(counts > 0) - 1 for counts in members]
+
+        def kept(chunk: Chunk) -> Chunk:
+            chunk = chunk.take(np.flatnonzero(keep(chunk)))
+            ways = zip(new_codes, chunk.clusters, strict=False)
+            return replace(chunk, clusters=tuple(new[old] for new, old in ways))
+
+        rows = self.transformed(lambda chunks: map(kept, chunks)).rows
+        assert isinstance(rows, StreamRows)
+        counts = tuple(int(codes[-1]) + 1 for codes in new_codes)
+        return replace(self, rows=replace(rows, n=totals[0], mass=totals[1], cluster_counts=counts))
+
+    def reweighted(self, factor: np.ndarray) -> Dataset:
+        """The rows with their sampling weights multiplied, and the zeros dropped; in memory."""
+        kept = self.take(np.flatnonzero(factor > 0))
+        chunk = kept.sample.chunk
+        return replace(
+            kept, rows=MemoryRows(replace(chunk, weight=chunk.weight * factor[factor > 0]))
+        )
+
+
+def extended(chunk: Chunk, columns: Mapping[Any, np.ndarray]) -> Chunk:
+    """A chunk with more columns."""
+    added = {name: aligned_copy(values) for name, values in columns.items()}
+    return replace(chunk, columns={**chunk.columns, **added})
+
+
+def cannot_stream(what: str) -> InputError:
+    """The error for something that needs every row at hand."""
+    return InputError(
+        f"{what} needs the rows in memory, so it cannot run on mest.scan(...). Load the columns "
+        "with mest.read_table or pandas.read_parquet, and pass the frame."
+    )

@@ -1,0 +1,32 @@
+"""Ready blocks of estimating equations, to fit alone or to join with `mest.stack`.
+
+Wherever a block takes a variable, give a column's name or a function `f(theta, row)`. Wherever it
+takes covariates, give a list of variables, which gets an intercept, or one variable that is a
+whole row of a design matrix, which does not.
+"""
+
+from mest.equations.blocks import Block, block, prediction
+from mest.equations.causal import aipw, g_formula, ipw
+from mest.equations.instruments import linear_iv, residual_inclusion, structural_mean
+from mest.equations.moments import mean, ratio, variance
+from mest.equations.regression import glm, huber, multinomial, quantile, ridge
+
+__all__ = [
+    "Block",
+    "aipw",
+    "block",
+    "g_formula",
+    "glm",
+    "huber",
+    "ipw",
+    "linear_iv",
+    "mean",
+    "multinomial",
+    "prediction",
+    "quantile",
+    "ratio",
+    "residual_inclusion",
+    "ridge",
+    "structural_mean",
+    "variance",
+]

@@ -1,0 +1,252 @@
+"""Blocks of equations, and the stack that joins them."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.engine.model import in_float64
+from mest.errors import InputError, suggestion
+from mest.inference.binding import Offer, Psi
+from mest.inference.layout import flatten
+
+Variable = str | Callable[[Any, Any], Any]
+Covariates = Variable | Sequence[Variable]
+Equations = Callable[[Any, Any, Any], Any]  # (own parameters, the stack's theta, row)
+ShapeOf = Callable[[Variable], tuple[int, ...]]
+
+
+class Domain(NamedTuple):
+    """The values that a column may take."""
+
+    column: Variable
+    allows: Callable[[np.ndarray], np.ndarray]
+    description: str
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Equations that know their own parameters. It is a psi, for which `init` is optional."""
+
+    _equations: Equations
+    _start: Callable[[ShapeOf], Any]
+    _predict: Equations | None = None
+    _pilot: Equations | None = None
+    _subset: Variable | None = None
+    _domains: tuple[Domain, ...] = ()
+    _instruments: Callable[[Any], Any] | None = None
+
+    def __call__(self, theta: Any, row: Any) -> Any:
+        """One row's equations."""
+        return self._evaluate(theta, theta, row, False)
+
+    def _evaluate(self, own: Any, theta: Any, row: Any, pilot: bool) -> Any:
+        values = ((self._pilot if pilot else None) or self._equations)(own, theta, row)
+        if self._subset is None:
+            return values
+        inside = read(self._subset, theta, row) != 0
+        return jax.tree.map(lambda value: jnp.where(inside, value, 0.0), values)
+
+    def _initial(self, offer: Offer) -> Any:
+        return self._start(_shapes(offer, OrderedDict(), {}))
+
+    def _pilot_psi(self) -> Psi | None:
+        return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
+
+    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
+        for name, allows, description in self._domains:
+            if not callable(name) and name in columns and not callable(self._subset):
+                values = columns[name]
+                values = values if self._subset is None else values[columns[self._subset] != 0]
+                if not (valid := allows(values)).all():
+                    raise InputError(
+                        f"Column {name!r} must be {description} for this model, but holds "
+                        f"{values[~valid][0]:g}."
+                    )
+
+
+class _Theta(OrderedDict[str, Any]):
+    """A stack's parameters as a block sees them: those of the earlier blocks, and its own."""
+
+    blocks: Mapping[str, Block]
+
+    def __missing__(self, name: str) -> Any:
+        raise InputError(f"No earlier block is named {name!r}. {suggestion(name, self)}")
+
+    def predict(self, name: str, row: Any) -> Any:
+        own, predict = self[name], self.blocks[name]._predict
+        if predict is None:
+            raise InputError(f"Block {name!r} makes no predictions.")
+        return predict(own, self, row)
+
+
+def _view(theta: Mapping[str, Any], blocks: Mapping[str, Block]) -> _Theta:
+    view = _Theta(theta)
+    view.blocks = blocks
+    return view
+
+
+def _shapes(offer: Offer, earlier: Mapping[str, Any], blocks: Mapping[str, Block]) -> ShapeOf:
+    @in_float64
+    def shape_of(variable: Variable) -> tuple[int, ...]:
+        if not callable(variable):
+            return tuple(offer.row(offer.shapes)[variable].shape)
+        theta = {name: _on_device(start) for name, start in earlier.items()}
+        shapes = offer.shapes | {k: offer.shapes[k].update(dtype=np.int64) for k in offer.whole}
+
+        def value(*row: Any) -> Any:
+            return read(
+                variable, _view(theta, blocks), offer.row(dict(zip(shapes, row, strict=True)))
+            )
+
+        return tuple(jax.eval_shape(value, *shapes.values()).shape)
+
+    return shape_of
+
+
+def _on_device(start: Any) -> Any:
+    layout, flat = flatten(start)
+    return layout.unflatten(jnp.asarray(flat))
+
+
+@dataclass(frozen=True, eq=False)
+class _Stack:
+    blocks: Mapping[str, Block]
+
+    def __call__(self, theta: Any, row: Any, pilot: bool = False) -> Any:
+        if not isinstance(theta, Mapping) or set(theta) != set(self.blocks):
+            raise InputError(f"init must be a dict with the keys {list(self.blocks)}, or None.")
+        view, values = _view({}, self.blocks), {}
+        for name, member in self.blocks.items():
+            view[name] = theta[name]
+            values[name] = member._evaluate(theta[name], view, row, pilot)
+        return OrderedDict((name, values[name]) for name in theta)
+
+    def _initial(self, offer: Offer) -> Any:
+        starts: OrderedDict[str, Any] = OrderedDict()
+        for name, member in self.blocks.items():
+            starts[name] = member._start(_shapes(offer, dict(starts), self.blocks))
+        return starts
+
+    def _pilot_psi(self) -> Psi | None:
+        needed = any(member._pilot for member in self.blocks.values())
+        return (lambda theta, row: self(theta, row, True)) if needed else None
+
+    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
+        for member in self.blocks.values():
+            member._check(columns)
+
+
+def stack(**blocks: Block | tuple[Psi, Any]) -> Psi:
+    """Join named blocks into one psi, whose theta is a dict with those names.
+
+    A block is one from `mest.equations`, or a pair `(psi, init)`. Its functions receive the
+    parameters of the earlier blocks and its own as `theta[name]`, and an earlier block's
+    prediction as `theta.predict(name, row)`. The sandwich is joint, and `init` is optional.
+    """
+    members = {}
+    for name, member in blocks.items():
+        if isinstance(member, tuple) and len(member) == 2 and callable(member[0]):
+            member = block(*member)
+        if not isinstance(member, Block):
+            raise InputError(f"Block {name!r} must come from mest.equations, or be (psi, init).")
+        members[name] = member
+    if not members:
+        raise InputError("A stack needs at least one block, as in stack(mu=mean('y')).")
+    return _Stack(members)
+
+
+def block(
+    psi: Psi, init: Any, *, predict: Psi | None = None, subset: Variable | None = None
+) -> Block:
+    """Your own equations as a block.
+
+    Args:
+        psi: A function of the stack's theta and a row that returns this block's equations.
+        init: This block's starting values.
+        predict: A function of the same arguments, for later blocks to use.
+        subset: A variable that is non-zero in the rows to which the block applies.
+    """
+    return Block(
+        lambda _, theta, row: psi(theta, row),
+        lambda _: init,
+        predict and (lambda _, theta, row: predict(theta, row)),
+        _subset=subset,
+    )
+
+
+def prediction(name: str, /, **columns: float) -> Variable:
+    """An earlier block's prediction as a variable, with some columns set to fixed values.
+
+    `prediction("outcome", treated=1)` is what block `outcome` predicts under treatment.
+    """
+
+    def predicted(theta: Any, row: Any) -> Any:
+        if not isinstance(theta, _Theta):
+            raise InputError(f"prediction({name!r}) works only inside mest.stack.")
+        changed = _Watched(row, {k: jnp.full_like(row[k], v, float) for k, v in columns.items()})
+        value = theta.predict(name, changed)
+        for column in columns.keys() - changed.read:
+            raise InputError(
+                f"Block {name!r} does not read {column!r}, so setting it does nothing."
+            )
+        return value
+
+    return predicted
+
+
+class _Watched:
+    """A row with some values replaced, which notes the columns that are read."""
+
+    def __init__(self, row: Any, replaced: Mapping[str, Any]) -> None:
+        self._row, self._replaced = row, replaced
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return self._replaced[name] if name in self._replaced else self._row[name]
+
+
+def read(variable: Variable, theta: Any, row: Any) -> Any:
+    """A variable's value in one row."""
+    return jnp.asarray(variable(theta, row) if callable(variable) else row[variable], float)
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Variables side by side, as one row of a design matrix."""
+
+    variables: tuple[Variable, ...]
+    intercept: bool
+
+    @classmethod
+    def of(cls, x: Covariates, intercept: bool | None) -> Regressors:
+        """A list gets an intercept, unless told otherwise."""
+        if isinstance(x, str) or callable(x):
+            return cls((x,), bool(intercept))
+        return cls(tuple(x), intercept is not False)
+
+    def plus(self, more: Covariates) -> Regressors:
+        """With more variables at the end."""
+        return Regressors(self.variables + Regressors.of(more, False).variables, self.intercept)
+
+    def __call__(self, theta: Any, row: Any) -> jax.Array:
+        parts = [read(variable, theta, row).ravel() for variable in self.variables]
+        return jnp.concatenate([jnp.ones(1)] * self.intercept + parts)
+
+    def zeros(self, shape_of: ShapeOf) -> pd.Series:
+        """Labelled starting coefficients."""
+        names = ["Intercept"] * self.intercept
+        for place, variable in enumerate(self.variables):
+            name = getattr(variable, "__name__", "<lambda>") if callable(variable) else variable
+            name = f"x{place}" if name == "<lambda>" or name in names else name
+            shape = shape_of(variable)
+            names += [f"{name}{i}" for i in range(int(np.prod(shape)))] if shape else [name]
+        return pd.Series(0.0, index=names)

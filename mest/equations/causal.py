@@ -1,0 +1,73 @@
+"""The average treatment effect. Each block's parameters are `ate`, `treated` and `untreated`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from mest.equations.blocks import Block, Domain, Variable, read
+
+
+def _two_arms(
+    arm: Callable[[int, Any, Any, Any], Any], treatment: Variable | None, subset: Variable | None
+) -> Block:
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        return {
+            "ate": own["treated"] - own["untreated"] - own["ate"],
+            "treated": arm(1, own["treated"], theta, row),
+            "untreated": arm(0, own["untreated"], theta, row),
+        }
+
+    binary = () if treatment is None else (Domain(treatment, lambda a: a * a == a, "0 or 1"),)
+    start = {"ate": 0.0, "treated": 0.0, "untreated": 0.0}
+    return Block(equations, lambda _: start, _subset=subset, _domains=binary)
+
+
+def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row: Any) -> Any:
+    a, e = read(treatment, theta, row), read(propensity, theta, row)
+    return a / e if arm else (1 - a) / (1 - e)
+
+
+def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None = None) -> Block:
+    """The means of the outcomes predicted with and without treatment."""
+
+    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+        return read(treated if which else untreated, theta, row) - mean
+
+    return _two_arms(arm, None, subset)
+
+
+def ipw(
+    y: Variable,
+    treatment: Variable,
+    propensity: Variable,
+    *,
+    normalise: bool = True,
+    subset: Variable | None = None,
+) -> Block:
+    """Inverse probability weighting: Hajek's, or without `normalise` Horvitz and Thompson's."""
+
+    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+        weight = _weight(which, treatment, propensity, theta, row)
+        return weight * read(y, theta, row) - (weight if normalise else 1.0) * mean
+
+    return _two_arms(arm, treatment, subset)
+
+
+def aipw(
+    y: Variable,
+    treatment: Variable,
+    propensity: Variable,
+    treated: Variable,
+    untreated: Variable,
+    *,
+    subset: Variable | None = None,
+) -> Block:
+    """Augmented IPW, from the propensity and the outcomes predicted with and without treatment."""
+
+    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+        fitted = read(treated if which else untreated, theta, row)
+        weight = _weight(which, treatment, propensity, theta, row)
+        return fitted + weight * (read(y, theta, row) - fitted) - mean
+
+    return _two_arms(arm, treatment, subset)

@@ -1,0 +1,100 @@
+"""Blocks that use an instrument."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from mest.equations.blocks import Block, Covariates, Regressors, Variable, read
+from mest.equations.regression import glm
+from mest.errors import check_choice
+
+
+def linear_iv(
+    y: Variable,
+    treatment: Covariates,
+    instrument: Covariates,
+    x: Covariates = (),
+    *,
+    intercept: bool | None = None,
+    subset: Variable | None = None,
+) -> Block:
+    """Linear IV: psi = (x, instrument) (y - (x, treatment) @ coefficients).
+
+    With more instruments than treatments, fit it with `mest.gmm`.
+    """
+    covariates = Regressors.of(x, intercept)
+    regressors, instruments = covariates.plus(treatment), covariates.plus(instrument)
+
+    def fitted(own: Any, theta: Any, row: Any) -> Any:
+        return regressors(theta, row) @ own
+
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        return instruments(theta, row) * (read(y, theta, row) - fitted(own, theta, row))
+
+    def in_subset(row: Any) -> Any:
+        return instruments(None, row) * (1.0 if subset is None else read(subset, None, row) != 0)
+
+    return Block(equations, regressors.zeros, fitted, _subset=subset, _instruments=in_subset)
+
+
+def residual_inclusion(
+    y: Variable,
+    treatment: Variable,
+    fitted: Variable,
+    x: Covariates = (),
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    intercept: bool | None = None,
+    subset: Variable | None = None,
+) -> Block:
+    """Two-stage residual inclusion: a GLM of `y` on `x`, the treatment and its residual.
+
+    `fitted` is the first stage's prediction, such as `prediction("first")`.
+    """
+
+    def residual(theta: Any, row: Any) -> Any:
+        return read(treatment, theta, row) - read(fitted, theta, row)
+
+    design = Regressors.of(x, intercept).plus([treatment, residual])
+    options = {"family": family, "link": link, "intercept": design.intercept, "subset": subset}
+    return glm(y, design.variables, **options)  # type: ignore[arg-type]
+
+
+def structural_mean(
+    y: Variable,
+    treatment: Variable,
+    instrument: Variable,
+    expected: Variable,
+    *,
+    modifiers: Covariates = (),
+    model: str = "additive",
+    subset: Variable | None = None,
+) -> Block:
+    """A structural mean model, by g-estimation: psi = v (instrument - expected) h.
+
+    Args:
+        y: The outcome.
+        treatment: The treatment, whose effect is `v @ coefficients`.
+        instrument: The instrument. With no unmeasured confounding it is the treatment itself.
+        expected: The instrument's mean given the covariates, such as `prediction("propensity")`.
+        modifiers: With an intercept, these make v.
+        model: `"additive"`, where h = y - effect * treatment, or `"multiplicative"`, where
+            h = y exp(-effect * treatment).
+        subset: A variable that is non-zero in the rows to fit.
+    """
+    check_choice("model", model, ["additive", "multiplicative"])
+    design = Regressors.of(modifiers, None)
+
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        outcome, shift = (
+            read(y, theta, row),
+            read(treatment, theta, row) * (design(theta, row) @ own),
+        )
+        untreated = outcome - shift if model == "additive" else outcome * jnp.exp(-shift)
+        surprise = read(instrument, theta, row) - read(expected, theta, row)
+        return design(theta, row) * (surprise * untreated)
+
+    return Block(equations, design.zeros, _subset=subset)

@@ -1,0 +1,43 @@
+"""Means, variances and ratios."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mest.equations.blocks import Block, Variable, read
+
+
+def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None = None) -> Block:
+    """The mean of `y`, which may be a vector: psi = weight (y - mean)."""
+
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        return (1.0 if weight is None else read(weight, theta, row)) * (read(y, theta, row) - own)
+
+    return Block(
+        equations, lambda shape_of: np.zeros(shape_of(y)), lambda own, *_: own, None, subset
+    )
+
+
+def variance(y: Variable, *, subset: Variable | None = None) -> Block:
+    """The `"mean"` and the `"variance"` of `y`, with divisor n."""
+
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        deviation = read(y, theta, row) - own["mean"]
+        return {"mean": deviation, "variance": deviation**2 - own["variance"]}
+
+    return Block(
+        equations,
+        lambda shape_of: dict.fromkeys(["mean", "variance"], np.zeros(shape_of(y))),
+        _subset=subset,
+    )
+
+
+def ratio(numerator: Variable, denominator: Variable, *, subset: Variable | None = None) -> Block:
+    """The ratio of two means: psi = numerator - ratio * denominator."""
+
+    def equations(own: Any, theta: Any, row: Any) -> Any:
+        return read(numerator, theta, row) - own * read(denominator, theta, row)
+
+    return Block(equations, lambda shape_of: np.zeros(shape_of(numerator)), _subset=subset)

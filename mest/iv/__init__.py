@@ -1,0 +1,63 @@
+"""Instrumental-variable estimators.
+
+Each takes the data first (a pandas or polars frame, a dict of arrays or `mest.scan`), and then
+these keywords beside its own:
+
+| Keyword | Meaning |
+|---|---|
+| `outcome`, `treatment`, `instrument` | Columns' names. A binary one is 0/1, True/False or yes/no. |
+| `covariates` | A list of names, or a formula's right side. The intercept is implied. |
+| `cluster`, `weights`, `freq_weights`, `correction` | As for `mest.fit`. |
+| `missing` | `"drop"` drops incomplete rows and warns; `"raise"` refuses them. |
+"""
+
+from mest.iv.discontinuity.estimator import Discontinuity, fuzzy_rd
+from mest.iv.doubly_robust.conditional import ConditionalEffect, RowEffects
+from mest.iv.doubly_robust.estimator import dr_late
+from mest.iv.doubly_robust.result import DoublyRobustEffect
+from mest.iv.doubly_robust.sensitivity import Sensitivity
+from mest.iv.doubly_robust.strata import Density
+from mest.iv.effect import Effect, FirstStage, IVResult
+from mest.iv.exclusion.estimator import exclude_noncompliers
+from mest.iv.exclusion.result import Exclusion
+from mest.iv.linear import LinearEffect, tsls
+from mest.iv.matching import MatchedEffect, matched_late
+from mest.iv.overlap import BalancedEffect
+from mest.iv.planning import effective_sample_size, power, required_sample_size
+from mest.iv.preference import preference_instrument
+from mest.iv.profiling import Profile, profile
+from mest.iv.synthetic.combiner import Combination, combine
+from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
+from mest.iv.weighting import weighted_late
+
+__all__ = [
+    "BalancedEffect",
+    "Combination",
+    "ConditionalEffect",
+    "Density",
+    "Discontinuity",
+    "DoublyRobustEffect",
+    "Effect",
+    "Exclusion",
+    "FirstStage",
+    "IVResult",
+    "LinearEffect",
+    "MatchedEffect",
+    "Profile",
+    "RowEffects",
+    "Sensitivity",
+    "SyntheticEffect",
+    "combine",
+    "dr_late",
+    "effective_sample_size",
+    "exclude_noncompliers",
+    "fuzzy_rd",
+    "matched_late",
+    "power",
+    "preference_instrument",
+    "profile",
+    "required_sample_size",
+    "synthetic_cace",
+    "tsls",
+    "weighted_late",
+]

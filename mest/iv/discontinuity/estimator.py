@@ -1,0 +1,243 @@
+"""`fuzzy_rd`: the ratio of two local linear jumps, with its checks."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.lax import stop_gradient
+
+from mest.data.terms import Covariates
+from mest.errors import InputError, MestError, MestWarning, warn
+from mest.inference.binding import Fixed
+from mest.inference.deferred import Deferred
+from mest.inference.estimates import Estimates, available, needs_rows
+from mest.inference.fitting import Fit
+from mest.inference.layout import Layout
+from mest.iv.discontinuity.bins import binned
+from mest.iv.discontinuity.window import Window, check_window, choose_window
+from mest.iv.effect import Effect, ratio_and_parts, ratio_fields
+from mest.iv.study import Options, Role, Study, later_design, prepare
+from mest.plots import curves, diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TERMS = ["level", "jump", "left slope", "right slope", "left square", "right square"]
+
+
+def basis(u: Any, z: Any, size: int = 4) -> list[Any]:
+    """A polynomial on each side, whose second coefficient is the jump."""
+    return [1.0 + 0 * u, z, u * (1 - z), u * z, u**2 * (1 - z), u**2 * z][:size]
+
+
+def _psi(theta: Any, row: Any) -> Any:
+    """As in rdrobust, the covariates' coefficients come from the linear fit and are held fixed."""
+
+    def local(value: Any, coefficients: Any, extra: Any = ()) -> Any:
+        terms = jnp.array(basis(row["u"], row["z"], len(coefficients) - len(extra)))
+        terms = jnp.concatenate([terms, extra]) if len(extra) else terms
+        return terms * (row["k"] * (value - terms @ coefficients))
+
+    equations = {}
+    for key in "y", "d":
+        own, value, equations[key] = theta[key], row[key], {}
+        if "covariates" in own:
+            equations[key]["covariates"] = local(value, own["covariates"], row["x"][1:])
+            value -= row["x"][1:] @ stop_gradient(own["covariates"][4:])
+        equations[key] |= {fit: local(value, own[fit]) for fit in own if fit != "covariates"}
+    return equations
+
+
+def _jumps(theta: Any) -> list[Any]:
+    return [theta[key]["linear"][1] for key in ("y", "d")]
+
+
+def _bias_corrected(theta: Any) -> Any:
+    """Calonico, Cattaneo and Titiunik's: the quadratic jumps' ratio, linearised at the linear one."""
+    outcome, treatment = stop_gradient(_jumps(theta))
+    effect = outcome / treatment
+    return effect + (theta["y"]["quadratic"][1] - effect * theta["d"]["quadratic"][1]) / treatment
+
+
+def _covariate_jumps(theta: Any, row: Any) -> Any:
+    terms = jnp.array(basis(row["u"], row["z"]))
+    return jnp.outer(terms, row["k"] * (row["x"][1:] - terms @ theta))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Discontinuity(Effect):
+    """An effect at a cutoff; `n` counts the rows that the kernel weights.
+
+    It plots `"stages"`, `"histogram"`, `"bandwidth"` and `"effect"`.
+
+    Attributes:
+        bandwidth: The left and right widths.
+        bias_corrected: The bias-corrected estimate with its robust standard error, from local
+            quadratics at the same bandwidth. None if a side has only two distinct values.
+    """
+
+    bandwidth: tuple[float, float]
+    bias_corrected: Estimates | None
+    _window: Window
+    _bins: Deferred[tuple[pd.DataFrame, pd.DataFrame]]
+    _study: Study | None = needs_rows()
+
+    def histogram(self) -> pd.Series:
+        """Rows by interval of the running variable, out to twice the bandwidth.
+
+        No interval straddles the cutoff. A step there suggests that people chose their side.
+        """
+        return self._bins()[0]["rows"].copy()
+
+    def continuity(self, columns: Sequence[str] | None = None) -> Estimates:
+        """Each covariate's jump at the cutoff, which should be zero. `.test()` is the joint test.
+
+        Args:
+            columns: By default, the fit's covariates.
+        """
+        study = self._window.inside(available(self._study, "continuity()"))
+        design = study.designs["x"]
+        if columns is not None:
+            design, values = later_design(study, columns, "continuity(columns)", False)
+            study = study.on(study.dataset.with_columns(lambda _: {"x": values}))
+        names = design.names[1:]
+        if not names:
+            raise InputError("The fit has no covariates, so name the columns to check.")
+        fit = study.fit(Fixed(_covariate_jumps), np.zeros((4, len(names))), fitted=4)
+        return fit._at(len(names) + np.arange(len(names)), Layout.vector(names))
+
+    def bandwidth_path(
+        self, multiples: Sequence[float] = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2)
+    ) -> pd.DataFrame:
+        """The estimate at multiples of the bandwidth. `problem` says why any is missing."""
+        study, rows = available(self._study, "bandwidth_path()"), []
+        for multiple in multiples:
+            widths = check_window(0.0, [multiple * w for w in self.bandwidth], "uniform")
+            row = dict(zip(["left", "right"], widths or (), strict=True))
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", MestWarning)
+                    other = discontinuity(study, replace(self._window, widths=widths or (0, 0)))
+                row |= {**other.summary().iloc[0], "n": other.n, "f": other.first_stage.f_statistic}
+                rows.append(row | {"problem": ""})
+            except MestError as error:
+                rows.append(row | {"problem": str(error)})
+        columns = ["left", "right", *self.summary().columns, "n", "f", "problem"]
+        return pd.DataFrame(rows, pd.Index(multiples, name="multiple"), columns)
+
+    def _footing(self) -> list[str]:
+        left, right = self.bandwidth
+        lines = [
+            f"{self._window.kernel.capitalize()} kernel, {left:.4g} to the left and {right:.4g} to the right."
+        ]
+        if (corrected := self.bias_corrected) is not None:
+            lines.append(
+                f"Bias-corrected: {corrected.estimate:.5g} (robust se {corrected.se:.5g})."
+            )
+        return [*super()._footing(), *lines]
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        cutoff = self._window.cutoff
+
+        def stages() -> Figure:
+            bins, lines = self._bins()
+            shown = bins.dropna().set_index("r")[["d", "y"]].set_axis(lines.columns, axis=1)
+            return curves.discontinuity(shown, lines, cutoff, lines.index.name)
+
+        def path() -> Figure:
+            table = self.bandwidth_path().dropna().set_index("right")
+            side = "" if self.bandwidth[0] == self.bandwidth[1] else " on the right"
+            return curves.curves({"": table}, f"Bandwidth{side}", "Effect and 95% interval")
+
+        def histogram() -> Figure:
+            return diagnostics.histogram(
+                self.histogram(), self._bins()[1].index.name, cutoff, "Cutoff"
+            )
+
+        return {"stages": stages, "histogram": histogram, "bandwidth": path} | super()._figures()
+
+
+def fuzzy_rd(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    running: str,
+    cutoff: float,
+    bandwidth: float | tuple[float, float] | None = None,
+    kernel: str = "triangular",
+    covariates: Covariates = None,
+    cluster: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    correction: str = "hc0",
+    missing: str = "drop",
+) -> Discontinuity:
+    """The jump in the outcome at a cutoff, over the jump in the treatment. It may be sharp.
+
+    Args:
+        running: The running variable. A row at the cutoff is on the right.
+        cutoff: Where treatment changes.
+        bandwidth: A half-width, or a pair `(left, right)`. By default Imbens and Kalyanaraman's.
+        kernel: `"triangular"` or `"uniform"`, which includes the window's edges.
+    """
+    widths = check_window(cutoff, bandwidth, kernel)
+    roles = {
+        "y": Role("outcome", outcome),
+        "d": Role("treatment", treatment),
+        "r": Role("running variable", running),
+    }
+    study = prepare(
+        data, roles, {"x": covariates}, Options(cluster, weights, freq_weights, correction, missing)
+    )
+    return discontinuity(study, choose_window(study, cutoff, widths, kernel))
+
+
+def discontinuity(study: Study, window: Window) -> Discontinuity:
+    """The estimate in one window."""
+    near, names = window.inside(study), study.designs["x"].names[1:]
+    zeros = {"linear": pd.Series(0.0, _TERMS[:4])}
+    if window.support(study, 2) > 2:
+        zeros["quadratic"] = pd.Series(0.0, _TERMS)
+    else:
+        warn("A side has only two distinct values, too few for .bias_corrected. Widen bandwidth=.")
+    if names:
+        zeros["covariates"] = pd.Series(0.0, [*_TERMS[:4], *names])
+    fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+    effect, fields = ratio_fields(ratio_and_parts(fit, Fixed(_jumps), study), study)
+    corrected = (
+        fit.derive(Fixed(_bias_corrected), labels=[study.name("d")])
+        if "quadratic" in zeros
+        else None
+    )
+    return effect._as(
+        Discontinuity,
+        method="Regression discontinuity",
+        estimand=f"The average effect of {study.name('d')} on {study.name('y')} among compliers "
+        f"at {study.name('r')} = {window.cutoff:g}.",
+        fit=fit,
+        bandwidth=window.widths,
+        bias_corrected=corrected,
+        _window=window,
+        _bins=Deferred(lambda: (binned(study, window), _lines(near, window, fit))),
+        _study=study,
+        **fields,
+    )
+
+
+def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:
+    """The ends of the fitted lines, at the covariates' means."""
+    u, z = np.array([-window.widths[0], 0, 0, window.widths[1]]), np.array([0, 0, 1, 1])
+    sums = near.dataset.reduce(lambda c: (c.mass * c.columns["k"]) @ c.columns["x"])
+    ends = {}
+    for key in "d", "y":
+        own = fit.estimate[key]
+        adjustment = own.get("covariates", np.zeros(4))[4:] @ sums[1:] / sums[0]
+        ends[near.name(key)] = own["linear"] @ np.array(basis(u, z)) + adjustment
+    return pd.DataFrame(ends, pd.Index(u + window.cutoff, name=near.name("r")))

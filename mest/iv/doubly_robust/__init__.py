@@ -1,0 +1,1 @@
+"""Doubly robust LATE, profiles, conditional effects and sensitivity (Takatsu et al.)."""

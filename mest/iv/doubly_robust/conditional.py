@@ -1,0 +1,191 @@
+"""The complier effect given covariates: regress both scores on them, and divide."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import is_numeric
+from mest.data.design import Design
+from mest.data.survey import distinct
+from mest.data.table import Batch, as_table
+from mest.data.terms import Covariates
+from mest.errors import InputError, check_choice, warn
+from mest.inference.combination import median_of
+from mest.inference.estimates import Estimates
+from mest.iv.doubly_robust.scores import Nuisances, Scores
+from mest.iv.doubly_robust.strata import check_adjusted_for
+from mest.iv.study import later_design
+from mest.learners.adapter import as_learner
+from mest.learners.crossfit import cross_fit
+from mest.learners.folds import with_folds
+from mest.learners.regression import Regression, report_rare
+from mest.plots import curves, diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NEAR_ZERO = 0.02
+_GRID_POINTS = 25
+_MOST_POINTS = 3000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConditionalEffect(Estimates):
+    """The complier effect at some values of covariates.
+
+    `.summary()` has pointwise intervals and `.bands()` simultaneous ones. The slides' bootstrap
+    is `.bootstrap().percentile()`. None of them allows for the basis being too stiff.
+
+    Attributes:
+        complier_share: The compliers' share at each point, which is the denominator.
+    """
+
+    complier_share: Estimates
+    _design: Design
+    _coefficients: list[Estimates]
+
+    def at(self, points: Any) -> ConditionalEffect:
+        """The effect at other points, given as a frame or a dict of columns."""
+        return _evaluate(self._coefficients, self._design, points)
+
+    def plot(self, kind: str | None = None, *, simultaneous: bool = False) -> Figure:
+        """`"curves"`, one for each group, or a `"heatmap"` over two covariates."""
+        table = self.bands() if simultaneous else self.summary()
+        sizes = table.index.to_frame().nunique().sort_values(ascending=False, kind="stable")
+        kind = kind or ("heatmap" if (sizes.iloc[1:] > 6).any() else "curves")
+        check_choice("kind", kind, ["curves", "heatmap"][: len(sizes)])
+        axes, rest = np.split(sizes.index.to_numpy(), [1 + (kind == "heatmap")])
+        tables = {"": table.reset_index().set_index(list(axes))}
+        if len(rest):
+            tables = {
+                ", ".join(
+                    f"{name} = {_short(value)}" for name, value in zip(rest, key, strict=True)
+                ): part
+                for key, part in tables[""].groupby(list(rest), sort=False)
+            }
+        if kind == "heatmap":
+            return curves.heat_maps(tables, axes[0], axes[1], "Complier effect")
+        band = "simultaneous band" if simultaneous else "pointwise intervals"
+        return curves.curves(tables, axes[0], f"Complier effect, with 95% {band}")
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _equations(scores: Scores, theta: Any, row: Any) -> dict[str, Any]:
+    contrasts = {"y": scores.y1 - scores.y0, "d": scores.d1 - scores.d0}
+    return {key: row["v"] * (value - row["v"] @ theta[key]) for key, value in contrasts.items()}
+
+
+def on_basis(splits: list[Nuisances], by: Covariates, at: Any) -> ConditionalEffect:
+    """The effect as a ratio of two linear combinations of a basis."""
+    study = splits[0].study
+    design, basis = later_design(study, by, "conditional()", False)
+    if not design.sources:
+        raise InputError("`by` names no column.")
+    check_adjusted_for(study, design.sources)
+    zeros = {"y": design.zeros(), "d": design.zeros()}
+    fits = [split.with_column("v", basis).fit(_equations, zeros) for split in splits]
+    points = _grid(study.dataset.batch(design.sources, ""), design.sources) if at is None else at
+    return _evaluate([fit.derive(lambda t: (t["y"], t["d"])) for fit in fits], design, points)
+
+
+def _grid(batch: Batch, names: list[Any]) -> pd.DataFrame:
+    axes = []
+    for name in names:
+        column = batch[name]
+        values = distinct(column)
+        if is_numeric(column) and (values is None or len(values) > 6):
+            low, high = np.quantile(column, [0.025, 0.975], method="nearest")
+            inside = [value for value in values or () if low <= value <= high]
+            few = 0 < len(inside) <= _GRID_POINTS
+            values = inside if few else list(np.linspace(low, high, _GRID_POINTS))
+        axes.append(values or [])
+    if math.prod(map(len, axes)) > _MOST_POINTS:
+        raise InputError(f"A grid over these columns exceeds {_MOST_POINTS} points; give at=.")
+    return pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
+
+
+def _evaluate(coefficients: list[Estimates], design: Design, points: Any) -> ConditionalEffect:
+    basis = design.matrix_of(points)
+    if not 0 < len(basis) <= _MOST_POINTS:
+        raise InputError(f"Give between 1 and {_MOST_POINTS} points; got {len(basis)}.")
+    frame = next(as_table(points).batches(design.sources)).frame(design.sources)
+    labels = frame.set_index(design.sources).index
+
+    def over_splits(f: Callable[[Any], Any]) -> Estimates:
+        return median_of([each.derive(f, labels=labels) for each in coefficients])
+
+    share = over_splits(lambda t: basis @ t[1])
+    doubtful = share.estimate < np.maximum(_NEAR_ZERO, 2 * share.se)
+    if doubtful.any():
+        warn(
+            f"The complier share is near zero at {doubtful.sum()} of {len(basis)} points, such as "
+            f"{frame[doubtful].iloc[0].to_dict()}, so the effect there is unreliable. See "
+            ".complier_share, and use a simpler basis or a narrower range."
+        )
+    effect = over_splits(lambda t: (basis @ t[0]) / (basis @ t[1]))
+    return effect._as(
+        ConditionalEffect, complier_share=share, _design=design, _coefficients=coefficients
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class RowEffects:
+    """Each row's conditional complier effect from a learner. There are no standard errors.
+
+    Attributes:
+        effects: By the input's index. For a 0/1 outcome they are clipped to [-1, 1].
+        complier_share: Each row's chance of complying, which is the denominator.
+        average: The overall complier effect.
+    """
+
+    effects: pd.Series
+    complier_share: pd.Series
+    average: float
+
+    def plot(self) -> Figure:
+        """A histogram of the effects, without the outer half percent on each side."""
+        ends = self.effects.quantile([0.005, 0.995])
+        counts, edges = np.histogram(self.effects.dropna(), 50, tuple(ends))
+        table = pd.Series(counts, pd.IntervalIndex.from_breaks(edges))
+        return diagnostics.histogram(
+            table, "Conditional complier effect", self.average, "Overall effect"
+        )
+
+
+def per_row(splits: list[Nuisances], learner: Any, seed: int, average: float) -> RowEffects:
+    """Cross-fit a learner to each score."""
+    study, chosen, predictions = splits[0].study, as_learner(learner), []
+    models = {f"{key} score": (Regression(key, "x", False), chosen) for key in ("y", "d")}
+    for split in splits:
+        dataset = split.study.dataset
+        chunk = dataset.in_memory("conditional()").chunk
+        s = Scores.of(split.predictions(chunk), chunk.columns, split.clip)
+        dataset = dataset if "fold" in chunk.columns else with_folds(dataset, 5, seed)
+        dataset = dataset.with_columns(lambda _, s=s: {"y": s.y1 - s.y0, "d": s.d1 - s.d0})  # type: ignore[misc]
+        count = int(dataset.sample.chunk.columns["fold"].max()) + 1
+        dataset, blamed = cross_fit(dataset, study.designs, models, count, seed)
+        predictions.append([dataset.sample.chunk.columns[name] for name in models])
+    report_rare(study.dataset, study.designs, blamed)
+    numerator, share = np.median(predictions, axis=0)
+    if (doubtful := share < _NEAR_ZERO).any():
+        warn(
+            f"The complier share is near zero or negative in {doubtful.sum():,} of {len(share):,} "
+            "rows, so their effects are unreliable. See .complier_share, or smooth more."
+        )
+    effects = numerator / np.where(share != 0, share, np.nan)
+    effects = effects.clip(-1, 1) if "y" in study.binary else effects
+    index = study.dataset.index
+    return RowEffects(
+        pd.Series(effects, index, name="effect"),
+        pd.Series(share, index, name="complier_share"),
+        average,
+    )

@@ -1,0 +1,146 @@
+"""The result of `dr_late`, from which the rest of the analysis starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError
+from mest.inference.combination import median_of
+from mest.inference.deferred import Deferred
+from mest.inference.estimates import Estimates, available, needs_rows
+from mest.iv.doubly_robust import conditional, sensitivity, strata
+from mest.iv.doubly_robust.scores import Nuisances, Scores
+from mest.iv.effect import Effect
+from mest.iv.profiling import Profile
+from mest.plots import curves, diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def arm_means(scores: Scores, theta: Any, row: Any) -> dict[str, Any]:
+    """The four scores' means."""
+    return {
+        "y": jnp.array([scores.y1, scores.y0]) - theta["y"],
+        "d": jnp.array([scores.d1, scores.d0]) - theta["d"],
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DoublyRobustEffect(Effect):
+    """A doubly robust complier effect. It plots `"overlap"`, `"clipping"` and `"effect"`.
+
+    With repeated splits, `fit`, `n_clipped` and `losses` are those of the median split.
+
+    Attributes:
+        n_clipped: The number of rows whose propensity was clipped.
+        losses: Each nuisance model's mean loss; held out, unless `folds=1`.
+    """
+
+    n_clipped: int
+    losses: pd.DataFrame
+    _arm_means: list[Estimates]
+    _overlap: Deferred[pd.DataFrame]
+    _splits: list[Nuisances] | None = needs_rows()
+
+    def profile(self, describe: Sequence[str] | str) -> Profile:
+        """Doubly robust means of some columns in each stratum, laid out as by `mest.iv.profile`."""
+        return strata.profile(available(self._splits, "profile()"), describe)
+
+    def density(
+        self, variable: str, *, at: Any = None, bandwidth: float | None = None
+    ) -> strata.Density:
+        """A variable's distribution in each stratum.
+
+        Args:
+            variable: A column. With labels, or at most 20 values and no bandwidth, it gets
+                probabilities; otherwise a Gaussian kernel density.
+            at: Where to evaluate. By default each value, or 40 points over most of the range.
+            bandwidth: The kernel's standard deviation. The default is Silverman's rule.
+        """
+        return strata.density(available(self._splits, "density()"), variable, at, bandwidth)
+
+    def conditional(
+        self,
+        by: Sequence[str] | str | None = None,
+        *,
+        at: Any = None,
+        learner: Any = None,
+        seed: int = 0,
+    ) -> Any:
+        """The complier effect given some covariates.
+
+        Args:
+            by: A formula such as `"bs(age, df=4) * sepsis"`, or a list of columns. The result is
+                a `ConditionalEffect`.
+            at: A frame of the points to report. By default a grid over most of the data.
+            learner: In place of `by`, a regressor that estimates each row's effect from all the
+                covariates. The result is a `RowEffects`.
+            seed: The learner's seed.
+        """
+        splits = available(self._splits, "conditional()")
+        if (by is None) == (learner is None) or (by is None and at is not None):
+            raise InputError("Give either `by`, perhaps with `at`, or else `learner`.")
+        if by is None:
+            return conditional.per_row(splits, learner, seed, self.estimate)
+        return conditional.on_basis(splits, by, at)
+
+    def defier_sensitivity(
+        self, defier_share: Any = None, effect_gap: Any = None
+    ) -> sensitivity.Sensitivity:
+        """The complier effect if some people defy the instrument.
+
+        Args:
+            defier_share: Values of P(defier). By default up to the most that the data allows.
+            effect_gap: Values of the defiers' effect less the compliers'.
+        """
+        return sensitivity.defiers(self._arm_means, defier_share, effect_gap)
+
+    def exclusion_sensitivity(
+        self, direct_effect: Any = None, *, affects: str = "noncompliers"
+    ) -> sensitivity.Sensitivity:
+        """The complier effect if the instrument acts on the outcome directly.
+
+        Args:
+            direct_effect: Values of that direct effect.
+            affects: `"noncompliers"` takes it as the mean among always- and never-takers, and
+                leaves any direct effect on compliers in the result. `"everyone"` takes it as
+                common to all, and gives the effect of the treatment alone.
+        """
+        return sensitivity.exclusion(self._arm_means, direct_effect, affects)
+
+    def clipping_path(self, clips: Any = (0.001, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2)) -> Estimates:
+        """The effect at other clipping levels, from the same predictions."""
+        levels = sensitivity.grid("clips", clips)
+        if not ((levels >= 0) & (levels < 0.5)).all():
+            raise InputError("Each clipping level must be at least 0 and below 0.5.")
+        zeros = dict.fromkeys(["y", "d"], np.zeros((2, len(levels))))
+
+        def path(split: Nuisances) -> Estimates:
+            return (
+                replace(split, clip=levels)
+                .fit(arm_means, zeros)
+                .derive(
+                    lambda t: (t["y"][0] - t["y"][1]) / (t["d"][0] - t["d"][1]),
+                    labels=pd.Index(levels, name="clip"),
+                )
+            )
+
+        return median_of([path(split) for split in available(self._splits, "clipping_path()")])
+
+    def _footing(self) -> list[str]:
+        return [*super()._footing(), f"{self.n_clipped:,} propensities clipped."]
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        def clipping() -> Figure:
+            table = self.clipping_path().summary()
+            return curves.curves({"": table}, "Clipping level", "Effect and 95% interval")
+
+        own = {"overlap": lambda: diagnostics.overlap(self._overlap()), "clipping": clipping}
+        return own | super()._figures()

@@ -1,0 +1,107 @@
+"""The complier effect under defiers or a direct effect. The two corrections differ in sign."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError, check_choice, warn
+from mest.inference.combination import median_of
+from mest.inference.estimates import Estimates
+from mest.plots import curves
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_AXES = {
+    "defier_share": "Share of defiers",
+    "effect_gap": "Defiers' effect less compliers'",
+    "direct_effect": "Direct effect of the instrument",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sensitivity(Estimates):
+    """The corrected complier effect on a grid of assumptions.
+
+    Attributes:
+        tipping_point: Where the corrected effect is zero: a value of `direct_effect`, or of
+            `defier_share * effect_gap`.
+    """
+
+    tipping_point: Estimates
+
+    def _footing(self) -> list[str]:
+        where, point = self.tipping_point._layout.labels[0], self.tipping_point
+        return [*super()._footing(), f"The effect is zero at {where} = {point.estimate:.4g}."]
+
+    def plot(self) -> Figure:
+        """A heat map over two parameters, or a curve over one."""
+        table = self.summary()
+        if table.index.nlevels == 2:
+            if min(table.index.levshape) > 1:
+                x, y = (_AXES[name] for name in table.index.names)
+                return curves.heat_maps({"": table}, x, y, "Corrected complier effect")
+            table = table.droplevel(int(table.index.levshape[0] > 1))
+        return curves.curves(
+            {"": table}, _AXES[table.index.name], "Corrected effect and 95% interval"
+        )
+
+
+def grid(option: str, values: Any) -> np.ndarray:
+    """One number or several, as a vector."""
+    points = pd.to_numeric(np.ravel(values), errors="coerce").astype(float)
+    if not len(points) or not np.isfinite(points).all():
+        raise InputError(f"{option} must be one or more finite numbers; got {values!r}.")
+    return points
+
+
+def _over_splits(
+    arm_means: list[Estimates], f: Callable[[Any, Any], Any], labels: Any
+) -> Estimates:
+    """A function of the instrument's effects on the outcome and on the treatment."""
+    return median_of(
+        [m.derive(lambda t: f(t[0] - t[1], t[2] - t[3]), labels=labels) for m in arm_means]
+    )
+
+
+def _around_zero(tipping: Estimates, per: float = 1.0) -> np.ndarray:
+    return np.linspace(-1, 1, 21) * (1.5 * abs(tipping.estimate) + 2 * tipping.se) / per
+
+
+def defiers(arm_means: list[Estimates], shares: Any, gaps: Any) -> Sensitivity:
+    """effect + share * gap / (P(complier) - P(defier))."""
+    tipping = _over_splits(arm_means, lambda y, d: -y, ["defier_share * effect_gap"])
+    _, _, encouraged, unencouraged = median_of(arm_means).estimate
+    # A defier is treated when not encouraged and untreated when encouraged.
+    most = max(0.0, min(unencouraged, 1 - encouraged))
+    shares = np.unique(np.linspace(0, most, 21)) if shares is None else grid("defier_share", shares)
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError("defier_share must be between 0 and 1.")
+    if shares.max() > most + 2 * median_of(arm_means).se[2:].max():
+        warn(f"The data allows a defier share of at most {most:.3g}; the grid goes beyond that.")
+    gaps = _around_zero(tipping, shares.max() or 1.0) if gaps is None else grid("effect_gap", gaps)
+    labels = pd.MultiIndex.from_product([shares, gaps], names=["defier_share", "effect_gap"])
+    bias = np.outer(shares, gaps).ravel()
+    corrected = _over_splits(arm_means, lambda y, d: (y + bias) / d, labels)
+    return corrected._as(Sensitivity, tipping_point=tipping)
+
+
+def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitivity:
+    """effect - direct * P(affected) / P(complier)."""
+    check_choice("affects", affects, ["noncompliers", "everyone"])
+
+    def affected(compliers: Any) -> Any:
+        return 1.0 if affects == "everyone" else 1 - compliers
+
+    if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < 1e-12:
+        raise InputError("Everybody complies, so there is only affects='everyone' to consider.")
+    tipping = _over_splits(arm_means, lambda y, d: y / affected(d), ["direct_effect"])
+    direct = _around_zero(tipping) if direct is None else grid("direct_effect", direct)
+    labels = pd.Index(direct, name="direct_effect")
+    corrected = _over_splits(arm_means, lambda y, d: (y - direct * affected(d)) / d, labels)
+    return corrected._as(Sensitivity, tipping_point=tipping)

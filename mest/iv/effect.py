@@ -1,0 +1,153 @@
+"""What every IV estimator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mest.errors import IdentificationError, InputError, check_choice, warn
+from mest.inference.binding import Fixed
+from mest.inference.deferred import Deferred
+from mest.inference.estimates import Estimates
+from mest.inference.fitting import Fit
+from mest.inference.layout import Layout
+from mest.inference.weak_sets import ConfidenceSet, invert_test
+from mest.iv.study import Study
+from mest.plots import intervals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WEAK_F = 10.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FirstStage(Estimates):
+    """The instrument's effect on the treatment.
+
+    Attributes:
+        f_statistic: The robust F statistic, on the fit's own kind of variance. With several
+            treatments, a Series.
+        conditional_f: Sanderson and Windmeijer's F for each treatment given the others. With one
+            treatment it is `f_statistic`.
+    """
+
+    f_statistic: Any
+    conditional_f: Any
+
+    @property
+    def weak(self) -> bool:
+        """Whether any conditional F is below 10."""
+        return bool(np.min(self.conditional_f) < WEAK_F)
+
+    def _strength(self) -> str:
+        if np.ndim(self.f_statistic) == 0:
+            return f"First-stage F = {self.f_statistic:,.1f}."
+        each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
+        return f"Conditional first-stage F: {each}."
+
+    def _footing(self) -> list[str]:
+        return [*super()._footing(), self._strength()]
+
+
+def f_statistic(coefficients: Estimates, df: int | None = None) -> float:
+    """The Wald statistic over its degrees of freedom. A perfect first stage has an infinite one."""
+    if not (coefficients._errors > 1e-12 * np.abs(coefficients._values)).any():
+        return np.inf if coefficients._values.any() else 0.0
+    test = coefficients.test()
+    return test.statistic / (df or test.df)
+
+
+def scalar_first_stage(difference: Estimates) -> FirstStage:
+    """The first stage of one binary instrument."""
+    strength = f_statistic(difference)
+    return difference._as(FirstStage, f_statistic=strength, conditional_f=strength)
+
+
+def warn_if_weak(first_stage: FirstStage, remedy: str = "Report .weak_iv_set() instead.") -> None:
+    """Warn below the usual threshold."""
+    if first_stage.weak:
+        warn(
+            f"The instrument is weak. {first_stage._strength()} Below {WEAK_F:.0f}, the estimate "
+            f"may be biased and its interval too short. {remedy}"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IVResult(Estimates):
+    """Estimates from an instrumental-variable design.
+
+    Attributes:
+        method: The estimator's name.
+        estimand: What is estimated, and for whom.
+        first_stage: The instrument's effect on the treatment, with `.f_statistic`.
+        fit: The whole stack, with coefficients in the covariates' own units.
+    """
+
+    method: str
+    estimand: str
+    first_stage: FirstStage
+    fit: Fit
+
+    def _heading(self) -> list[str]:
+        return [f"{self.method}. {self.estimand}"]
+
+    def _footing(self) -> list[str]:
+        return [*super()._footing(), self.first_stage._strength()]
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        return {"effect": lambda: intervals.forest({self.method: self})}
+
+    def plot(self, kind: str | None = None) -> Figure:
+        """A matplotlib figure. The result's class lists its kinds; the first is the default."""
+        figures = self._figures()
+        kind = next(iter(figures)) if kind is None else kind
+        check_choice("kind", kind, figures)
+        return figures[kind]()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Effect(IVResult):
+    """A treatment effect that is a ratio or an IV regression."""
+
+    _ratio: Deferred[Estimates]  # the reduced form, then the first stage
+
+    def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The Anderson-Rubin set, which is valid however weak the instrument is.
+
+        It is a list of `(lower, upper)`, whose ends may be infinite.
+        """
+        ratio = self._ratio()
+        return invert_test(ratio._values, ratio._cov, level)
+
+
+def _with_ratio(parts: Callable[[Any], Any], theta: Any) -> Any:
+    numerator, denominator = parts(theta)
+    return jnp.stack([numerator / denominator, numerator, denominator])
+
+
+def ratio_and_parts(fit: Estimates, parts: Fixed, study: Study) -> Estimates:
+    """An effect, its numerator and its denominator, where `parts(theta)` gives the last two."""
+    try:
+        three = fit.derive(Fixed(_with_ratio, (parts,)))
+    except InputError:
+        three = None
+    if three is None or abs(three._values[2]) <= 1e-12 * three._errors[2]:
+        raise IdentificationError(
+            f"The first stage is zero: the instrument does not move {study.name('d')!r} at all, "
+            "so the effect is not identified."
+        )
+    return three
+
+
+def ratio_fields(three: Estimates, study: Study) -> tuple[Estimates, dict[str, Any]]:
+    """The effect from `ratio_and_parts`, and the fields that an `Effect` needs with it."""
+    first_stage = scalar_first_stage(three._at([2], Layout.scalar("first stage")))
+    warn_if_weak(first_stage)
+    ratio = Deferred(lambda: three._at([1, 2], Layout.vector(["reduced form", "first stage"])))
+    effect = three._at([0], Layout.scalar(study.name("d")))
+    return effect, {"first_stage": first_stage, "_ratio": ratio}

@@ -1,0 +1,1 @@
+"""Data-driven exclusion of non-compliers (Liu, Lawlor, Ungar and Kording)."""

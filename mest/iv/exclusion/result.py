@@ -1,0 +1,96 @@
+"""The result of `exclude_noncompliers`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.design import Design
+from mest.data.table import MemoryTable, as_table
+from mest.inference.deferred import Deferred
+from mest.iv.effect import Effect
+from mest.iv.planning import power
+from mest.learners.task import Features, Predictor
+from mest.plots import curves, intervals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Exclusion(Effect):
+    """The effect among the compliers who were kept. It plots `"threshold"` and `"effect"`.
+
+    Attributes:
+        kept: A boolean for each input row. Rows dropped, or outside the bandwidth, are false.
+        scores: Each input row's cross-fitted compliance score, where it has one.
+        thresholds: The lowest score kept in each fold. Minus infinity keeps everybody.
+        n_eff: The rows kept (Kish's number, under weights) times their first stage squared.
+        on_kept: The result of `tsls` or `fuzzy_rd` on the rows kept.
+        on_full: The same on all the rows.
+    """
+
+    kept: pd.Series
+    scores: pd.Series
+    thresholds: pd.Series
+    n_eff: float
+    on_kept: Effect
+    on_full: Effect
+    _full_n_eff: float
+    _search: pd.DataFrame | None
+    _description: Deferred[pd.DataFrame]
+    _design: Design
+    _voters: list[Predictor]
+
+    def comparison(self, effect: float | None = None) -> pd.DataFrame:
+        """The full sample against the kept one: n, effective n, effect, se and power.
+
+        Args:
+            effect: The effect for which to give the power. By default the full-sample estimate.
+        """
+        nominal = self.on_full.estimate if effect is None else effect
+        rows = [
+            (r.n, n_eff, r.first_stage.estimate, r.estimate, r.se, power(nominal, r.se))
+            for r, n_eff in ((self.on_full, self._full_n_eff), (self.on_kept, self.n_eff))
+        ]
+        columns = ["n", "n_eff", "first_stage", "estimate", "se", "power"]
+        return pd.DataFrame(rows, ["full", "kept"], columns)
+
+    def describe(self) -> pd.DataFrame:
+        """The predictors' means among those kept and excluded, and the standardised difference."""
+        return self._description().copy()
+
+    def predict(self, new_rows: Any) -> pd.Series:
+        """Whether each new row would be kept by at least half of the folds' models."""
+        table, design = as_table(new_rows), self._design
+        matrix = design.matrix_of(table)
+        raw = None if design.is_formula else lambda: next(table.batches(design.sources))
+        features = Features(matrix, design, raw)
+        ballots = zip(self._voters, self.thresholds, strict=True)
+        votes = np.mean([score(features) >= threshold for score, threshold in ballots], axis=0)
+        assert isinstance(table, MemoryTable)
+        return pd.Series(votes >= 0.5, table.index, name="kept")
+
+    def _footing(self) -> list[str]:
+        full = self.on_full
+        against = (
+            f"Effective n {self.n_eff:,.0f}, against {self._full_n_eff:,.0f} in all {full.n:,} rows"
+        )
+        return [
+            *super()._footing(),
+            f"{against}, where the effect is {full.estimate:.5g} (se {full.se:.5g}).",
+        ]
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        both = {"All rows": self.on_full, "Rows kept": self.on_kept}
+        search = self._search
+        own = (
+            {}
+            if search is None
+            else {"threshold": lambda: curves.thresholds(search, self.thresholds)}
+        )
+        return own | {"effect": lambda: intervals.forest(both)}

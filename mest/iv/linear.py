@@ -1,0 +1,255 @@
+"""Linear IV: the Wald estimator, two-stage least squares, LIML and GMM."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.data.terms import Covariates
+from mest.engine.rows import Chunk
+from mest.errors import InputError, check_choice
+from mest.inference import wald
+from mest.inference.binding import Fixed
+from mest.inference.deferred import Deferred
+from mest.inference.estimates import Estimates
+from mest.inference.fitting import Fit, bind_to
+from mest.inference.layout import Layout
+from mest.inference.overidentified import GMMFit, fit_gmm
+from mest.iv.effect import Effect, FirstStage, f_statistic, warn_if_weak
+from mest.iv.study import Options, Role, Study, in_user_units, prepare
+
+_METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearEffect(Effect):
+    """The treatments' coefficients in a linear IV model. `.fit` has every coefficient.
+
+    Attributes:
+        kappa: The k-class constant: LIML's, and otherwise 1.
+    """
+
+    kappa: float
+    _j_test: Deferred[wald.Test | None]
+    _sargan: Deferred[wald.Test | None]
+
+    @property
+    def j_test(self) -> wald.Test | None:
+        """Hansen's robust over-identification test, from two-step GMM; None if just identified."""
+        return self._j_test()
+
+    @property
+    def sargan(self) -> wald.Test | None:
+        """Sargan's test, which assumes independent errors of constant variance."""
+        return self._sargan()
+
+
+def tsls(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str | Sequence[str],
+    instrument: str | Sequence[str],
+    covariates: Covariates = None,
+    method: str = "2sls",
+    cluster: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    correction: str = "hc0",
+    missing: str = "drop",
+) -> LinearEffect:
+    """Linear IV regression. With no covariates and one instrument it is the Wald estimator.
+
+    Args:
+        treatment: One numeric column or a list. With several, `.estimate` is a vector.
+        instrument: One numeric column or a list, at least as long.
+        method: `"2sls"`, `"liml"` or `"gmm"` (two-step, from 2SLS).
+    """
+    check_choice("method", method, _METHODS)
+    roles = {
+        "y": Role("outcome", outcome),
+        "d": Role("treatment", treatment, "several"),
+        "z": Role("instrument", instrument, "several"),
+    }
+    if len(roles["z"].names) < len(roles["d"].names):
+        raise InputError(
+            f"{len(roles['d'].names)} treatments need at least as many instruments; got "
+            f"{len(roles['z'].names)}."
+        )
+    options = Options(cluster, weights, freq_weights, correction, missing)
+    return linear_effect(prepare(data, roles, {"x": covariates}, options), method)
+
+
+def _fitted(coefficients: Any, row: Any, key: str) -> Any:
+    """Coefficients on the covariates and on "d" or "z", for a traced row or NumPy columns."""
+    return row["x"] @ coefficients["covariate"] + row[key] @ coefficients[_TITLES[key]]
+
+
+_TITLES = {"d": "treatment", "z": "instrument"}
+
+
+def _zeros(study: Study, key: str) -> dict[str, pd.Series]:
+    own = pd.Series(0.0, study.roles[key].names)
+    return {"covariate": study.designs["x"].zeros(), _TITLES[key]: own}
+
+
+def _responses(row: Any) -> list[Any]:
+    return [row["y"], *row["d"].T]
+
+
+def _projections(which: tuple[int, ...], theta: Any, row: Any) -> Any:
+    """Least squares of some of (outcome, *treatments) on the covariates and instruments."""
+    residuals = [
+        _responses(row)[j] - _fitted(own, row, "z") for j, own in zip(which, theta, strict=True)
+    ]
+    return [{"covariate": row["x"] * r, "instrument": row["z"] * r} for r in residuals]
+
+
+def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
+    """The projections, and the instruments' coefficients in them."""
+    zeros = _zeros(study, "z")
+    size = sum(map(len, zeros.values()))
+    fit = study.fit(Fixed(_projections, (tuple(which),)), [zeros] * len(which), fitted=size)
+    places = np.arange(size * len(which)).reshape(-1, size)[:, len(zeros["covariate"]) :].ravel()
+    responses = [study.roles["y"].name, *study.roles["d"].names]
+    labels = pd.MultiIndex.from_product([[responses[j] for j in which], study.roles["z"].names])
+    return fit, fit._at(places, Layout.vector(labels))
+
+
+def _moments(theta: Any, row: Any) -> Any:
+    residual = row["y"] - _fitted(theta, row, "d")
+    return {"covariate": row["x"] * residual, "treatment": row["z"] * residual}
+
+
+def _k_class(first: Any, kappa: np.ndarray, in_meat: bool, theta: Any, row: Any) -> Any:
+    """The first stage is held fixed, which gives the usual sandwich; so is LIML's kappa."""
+    projected = jnp.stack([_fitted(own, row, "z") for own in first])
+    instrument = projected if in_meat else row["d"] - kappa * (row["d"] - projected)
+    return _moments(theta, {**row, "z": instrument})
+
+
+def linear_effect(study: Study, method: str) -> LinearEffect:
+    """Linear IV on a study whose "d" and "z" are matrices."""
+    treatments, instruments = study.roles["d"].names, study.roles["z"].names
+    spare, zeros = len(instruments) - len(treatments), _zeros(study, "d")
+    first_fit, slopes = _project(study, range(1, 1 + len(treatments)))
+    first_stage = _first_stage(study, first_fit.estimate, slopes)
+
+    def two_step() -> GMMFit:
+        bound, start = bind_to(study.dataset, Fixed(_moments), zeros)
+        return fit_gmm(bound, study.dataset, start, study.variance, "two-step", _instruments)
+
+    efficient, kappa = Deferred(two_step), _liml_kappa(study) if method == "liml" and spare else 1.0
+
+    def k_class(value: float) -> Fit:
+        psi, meat = (
+            functools.partial(_k_class, first_fit.estimate, np.array([value]), m)
+            for m in (False, True)
+        )
+        return study.fit(psi, zeros, scores=None if value == 1 else meat)
+
+    fit = (
+        study.fit(Fixed(_moments), zeros)
+        if not spare
+        else efficient()
+        if method == "gmm"
+        else k_class(kappa)
+    )
+
+    def ratio() -> Estimates:
+        if len(treatments) > 1:
+            raise InputError("weak_iv_set is for one treatment; see .first_stage.conditional_f.")
+        return _project(study, [0, 1])[1]
+
+    several = len(treatments) > 1
+    warn_if_weak(first_stage, *["Look for stronger instruments."] * several)
+    design = study.designs["x"]
+    layout = Layout.vector(treatments) if several else Layout.scalar(treatments[0])
+    is_wald = len(design.names) == len(instruments) == 1 and "z" in study.binary
+    return fit._at(len(design.names) + np.arange(len(treatments)), layout)._as(
+        LinearEffect,
+        method="Wald estimator" if is_wald else _METHODS[method],
+        estimand=f"The effect of {study.name('d')} on {study.name('y')} among compliers"
+        + ("." if is_wald else ", averaged with the weights of a linear model."),
+        first_stage=first_stage,
+        fit=in_user_units(fit, {"covariate": design}, [*design.names, *treatments]),
+        kappa=kappa,
+        _ratio=Deferred(ratio),
+        _j_test=Deferred(lambda: efficient().j_test if spare else None),
+        _sargan=Deferred(lambda: _sargan(study, k_class(1.0).estimate, spare) if spare else None),
+    )
+
+
+def _instruments(row: Any) -> jax.Array:
+    return jnp.concatenate([row["x"], row["z"]])
+
+
+def _first_stage(study: Study, first: Any, slopes: Estimates) -> FirstStage:
+    treatments, instruments = study.roles["d"].names, study.roles["z"].names
+    if len(treatments) == 1:
+        layout = Layout.vector(instruments) if instruments[1:] else Layout.scalar(instruments[0])
+        strength = f_statistic(slopes)
+        return slopes._as(FirstStage, _layout=layout, f_statistic=strength, conditional_f=strength)
+    plain, conditional = {}, {}
+    for j, name in enumerate(treatments):
+        plain[name] = f_statistic(slopes[[(name, z) for z in instruments]])
+        # What the instruments explain of this treatment beyond what they do through the others.
+        others = [i for i in range(len(treatments)) if i != j]
+
+        def on_others(theta: Any, row: Any, j: int = j, others: Any = others) -> Any:
+            swapped = {**row, "y": row["d"][j], "d": row["d"][np.array(others)]}
+            return _k_class([first[i] for i in others], np.ones(1), True, theta, swapped)
+
+        zeros = _zeros(study, "d")
+        through = study.solve(on_others, zeros | {"treatment": zeros["treatment"].iloc[others]})
+        contrast = np.insert(-through["treatment"], j, 1.0)
+        beyond = slopes.derive(lambda pi, c=contrast: c @ pi.reshape(len(c), -1))  # type: ignore[misc]
+        conditional[name] = f_statistic(beyond, len(instruments) - len(others))
+    return slopes._as(
+        FirstStage, f_statistic=pd.Series(plain), conditional_f=pd.Series(conditional)
+    )
+
+
+def _on_covariates(theta: Any, row: Any) -> Any:
+    return [row["x"] * (r - row["x"] @ own) for r, own in zip(_responses(row), theta, strict=True)]
+
+
+def _liml_kappa(study: Study) -> float:
+    """The least ratio of the residual variance without the instruments to that with them."""
+    count = 1 + len(study.roles["d"].names)
+    short = study.solve(Fixed(_on_covariates), [study.designs["x"].zeros()] * count)
+    long = study.solve(Fixed(_projections, (tuple(range(count)),)), [_zeros(study, "z")] * count)
+
+    def cross_products(chunk: Chunk) -> np.ndarray:
+        row, observed = chunk.columns, np.array(_responses(chunk.columns))
+        fits = [row["x"] @ own for own in short], [_fitted(own, row, "z") for own in long]
+        residuals = observed - np.array(fits)
+        return (residuals * chunk.mass) @ residuals.transpose(0, 2, 1)
+
+    from scipy.linalg import eigvalsh
+
+    without, with_instruments = study.dataset.reduce(cross_products)
+    return float(1 / eigvalsh(with_instruments, without)[-1])
+
+
+def _sargan(study: Study, theta: Any, spare: int) -> wald.Test:
+    """n times the R-squared of the 2SLS residuals on the covariates and instruments."""
+    sampling = study.dataset.sampling
+    if sampling.clusters or sampling.weights is not None:
+        raise InputError("Sargan's test allows neither clusters nor weights; use .j_test.")
+    residuals = study.dataset.with_columns(
+        lambda c: {"y": c.columns["y"] - _fitted(theta, c.columns, "d")}
+    )
+    study = replace(study, dataset=residuals)
+    (own,) = study.solve(Fixed(_projections, ((0,),)), [_zeros(study, "z")])
+    explained, total = residuals.reduce(
+        lambda c: np.array([_fitted(own, c.columns, "z"), c.columns["y"]]) ** 2 @ c.count
+    )
+    return wald.chi_squared(residuals.rows.n * explained / total, spare)

@@ -1,0 +1,88 @@
+"""A provider's preference for a treatment, as an instrument."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import check_binary, numbers
+from mest.data.dataset import cannot_stream
+from mest.data.survey import distinct
+from mest.data.table import MemoryTable, as_table
+from mest.errors import InputError, check_choice, check_count
+
+
+def preference_instrument(
+    data: Any,
+    *,
+    provider: str,
+    treatment: str,
+    method: str = "split",
+    time: str | None = None,
+    start: Any = None,
+    min_cases: int = 5,
+    cut: str | None = "default",
+    seed: int = 0,
+) -> pd.Series:
+    """Whether a patient's provider treats more than most, judged on other patients.
+
+    The result has the data's index, and is NaN in the rows that must not be analysed: those that
+    supplied the rates, and those whose provider has too few cases. Cluster by provider.
+
+    Args:
+        provider: The column of surgeons, hospitals or areas.
+        treatment: The binary treatment.
+        method: `"split"` takes the rate from a random half of each provider's patients.
+            `"earlier"` takes it from the rows whose `time` is before `start`. `"leave_one_out"`
+            takes it from all the provider's other patients.
+        time: For `"earlier"`, the column of dates or periods.
+        start: For `"earlier"`, when the period to be analysed begins.
+        min_cases: The fewest patients from which a rate may be taken.
+        cut: `"median"` over the patients analysed, `"mean"` over their providers, or None for
+            the rate itself. By default the mean for `"earlier"` and otherwise the median.
+        seed: The seed of the split.
+    """
+    check_choice("method", method, ["split", "earlier", "leave_one_out"])
+    check_choice("cut", cut, ["default", "median", "mean", None])
+    check_count("min_cases", min_cases)
+    if {time is not None, start is not None} != {method == "earlier"}:
+        raise InputError("method='earlier' needs time= and start=, and the others take neither.")
+    table = as_table(data)
+    if not isinstance(table, MemoryTable):
+        raise cannot_stream("preference_instrument")
+    names = [provider, treatment] + [time] * (time is not None)
+    table.require(names)
+    if len(set(names)) < len(names):
+        raise InputError("provider, treatment and time must be different columns.")
+    batch = next(table.batches(names))
+    frame = batch.frame(names).dropna()
+    column = batch.take(frame.index.to_numpy())[treatment]
+    check_binary("treatment", treatment, distinct(column))
+    treated = pd.Series(numbers(treatment, column), frame.index)
+    providers = pd.Series(pd.factorize(frame[provider])[0], frame.index)
+
+    source = pd.Series(True, frame.index)
+    if method == "split":
+        shuffled = pd.Series(np.random.default_rng(seed).random(len(frame)), frame.index)
+        source = shuffled.groupby(providers).rank() % 2 == 1
+    elif method == "earlier":
+        try:
+            source = frame[time] < start
+        except TypeError as error:
+            raise InputError(
+                f"start={start!r} cannot be compared with {time!r}: {error}"
+            ) from error
+    own = int(method == "leave_one_out")
+    cases = source.groupby(providers).transform("sum") - own
+    events = (treated * source).groupby(providers).transform("sum") - own * treated
+    rate = (events / cases)[(cases >= min_cases) & (~source | bool(own))]
+    if rate.empty:
+        raise InputError(f"No patient has a provider with {min_cases} other cases to give a rate.")
+    if cut is not None:
+        by_mean = cut == "mean" or (cut, method) == ("default", "earlier")
+        rate = (rate > (rate.groupby(providers).mean().mean() if by_mean else rate.median())) * 1.0
+    return pd.Series(
+        rate.reindex(range(len(batch))).to_numpy(float), table.index, name="preference"
+    )

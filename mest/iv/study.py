@@ -1,0 +1,218 @@
+"""The one way in for every IV estimator: roles are checked, rows masked, covariates encoded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mest.data.columns import check_binary, is_numeric, numbers
+from mest.data.dataset import Dataset, cannot_stream
+from mest.data.design import Design, is_zero_or_one, level_codes
+from mest.data.loading import Encoder, check_clusters, load
+from mest.data.sampling import Sampling
+from mest.data.survey import distinct
+from mest.data.table import Batch, as_table
+from mest.data.terms import Covariates, Terms
+from mest.engine.meat import Variance
+from mest.engine.rows import aligned_copy
+from mest.errors import InputError, check_choice
+from mest.inference.binding import Psi
+from mest.inference.fitting import Fit, choose_variance, fit_dataset, solve_dataset
+from mest.inference.layout import Layout
+
+
+class Options(NamedTuple):
+    """The keywords that every estimator takes."""
+
+    cluster: Any
+    weights: Any
+    freq_weights: Any
+    correction: str
+    missing: str
+
+
+class Role(NamedTuple):
+    """A part that columns play. `kind` is "number", "binary", "several" or "label"."""
+
+    title: str
+    name: Any
+    kind: str = "number"
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns."""
+        several = self.kind == "several" and isinstance(self.name, list | tuple)
+        return list(self.name) if several else [self.name]
+
+
+def binary_roles(outcome: Any, treatment: Any, instrument: Any) -> dict[str, Role]:
+    """The usual three, as the columns "y", "d" and "z"."""
+    return {
+        "y": Role("outcome", outcome),
+        "d": Role("treatment", treatment, "binary"),
+        "z": Role("instrument", instrument, "binary"),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Encoded rows, with what is known about them."""
+
+    dataset: Dataset
+    variance: Variance
+    roles: Mapping[str, Role]
+    designs: Mapping[str, Design]
+    binary: frozenset[str]  # the columns that hold only 0 and 1
+    n_levels: Mapping[str, int]  # of each "label" role
+
+    def fit(self, psi: Psi, init: Any, fitted: int | None = None, scores: Psi | None = None) -> Fit:
+        """Solve a psi, with the user's kind of variance. `fitted` is the k of hc1."""
+        return fit_dataset(self.dataset, psi, init, replace(self.variance, fitted=fitted), scores)
+
+    def solve(self, psi: Psi, init: Any) -> Any:
+        """A psi's root alone."""
+        return solve_dataset(self.dataset, psi, init)
+
+    def on(self, dataset: Dataset) -> Study:
+        """The study on other rows or with other columns."""
+        if dataset.rows.cluster_counts != self.dataset.rows.cluster_counts:
+            check_clusters(dataset, self.dataset.rows.cluster_counts)
+        return replace(self, dataset=dataset)
+
+    def name(self, key: str) -> str:
+        """The user's name for a role's columns."""
+        return ", ".join(map(str, self.roles[key].names))
+
+
+def prepare(
+    data: Any,
+    roles: Mapping[str, Role],
+    covariates: Mapping[str, Covariates],
+    options: Options,
+    needs_memory: str | None = None,
+) -> Study:
+    """Load the data. The design with key "v" is for describing, and has every level."""
+    check_choice("missing", options.missing, ["drop", "raise"])
+    table = as_table(data)
+    if needs_memory and not table.in_memory:
+        raise cannot_stream(needs_memory)
+    for role in roles.values():
+        if not role.names or (role.kind != "several" and isinstance(role.name, list)):
+            several = "or a list of names" if role.kind == "several" else "and only one"
+            raise InputError(f"The {role.title} must be a column's name, {several}.")
+        table.require(role.names)
+    terms = {key: Terms.parse(given, table) for key, given in covariates.items()}
+    sampling = Sampling.resolve(table, options.cluster, options.weights, options.freq_weights)
+    variance = choose_variance(table, sampling, options.correction)
+    _check_roles(roles, terms, sampling)
+    designs: dict[str, Design] = {}
+    binary: set[str] = set()
+    levels: dict[str, list[Any]] = {}
+
+    def learn(examples: Batch) -> Encoder:
+        for key, role in roles.items():
+            if role.kind == "label":
+                levels[key] = _levels(role, examples[role.name])
+            elif all([_check_values(role, name, examples[name]) for name in role.names]):
+                binary.add(key)
+        designs.update({key: t.learn(examples, describing=key == "v") for key, t in terms.items()})
+        return encode
+
+    def encode(batch: Batch) -> dict[Any, np.ndarray]:
+        columns = {key: design.matrix(batch) for key, design in designs.items()}
+        for key, role in roles.items():
+            if role.kind == "label":
+                columns[key] = aligned_copy(level_codes(role.name, batch[role.name], levels[key]))
+                continue
+            parts = [numbers(name, batch[name]) for name in role.names]
+            columns[key] = aligned_copy(
+                np.column_stack(parts) if role.kind == "several" else parts[0]
+            )
+        return columns
+
+    names = [name for role in roles.values() for name in role.names]
+    names += [name for parsed in terms.values() for name in parsed.columns]
+    dataset = load(table, names, sampling, learn, options.missing)
+    for key, design in designs.items():
+        if key == "x" and len(design.names) + 1 >= dataset.rows.n:
+            raise InputError(
+                f"The covariates make {len(design.names)} columns for only {dataset.rows.n:.0f} "
+                "rows. Use fewer covariates."
+            )
+    n_levels = {key: len(found) for key, found in levels.items()}
+    return Study(dataset, variance, roles, designs, frozenset(binary), n_levels)
+
+
+def _check_roles(roles: Mapping[str, Role], terms: Mapping[str, Terms], sampling: Sampling) -> None:
+    parts = [
+        (name, role.title) for role in roles.values() if role.kind != "label" for name in role.names
+    ]
+    parts += [(sampling.weights, "weights"), (sampling.counts, "freq_weights")]
+    # Covariates may serve several models, and a cluster may be one or be a continuous instrument.
+    shared = {name for parsed in terms.values() for name in parsed.columns}
+    parts += [(name, "covariates") for name in shared]
+    barred = [r.name for r in roles.values() if r.kind == "binary" or r.title == "outcome"]
+    parts += [(name, "cluster") for name in sampling.clusters if name in barred]
+    taken: dict[Any, str] = {}
+    for name, title in parts:
+        if name is not None and name in taken:
+            raise InputError(
+                f"Column {name!r} is given both as {taken[name]} and as {title}. A column can "
+                "have only one role."
+            )
+        taken[name] = title
+
+
+def _levels(role: Role, column: Any) -> list[Any]:
+    found = distinct(column)
+    if found is None:
+        raise InputError(f"The {role.title} column {role.name!r} has too many values.")
+    return found
+
+
+def _check_values(role: Role, name: Any, column: Any) -> bool:
+    """Refuse a column that cannot play its role, and say whether it is 0/1."""
+    if column.ndim != 1:
+        raise InputError(f"The {role.title} {name!r} must be one column.")
+    plain = is_numeric(column) and is_zero_or_one(column)
+    if not plain and (role.kind == "binary" or not is_numeric(column)):
+        found = distinct(column)
+        if role.kind == "binary" or (found is not None and len(found) == 2):
+            check_binary(role.title, name, found)
+    values = numbers(name, column)
+    if values.min() == values.max():
+        consequence = "one arm is empty" if role.kind == "binary" else "it cannot be analysed"
+        raise InputError(
+            f"The {role.title} {name!r} is {values[0]:g} in every row used, so {consequence}. "
+            "Check the column, and which rows the weights and missing values leave."
+        )
+    return plain or is_zero_or_one(values)
+
+
+def later_design(
+    study: Study, given: Covariates, what: str, describing: bool
+) -> tuple[Design, np.ndarray]:
+    """A design, and its matrix, from columns that were not asked for at the start."""
+    terms = Terms.parse(given, study.dataset.table)
+    batch = study.dataset.batch(terms.columns, what)
+    design = terms.learn(batch, describing)
+    return design, design.matrix(batch)
+
+
+def in_user_units(
+    fit: Fit, designs: Mapping[str, Design], labels: Sequence[str] | None = None
+) -> Fit:
+    """Undo the centring in the coefficients that theta holds under these names."""
+    change = np.eye(len(fit._values))
+    for name, design in designs.items():
+        span = fit._layout.template[name].span
+        change[span, span] = design.uncentring()
+    # Each centring only adds to an intercept, so this is the exact inverse.
+    back = 2 * np.eye(len(change)) - change
+    layout = fit._layout if labels is None else Layout.vector(labels)
+    mapped = fit._mapped(change @ fit._values, change, layout, lambda draws: draws @ change.T)
+    bread, meat = back.T @ fit.bread @ back, back.T @ fit.meat @ back
+    return mapped._as(Fit, bread=bread, meat=meat, diagnostics=fit.diagnostics)

@@ -1,0 +1,1 @@
+"""Synthetic estimation of the complier effect (Agniel, Han and Cefalu)."""

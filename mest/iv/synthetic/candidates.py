@@ -1,0 +1,154 @@
+"""The nine candidates as parts of one psi. Assignment is "z" and treatment received is "d"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.data.design import Design
+from mest.learners.regression import Regressions
+
+STRATA = 5
+
+# The parts of theta that each candidate needs.
+NEEDS = {
+    "iv": ("arms",),
+    "tsls": ("tsls",),
+    "per_protocol": ("per_protocol",),
+    "as_treated": ("as_treated",),
+    "principal_score": ("score", "principal"),
+    "principal_score_assisted": ("score", "assisted"),
+    "iv_stratified": ("cells",),
+    "as_treated_stratified": ("cells",),
+    "per_protocol_stratified": ("cells",),
+}
+ON_THE_SCORE = [name for name, parts in NEEDS.items() if {"score", "cells"} & set(parts)]
+
+
+def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
+    """Starting values. `score` holds the principal score's coefficients, if it has any."""
+    regression = pd.Series(0.0, [*design.names, "treatment"])
+    every = {
+        "arms": np.zeros((2, 2)),
+        "principal": np.zeros(3),
+        "assisted": {"complier": design.zeros(), "control": design.zeros(), "effect": np.zeros(2)},
+        "cells": np.zeros((2, 3, STRATA)),
+        "score": score,
+    } | dict.fromkeys(["tsls", "per_protocol", "as_treated"], regression)
+    return {part: every[part] for part in parts if every[part] is not None}
+
+
+def psi(models: Regressions, theta: Any, row: Any) -> dict[str, Any]:
+    """The equations of whichever parts theta has."""
+    y, d, z, x = (row[key] for key in "ydzx")
+    treated = z * d
+
+    def regression(own: Any, instrument: Any, inside: Any = 1.0) -> Any:
+        residual = inside * (y - x @ own[:-1] - d * own[-1])
+        return jnp.append(x * residual, instrument * residual)
+
+    def control_weight(share: Any) -> Any:
+        # share is the complier share less one, so that starting from zero divides by one.
+        return (1 - z) * models.predict("score", theta, row) / (1 + share)
+
+    def principal(own: Any) -> Any:
+        share, complier, control = own
+        parts = (
+            z * (d - 1 - share),
+            treated * (y - complier),
+            control_weight(share) * y - (1 - z) * control,
+        )
+        return jnp.array(parts)
+
+    def assisted(own: Any) -> Any:
+        (share, effect), fitted = own["effect"], (x @ own["complier"], x @ own["control"])
+        weight = control_weight(share)
+        averaged = (treated + weight) * (fitted[0] - fitted[1]) - (treated + 1 - z) * effect
+        return {
+            "complier": x * (treated * (y - fitted[0])),
+            "control": x * (weight * (y - fitted[1])),
+            "effect": jnp.array([z * (d - 1 - share), averaged]),
+        }
+
+    def cells(own: Any) -> Any:
+        # Shares and totals rather than means, so that an empty cell is no trouble.
+        member = jnp.outer(
+            jnp.array([treated, z - treated, 1 - z]), row["stratum"] == np.arange(STRATA)
+        )
+        return jnp.stack([member, member * y]) - own
+
+    equations: dict[str, Callable[[Any], Any]] = {
+        "arms": lambda own: jnp.array([z, 1 - z]) * (jnp.array([[y], [d]]) - own),
+        "tsls": lambda own: regression(own, z),
+        "per_protocol": lambda own: regression(own, d, d == z),
+        "as_treated": lambda own: regression(own, d),
+        "score": lambda own: models["score"].score(own, row),
+        "principal": principal,
+        "assisted": assisted,
+        "cells": cells,
+    }
+    return {part: equations[part](own) for part, own in theta.items()}
+
+
+def arm_differences(theta: Any) -> Any:
+    """The intention-to-treat effect and the first stage."""
+    return theta["arms"][:, 0] - theta["arms"][:, 1]
+
+
+def values(names: tuple[str, ...], equal_strata: bool, theta: Any) -> Any:
+    """The candidates; NaN where one is undefined."""
+
+    def value(name: str) -> Any:
+        if name == "iv":
+            return jnp.divide(*arm_differences(theta))
+        if name == "principal_score":
+            return theta["principal"][1] - theta["principal"][2]
+        if name == "principal_score_assisted":
+            return theta["assisted"]["effect"][1]
+        return (
+            _stratified(name, theta["cells"], equal_strata)
+            if "stratified" in name
+            else theta[name][-1]
+        )
+
+    return jnp.stack([value(name) for name in names])
+
+
+def _stratified(name: str, cells: Any, equal: bool) -> Any:
+    shares, totals = cells
+    treated, refused, control = shares
+
+    def over(top: Any, bottom: Any) -> Any:
+        return top / jnp.where(bottom > 1e-14, bottom, 1.0)
+
+    def mean(*groups: int) -> Any:
+        return over(sum(totals[g] for g in groups), sum(shares[g] for g in groups))
+
+    size, compliance = shares.sum(axis=0), over(treated, treated + refused)
+    contrast = {
+        "iv_stratified": mean(0, 1) - mean(2),
+        "as_treated_stratified": mean(0) - mean(1, 2),
+        "per_protocol_stratified": mean(0) - mean(2),
+    }[name]
+    occupied, is_iv = size > 1e-14, name == "iv_stratified"
+    usable = (control > 1e-14) & (treated + refused * (not equal) > 1e-14)
+    if equal:
+        result = (over(contrast, compliance) if is_iv else contrast) @ occupied / occupied.sum()
+    else:
+        result = size @ (contrast if is_iv else compliance * contrast) / (size @ compliance)
+    return jnp.where((usable | ~occupied).all(), result, jnp.nan)
+
+
+def strata(logit: np.ndarray, weight: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Each row's quintile of the score, cut as by R's `quantile` and `cut`. Ties stay together."""
+    logit = logit.round(9)
+    order = np.argsort(logit)
+    mass = (weight * count)[order]
+    reached = np.cumsum(mass) * (count.sum() / mass.sum())
+    ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + 1e-9)
+    cuts = logit[order][np.searchsorted(reached, ranks + 1e-7, "right").clip(max=len(order) - 1)]
+    return np.searchsorted(cuts, logit, "left").astype(float)

@@ -1,0 +1,98 @@
+"""The convex combination of candidates that has the least estimated mean squared error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError, check_choice
+from mest.inference.combination import asymptotic_mse, biases, mse_weights
+from mest.inference.estimates import Estimates
+from mest.inference.layout import Layout
+from mest.plots import intervals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Combination(Estimates):
+    """A weighted mean of candidates, which accepts some bias for less variance.
+
+    `se` is not a sandwich standard error: it is the root of an estimated mean squared error.
+
+    Attributes:
+        candidates: The candidates, with their joint covariance.
+        weights: The weight of each.
+        left_out: Why each candidate that could get no weight was left out.
+    """
+
+    candidates: Estimates
+    weights: pd.Series
+    left_out: dict[Any, str]
+
+    def _footing(self) -> list[str]:
+        used = ", ".join(f"{name} {w:.2f}" for name, w in self.weights.items() if w >= 0.005)
+        return [
+            *super()._footing(),
+            "This estimate trades bias for variance, and its interval is not a plain sandwich one: "
+            "its coverage is not guaranteed.",
+            f"Weights: {used}.",
+            *(f"Left out {name}: {why}." for name, why in self.left_out.items()),
+        ]
+
+    def plot(self, kind: str | None = None) -> Figure:
+        """The candidates with their intervals and weights."""
+        check_choice("kind", kind, [None, "candidates"])
+        return intervals.candidates(self.candidates.summary(), self.weights, self.summary())
+
+
+def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarray, dict[Any, str]]:
+    """The positions of the candidates worth combining, the reference first, and why not the rest."""
+    labels, values, cov = list(candidates._layout.labels), candidates._values, candidates._cov
+    if not candidates[reference].se > 0:
+        raise InputError(f"The reference {reference!r} has no positive standard error.")
+    kept, left_out = [labels.index(reference)], {}
+    for j in (j for j in range(len(labels)) if j != kept[0]):
+        apart = cov[j, j] - 2 * cov[j, kept] + np.diag(cov)[kept] + (values[j] - values[kept]) ** 2
+        if not cov[j, j] >= 0:
+            left_out[labels[j]] = "it is undefined"
+        elif apart.min() <= 1e-10 * cov[j, j]:
+            left_out[labels[j]] = f"it is identical to {labels[kept[int(apart.argmin())]]} here"
+        else:
+            kept.append(j)
+    return np.array(kept), left_out
+
+
+def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combination:
+    """Combine estimates of one quantity, of which one is taken to be unbiased.
+
+    Args:
+        estimates: Any vector of candidates, such as the result of `.derive` or of
+            `mest.Estimates.from_values`.
+        reference: The label of the unbiased one.
+        bias: `"raw"` takes a candidate's difference from the reference as its bias. `"shrunk"`
+            shrinks that towards zero where it is small beside its standard error.
+    """
+    check_choice("bias", bias, ["raw", "shrunk"])
+    if not isinstance(estimates, Estimates):
+        raise InputError("combine takes an Estimates; see mest.Estimates.from_values.")
+    kept, left_out = distinct_candidates(estimates, reference)
+    values, cov = estimates._values[kept], estimates._cov[np.ix_(kept, kept)]
+    gaps = biases(values, cov, 0, bias == "shrunk")
+    weights = np.zeros(len(estimates._values))
+    weights[kept] = mse_weights(cov, gaps)
+    return estimates._as(
+        Combination,
+        variance_type=f"estimated mean squared error, from the {estimates.variance_type}",
+        _values=np.array([weights[kept] @ values]),
+        _cov=np.array([[asymptotic_mse(cov, gaps, 0)]]),
+        _layout=Layout.scalar("synthetic"),
+        _lineage=None,
+        candidates=estimates,
+        weights=pd.Series(weights, estimates._layout.labels, name="weight"),
+        left_out=left_out,
+    )

@@ -1,0 +1,195 @@
+"""`synthetic_cace`: nine estimators of the complier effect, and their best combination."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.terms import Covariates
+from mest.engine.rows import Chunk
+from mest.errors import InputError, check_choice, check_count, listing, warn
+from mest.inference.binding import Fixed
+from mest.inference.bootstrap import from_replicates
+from mest.inference.combination import biases, mse_weights
+from mest.inference.estimates import Estimates
+from mest.inference.layout import Layout
+from mest.inference.lineage import resamples
+from mest.iv.effect import IVResult, scalar_first_stage, warn_if_weak
+from mest.iv.study import Options, binary_roles, prepare
+from mest.iv.synthetic import stack
+from mest.iv.synthetic.candidates import NEEDS, arm_differences
+from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
+from mest.learners.folds import with_folds
+
+_BATCH_ELEMENTS = 2**18
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SyntheticEffect(Combination, IVResult):
+    """The synthetic estimate. In `.fit`, intercepts are those of centred covariates.
+
+    Attributes:
+        itt: The intention-to-treat effect, which is no candidate.
+    """
+
+    itt: Estimates
+
+    def _footing(self) -> list[str]:
+        return [
+            *super()._footing(),
+            f"Intention to treat: {self.itt.estimate:.5g} (se {self.itt.se:.5g}).",
+        ]
+
+
+def synthetic_cace(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    instrument: str,
+    covariates: Covariates = None,
+    reference: str = "tsls",
+    bias: str = "raw",
+    candidates: Sequence[str] | None = None,
+    covariance: str = "sandwich",
+    strata_weights: str = "complier",
+    reps: int | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    correction: str = "hc0",
+    missing: str = "drop",
+    seed: int = 0,
+) -> SyntheticEffect:
+    """Combine an unbiased estimator of the complier effect with steadier but biased ones.
+
+    The instrument is a randomised assignment.
+
+    Args:
+        reference: The candidate that is taken to be unbiased. It is always included.
+        bias: How the others' biases are estimated: `"raw"`, `"shrunk"` or `"split"`, which takes
+            the weights from the other half of the rows and has a bootstrap standard error.
+        candidates: Some of `iv`, `tsls`, `per_protocol`, `as_treated`, `principal_score`,
+            `principal_score_assisted`, `iv_stratified`, `as_treated_stratified` and
+            `per_protocol_stratified`. By default all.
+        covariance: `"sandwich"`, from one stack, or `"bootstrap"`, the paper's refits.
+        strata_weights: `"complier"` weights strata by their compliers; `"equal"` is the paper's.
+        reps: Bootstrap replicates, where there are any. By default 200.
+        seed: The seed of the bootstrap and the split.
+    """
+    check_choice("bias", bias, ["raw", "shrunk", "split"])
+    check_choice("covariance", covariance, ["sandwich", "bootstrap"])
+    check_choice("strata_weights", strata_weights, ["complier", "equal"])
+    check_choice("reference", reference, NEEDS)
+    asked = (
+        list(NEEDS)
+        if candidates is None
+        else [candidates]
+        if isinstance(candidates, str)
+        else candidates
+    )
+    for name in asked:
+        check_choice("candidates", name, NEEDS)
+    resampling = covariance == "bootstrap" or bias == "split"
+    if reps is not None and not resampling:
+        raise InputError("reps applies only with covariance='bootstrap' or bias='split'.")
+    reps = 200 if reps is None else reps
+    check_count("reps", reps, 20)
+    if covariance == "bootstrap" and correction != "hc0":
+        raise InputError("correction applies to the sandwich, not to covariance='bootstrap'.")
+    options = Options(cluster, weights, freq_weights, correction, missing)
+    roles = binary_roles(outcome, treatment, instrument)
+    study = prepare(data, roles, {"x": covariates}, options, "synthetic_cace")
+    names = [name for name in NEEDS if name in (*asked, reference)]
+    solved, left_out = stack.solve(study, names, strata_weights == "equal")
+    _check_reference(reference, left_out)
+    estimates = solved.estimates()
+    if covariance == "bootstrap":
+        draws = np.concatenate([solved.refit(c) for c in _resamples(solved, reps, seed)])[:reps]
+        shaky = ~(np.isfinite(draws).mean(axis=0) > 0.5)
+        left_out |= dict.fromkeys(
+            np.array(solved.names)[shaky].tolist(), "it fails in half the resamples or more"
+        )
+        _check_reference(reference, left_out)
+        solved = replace(solved, names=tuple(name for name in solved.names if name not in left_out))
+        estimates = from_replicates(estimates[list(solved.names)], draws[:, ~shaky], "refit")
+    for why in dict.fromkeys(left_out.values()):
+        warn(f"Left out {listing(name for name in left_out if left_out[name] == why)}: {why}.")
+    combined = combine(estimates, reference, bias="raw" if bias == "split" else bias)
+    if bias == "split":
+        combined = _split(solved, combined, reference, reps, seed)
+    differences = solved.fit.derive(Fixed(arm_differences))
+    first_stage = scalar_first_stage(differences._at([1], Layout.scalar("first stage")))
+    warn_if_weak(first_stage, "The reference is then unreliable; see tsls(...).weak_iv_set().")
+    return combined._as(
+        SyntheticEffect,
+        _layout=Layout.scalar(treatment),
+        method="Synthetic estimate",
+        estimand=f"The average effect of {treatment} on {outcome} among compliers, taking {reference} as unbiased.",
+        first_stage=first_stage,
+        fit=solved.fit,
+        itt=differences._at([0], Layout.scalar("intention to treat")),
+        candidates=estimates,
+        weights=combined.weights,
+        left_out=left_out | combined.left_out,
+    )
+
+
+def _check_reference(reference: str, left_out: dict[str, str]) -> None:
+    if reference in left_out:
+        raise InputError(f"{reference!r} cannot be the reference: {left_out[reference]}.")
+
+
+def _resamples(solved: stack.Solved, reps: int, seed: int) -> Any:
+    assert solved.fit._lineage is not None
+    chunk: Chunk = solved.fit._lineage.resampled_rows()
+    return resamples(chunk, reps, seed, _BATCH_ELEMENTS // len(chunk))
+
+
+def _split(
+    solved: stack.Solved, raw: Combination, reference: str, reps: int, seed: int
+) -> Combination:
+    """Weight each half's candidates as the other half's differences suggest."""
+    kept, _ = distinct_candidates(raw.candidates, reference)
+    cov = raw.candidates._cov[np.ix_(kept, kept)]
+    chunk = with_folds(solved.study.dataset, 2, seed).sample.chunk
+
+    def crossed(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A resampled row stays in its half, so that no copy of it lands in the other.
+        halves = np.stack(
+            [solved.refit(counts * (chunk.columns["fold"] == h))[:, kept] for h in (0, 1)], 1
+        )
+        estimates, weights = np.full(len(counts), np.nan), np.zeros((len(counts), len(kept)))
+        for number, pair in enumerate(halves):
+            if (usable := np.isfinite(pair).all(axis=0))[0]:
+                within, pair = cov[np.ix_(usable, usable)], pair[:, usable]
+                each = np.array(
+                    [mse_weights(within, biases(half, within, 0, False)) for half in pair]
+                )
+                estimates[number], weights[number, usable] = (
+                    (each * pair[::-1]).sum() / 2,
+                    each.mean(0),
+                )
+        return estimates, weights
+
+    batches = list(_resamples(solved, reps + 1, seed))
+    batches[0][0] = chunk.count  # the data itself rides in the first batch, to share a compilation
+    estimates, weights = (np.concatenate(part) for part in zip(*map(crossed, batches), strict=True))
+    if np.isnan(estimates[0]):
+        raise InputError(f"{reference!r} has no fit in one half of the rows; use bias='raw'.")
+    spread = from_replicates(
+        replace(raw, _values=estimates[:1]), estimates[1 : reps + 1, None], "refit"
+    )
+    average = pd.Series(0.0, raw.weights.index, name="weight")
+    average.iloc[kept] = weights[0]
+    return replace(
+        raw,
+        _values=estimates[:1],
+        _cov=spread._cov,
+        variance_type=spread.variance_type,
+        weights=average,
+    )

@@ -1,0 +1,97 @@
+"""Splitting rows into folds that keep clusters whole and balance the instrument's arms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mest.data.dataset import Dataset, extended
+from mest.engine.rows import Chunk
+from mest.errors import InputError
+
+_DEALS = 8191
+
+
+def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
+    """Add the column "fold". Of the data, only the column "z" and the clusters play a part."""
+    random = np.random.default_rng(seed)
+    if dataset.rows.cluster_counts:
+        fold_of = _deal_clusters(_by_cluster(dataset, "z", 2), count, random)
+        # The sample of files has no clusters; it only starts the solver, so any split will do.
+        return dataset.with_columns(
+            lambda c: {"fold": fold_of[c.clusters[0]] if c.clusters else np.arange(len(c)) % count}
+        )
+    # Each arm's rows are dealt in shuffled rounds, which needs no more than a count of rows seen.
+    deals = random.permuted(np.tile(np.arange(count), (2, _DEALS, 1)), axis=2).reshape(2, -1)
+
+    def dealt(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        seen = [0, 0]
+        for chunk in chunks:
+            folds = np.zeros(len(chunk))
+            for arm in 0, 1:
+                rows = np.flatnonzero(chunk.columns["z"] == arm)
+                folds[rows] = deals[arm, (seen[arm] + np.arange(len(rows))) % deals.shape[1]]
+                seen[arm] += len(rows)
+            yield extended(chunk, {"fold": folds})
+
+    return dataset.transformed(dealt)
+
+
+def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """A fold for each of some rows in memory."""
+    whole, random = dataset.sample.chunk, np.random.default_rng(seed)
+    units = np.unique(whole.clusters[0][rows], return_inverse=True)[1] if whole.clusters else None
+    arms = whole.columns["z"][rows].astype(int)
+    if units is None:
+        folds = np.zeros(len(rows), int)
+        folds[np.lexsort([random.random(len(rows)), arms])] = np.arange(len(rows)) % count
+        return folds
+    sizes = np.bincount(2 * units + arms, minlength=2 * (units.max() + 1)).reshape(-1, 2)
+    return _deal_clusters(sizes, count, random)[units]
+
+
+def _by_cluster(dataset: Dataset, column: str, levels: int) -> np.ndarray:
+    """Each cluster's number of rows at each level of a column."""
+    if len(dataset.rows.cluster_counts) > 1:
+        raise InputError(
+            "Folds cannot keep two kinds of cluster whole at once. Cluster in one way, or where "
+            "the estimator allows it use folds=1."
+        )
+    size = dataset.rows.cluster_counts[0] * levels
+
+    def count(chunk: Chunk) -> np.ndarray:
+        codes = chunk.clusters[0] if chunk.clusters else np.zeros(0, int)
+        return np.bincount(codes * levels + chunk.columns[column].astype(int), minlength=size)
+
+    return dataset.reduce(count).reshape(-1, levels)
+
+
+def _deal_clusters(sizes: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Give each cluster, roughly from the largest down, to the fold that most lacks its arms."""
+    if len(sizes) < count:
+        raise InputError(f"{count} folds need at least {count} clusters; there are {len(sizes)}.")
+    order = np.argsort(-sizes.sum(axis=1) * random.uniform(0.5, 1.5, len(sizes)))
+    folds, shares = np.zeros(len(sizes), int), sizes / np.maximum(sizes.sum(axis=0), 1)
+    held = np.zeros((count, 2))
+    # The many small clusters need no such care, and are dealt round in order of their arms.
+    careful, rest = order[:5000], order[5000:]
+    for number, cluster in enumerate(careful):
+        folds[cluster] = number if number < count else np.argmin(held @ shares[cluster])
+        held[folds[cluster]] += shares[cluster]
+    rest = rest[np.argsort(sizes[rest, 1] / sizes[rest].sum(axis=1), kind="stable")]
+    folds[rest] = np.arange(len(rest)) % count
+    return folds
+
+
+def check_given_folds(dataset: Dataset, name: str, count: int) -> None:
+    """Refuse a column of folds that splits a cluster."""
+    if count < 2:
+        raise InputError(f"The folds column {name!r} has one value; it needs two or more.")
+    if dataset.rows.cluster_counts:
+        split = ((_by_cluster(dataset, "fold", count) > 0).sum(axis=1) > 1).sum()
+        if split:
+            raise InputError(
+                f"The folds {name!r} split {split} clusters, so a model would see the cluster that "
+                "it predicts. Give each cluster one fold, or pass a number of folds."
+            )

@@ -1,0 +1,212 @@
+"""Linear and logistic nuisance models as parts of a psi, and what to do about rare categories."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mest.data.dataset import Dataset
+from mest.data.design import Design
+from mest.engine.diagnosis import unidentified
+from mest.engine.rows import Chunk
+from mest.engine.stages import CONDITION_LIMIT, invert, one_stage
+from mest.errors import ConvergenceError, IdentificationError, listing, warn
+
+T = TypeVar("T")
+
+# The precision of a normal prior with standard deviation 2.5, the scale that Gelman et al. (2008)
+# give logistic coefficients. It counts for less than one row.
+RARE_PENALTY = 0.16
+_RARE_SHARE = 0.05
+_FEW_EVENTS = 5
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A regression of one encoded column on another, in the rows that meet some conditions."""
+
+    response: str
+    design: str
+    logistic: bool
+    conditions: tuple[tuple[str, float, bool], ...] = ()  # column, value, whether equal
+    constant: float | None = None  # the response's only value, in place of a fit
+    penalty: tuple[float, ...] | None = None  # per row
+
+    def inside(self, row: Mapping[str, Any]) -> Any:
+        """1 where the model is fitted, for one row or for columns."""
+        flags = [(row[name] == value) == equal for name, value, equal in self.conditions]
+        return functools.reduce(lambda a, b: a * b, flags, 1.0)
+
+    def predict(self, coefficients: Any, row: Mapping[str, Any]) -> Any:
+        """The fitted mean, for one traced row or for NumPy columns."""
+        if self.constant is not None:
+            return self.constant + 0.0 * row[self.design][..., 0]
+        eta = row[self.design] @ coefficients
+        if not self.logistic:
+            return eta
+        return (
+            np.exp(-np.logaddexp(0, -eta)) if isinstance(eta, np.ndarray) else jax.nn.sigmoid(eta)
+        )
+
+    def score(self, coefficients: Any, row: Mapping[str, Any]) -> Any:
+        """One row's equations."""
+        residual = self.inside(row) * (row[self.response] - self.predict(coefficients, row))
+        score = row[self.design] * residual
+        return score if self.penalty is None else score - np.array(self.penalty) * coefficients
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """Named regressions, which are the same names' entries of theta. Hashable, for `Fixed`."""
+
+    members: tuple[tuple[str, Regression], ...]
+
+    @classmethod
+    def of(cls, members: Mapping[str, Regression]) -> Regressions:
+        """From a dict."""
+        return cls(tuple(members.items()))
+
+    def __getitem__(self, name: str) -> Regression:
+        return dict(self.members)[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in dict(self.members)
+
+    def designs(self, known: Mapping[str, Design]) -> dict[str, Design]:
+        """The design of each regression that has coefficients."""
+        return {name: known[r.design] for name, r in self.members if r.constant is None}
+
+    def zeros(self, known: Mapping[str, Design]) -> dict[str, Any]:
+        """Starting values."""
+        return {name: design.zeros() for name, design in self.designs(known).items()}
+
+    def scores(self, theta: Any, row: Any) -> dict[str, Any]:
+        """One row's equations."""
+        return {name: r.score(theta[name], row) for name, r in self.members if r.constant is None}
+
+    def predict(self, name: str, theta: Any, row: Any) -> Any:
+        """One model's fitted mean."""
+        return self[name].predict(theta.get(name), row)
+
+
+def fit_regressions(
+    dataset: Dataset,
+    designs: Mapping[str, Design],
+    wanted: Mapping[str, Regression],
+    run: Callable[[Regressions], T],
+    ridge: float = 0.0,
+) -> tuple[T, Regressions, dict[str, list[str]]]:
+    """Call `run` with regressions that have a finite solution if rare categories were the obstacle.
+
+    Also returns those regressions and, for each that was penalised, the columns to blame.
+    """
+
+    def census(chunk: Chunk) -> np.ndarray:
+        parts = [_census(r, designs[r.design], chunk, bool(ridge)) for r in wanted.values()]
+        return np.concatenate(parts, axis=1)
+
+    def plan(totals: np.ndarray, insist: bool) -> tuple[Regressions, dict[str, list[str]]]:
+        ends = np.cumsum([len(designs[r.design].names) for r in wanted.values()])
+        members, blamed = {}, {}
+        for (name, r), own in zip(wanted.items(), np.split(totals, ends[:-1], axis=1), strict=True):
+            members[name], columns = _plan(r, designs[r.design], own, dataset, ridge, insist)
+            blamed |= {name: columns} if columns else {}
+        return Regressions.of(members), blamed
+
+    plain = Regressions.of(wanted)
+    # Whatever varies in a sample varies in the whole, so files are read only if it shows trouble.
+    planned, blamed = plan(dataset.screen(census, lambda t: plan(t, False)[0] != plain), False)
+    try:
+        return run(planned), planned, blamed
+    except (ConvergenceError, IdentificationError):
+        # Rare columns can also fail together, where no single count shows it.
+        insisted, blamed = plan(dataset.reduce(census), True)
+        if insisted == planned:
+            raise
+    return run(insisted), insisted, blamed
+
+
+def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:
+    """By column: rows, rows with response 1, mass, and if asked the second moment."""
+    x, inside = chunk.columns[regression.design], regression.inside(chunk.columns)
+    count, mass = chunk.count * inside, chunk.mass * inside
+    weights = np.stack([count, count * chunk.columns[regression.response], mass])
+    totals = np.zeros((4, x.shape[1]))
+    totals[:3, 0] = weights.sum(axis=1)
+    if moments or design.is_indicator.any():
+        totals[:3, 1:] = (weights @ x)[:, 1:]
+    if moments:
+        totals[3] = np.einsum("i,ij,ij->j", mass, x, x)
+    return totals
+
+
+def _plan(
+    regression: Regression,
+    design: Design,
+    totals: np.ndarray,
+    dataset: Dataset,
+    ridge: float,
+    insist: bool,
+) -> tuple[Regression, list[str]]:
+    n, events, mass, _ = totals[:, 0]
+    if n == 0:
+        return regression, []
+    if regression.logistic and events in (0, n):
+        return replace(regression, constant=float(events / n)), []
+    rate = min(events, n - events) / n if regression.logistic else 0.5
+    # A group is the rows at one value of an indicator, or at a category's reference level.
+    groups = [
+        (design.names[j], np.array([j]), rows, ones)
+        for j in np.flatnonzero(design.is_indicator)
+        for rows, ones in (totals[:2, j], totals[:2, 0] - totals[:2, j])
+    ]
+    groups += [
+        (c.reference, c.columns, *(totals[:2, 0] - totals[:2, c.columns].sum(axis=1)))
+        for c in design.categories
+    ]
+    rare, rare_names, blamed = np.zeros(len(design.names), bool), [], []
+    for name, columns, rows, ones in groups:
+        if rows < _RARE_SHARE * n or (rows * rate < _FEW_EVENTS and rows < n / 4):
+            rare[columns] = True
+            rare_names.append(name)
+            blamed += [name] * int(rows == 0 or (regression.logistic and ones in (0, rows)))
+    if not (ridge or blamed or (insist and rare.any())):
+        return regression, []
+    penalty = RARE_PENALTY * rare
+    if ridge:
+        variance = totals[3] / mass - (totals[2] / mass) ** 2
+        penalty[1:] = np.maximum(penalty, ridge * np.where(variance > 1e-300, variance, 1.0))[1:]
+    per_row = tuple((penalty * (mass / n) / dataset.rows.mass).tolist())
+    return replace(regression, penalty=per_row), [] if ridge else blamed or rare_names
+
+
+def report_rare(
+    dataset: Dataset, designs: Mapping[str, Design], blamed: Mapping[str, list[str]]
+) -> None:
+    """Say what was penalised, having made sure that the penalty hides no collinearity."""
+    if not blamed:
+        return
+    for key, design in designs.items():
+        require_full_rank(dataset, key, design)
+    found = "; ".join(
+        f"{listing(dict.fromkeys(columns), 6)} in the {model} model"
+        for model, columns in blamed.items()
+    )
+    warn(
+        f"Some rare categories are absent from an arm or fold, or predict perfectly there: {found}. "
+        "The coefficients of those models' rare columns were shrunk by a weak ridge penalty, which "
+        "keeps predictions finite. Merge rare levels to avoid it."
+    )
+
+
+def require_full_rank(dataset: Dataset, key: str, design: Design) -> None:
+    """Refuse covariates that are collinear in all the rows."""
+    gram = dataset.reduce(lambda chunk: chunk.columns[key].T @ chunk.columns[key])
+    with np.errstate(all="ignore"):
+        if invert(gram, one_stage(len(gram)))[1] > CONDITION_LIMIT:
+            raise unidentified(gram, design.names)

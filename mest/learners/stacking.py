@@ -1,0 +1,56 @@
+"""A convex combination of learners, weighted by cross-validation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mest.errors import InputError, check_count
+from mest.inference.combination import simplex_weights
+from mest.learners.adapter import as_learner
+from mest.learners.folds import inner_folds
+from mest.learners.task import Features, Learner, Predictor, Task
+
+
+@dataclass(frozen=True)
+class Stack(Learner):
+    """The super learner: the convex combination with the least cross-validated squared error.
+
+    Attributes:
+        learners: mest's learners or scikit-learn estimators.
+        folds: The number of inner folds, which are drawn from the training rows alone.
+    """
+
+    learners: Sequence[Any]
+    folds: int = 3
+
+    def __post_init__(self) -> None:
+        check_count("folds", self.folds, 2)
+        if not [as_learner(learner) for learner in self.learners]:
+            raise InputError("A Stack needs at least one learner.")
+
+    def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
+        members = [as_learner(learner) for learner in self.learners]
+        folds = inner_folds(task.dataset, rows, self.folds, seed)
+        errors = np.zeros((len(rows), len(members)))
+        for fold in range(self.folds):
+            held_out = task.features.take(rows[folds == fold])
+            for place, member in enumerate(members):
+                errors[folds == fold, place] = member._fit(task, rows[folds != fold], seed)(
+                    held_out
+                )
+        errors -= task.target[rows, None]
+        weights = simplex_weights(errors.T @ (errors * task.weights(rows)[:, None]))
+        chosen = [(w, member) for w, member in zip(weights, members, strict=True) if w > 0]
+        return _Blend([(w, member._fit(task, rows, seed)) for w, member in chosen])
+
+
+@dataclass(frozen=True)
+class _Blend:
+    parts: list[tuple[float, Predictor]]
+
+    def __call__(self, features: Features) -> np.ndarray:
+        return np.sum([weight * predict(features) for weight, predict in self.parts], axis=0)
