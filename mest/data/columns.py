@@ -29,7 +29,7 @@ def as_stored(values: Any) -> Any:
     if isinstance(values, pd.DataFrame):
         return values.to_numpy(dtype=float, na_value=np.nan)
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     return pd.Series(values) if array.ndim == 1 and array.dtype.kind not in "biuf" else array
 

@@ -86,7 +86,7 @@ def levels_of(name: Any, column: Any) -> list[Any]:
             odd = [level for level, bad in zip(levels, parsed.isna(), strict=True) if bad]
             raise InputError(
                 f"Column {name!r} holds numbers as text{f', and {listing(odd, 3)}' if odd else ''}"
-                ". Convert it with pandas.to_numeric, or with .astype('category') if they are codes."
+                ". Convert it with pandas.to_numeric, or if they are codes .astype('category')."
             )
     if levels is None or len(levels) > max(50, len(column) / 2):
         count = f"over {MOST_LEVELS}" if levels is None else len(levels)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -99,7 +98,7 @@ class Survey:
         if (seen := self._levels.setdefault(name, set())) is not None:
             found = pd.unique(column).tolist()
             if not seen.issuperset(found):
-                firsts = np.flatnonzero(~pd.Series(column).duplicated().to_numpy())
+                firsts = np.flatnonzero(~pd.Series(column).duplicated().to_numpy()).tolist()
                 fresh = [row for row, level in zip(firsts, found, strict=True) if level not in seen]
                 rows += fresh[: MOST_LEVELS + 1]
                 seen.update(found)
@@ -149,7 +148,7 @@ def examples_from(sketches: list[dict[Any, Any]]) -> Batch:
     columns = {}
     for name in sketches[0] if sketches else ():
         levels, quantiles, sizes = zip(*(sketch[name] for sketch in sketches), strict=True)
-        known = None if None in levels else in_order(functools.reduce(set.union, map(set, levels)))
+        known = None if None in levels else in_order(set().union(*levels))
         if quantiles[0] is None:
             assert known is not None
             columns[name] = pd.Series(np.resize(np.array(known, object), len(_QUANTILES)))

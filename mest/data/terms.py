@@ -140,8 +140,8 @@ class _Formula:
     ready: Any = None  # in memory the examples are the data, so their matrix is kept for one use
 
     def __call__(self, batch: Batch, out: np.ndarray) -> None:
-        (examples, values), self.ready = self.ready or (None, None), None
-        values = values if batch is examples else self.finite(self.evaluate(batch))
+        ready, self.ready = self.ready, None
+        values = ready[1] if ready and ready[0] is batch else self.finite(self.evaluate(batch))
         np.subtract(values, self.centre, out=out)
 
     def evaluate(self, batch: Batch, **options: Any) -> Any:

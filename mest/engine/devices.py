@@ -42,10 +42,11 @@ def place(arrays: Any) -> Any:
 
 
 def replicate(array: np.ndarray) -> Any:
-    """Put an array on every device, in float64."""
-    mesh = _mesh()
+    """Put an array on every device, if there are several."""
+    if (mesh := _mesh()) is None:
+        return array
     with jax.enable_x64(True):
-        return jax.device_put(array, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+        return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
 
 
 def compile_sum(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Names(NamedTuple):
         )
 
 
-def _pick(labels: Sequence[str], which: np.ndarray) -> list[str]:
+def _pick(labels: Sequence[str], which: Any) -> list[str]:
     return [labels[i] for i in np.arange(len(labels))[which]]
 
 

@@ -108,7 +108,7 @@ class _Search:
         spread = np.sqrt(np.where(np.diag(meat) > 0, np.diag(meat), 1.0))
         strengths, directions = np.linalg.eigh(meat / np.outer(spread, spread))
         if strengths[0] < 1 / CONDITION_LIMIT:
-            involved = np.flatnonzero(np.abs(directions[:, 0]) > 1e-4)
+            involved = np.flatnonzero(np.abs(directions[:, 0]) > 1e-4).tolist()
             raise IdentificationError(
                 f"The covariance of equations {listing(self.names.equations[i] for i in involved)} "
                 "is singular, so GMM has no weight matrix. Drop a redundant equation or "
@@ -147,7 +147,7 @@ class _Search:
         return _gauss_newton(point, sums[:, 2:] / rows.mass, whitener)
 
     def minimise(self, conditions: Callable[[np.ndarray], Point], start: np.ndarray) -> Newton:
-        last, _ = iterate(conditions, start, one_stage(len(start)), TOLERANCE / 100, self.max_steps)
+        last = iterate(conditions, start, one_stage(len(start)), TOLERANCE / 100, self.max_steps)
         if last.within(ACCEPTABLE) and last.condition <= CONDITION_LIMIT:
             return last
         names = Names(self.names.parameters, self.names.parameters)

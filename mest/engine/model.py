@@ -122,7 +122,7 @@ def trace_model(
     graph = replace(graph, inputs=[theta, *used.values()])
     key = graphs.fingerprint(graph)
     with _programs_lock:
-        program = _programs[key] = _programs.pop(key, None) or Program(graph)
+        program = _programs[key] = _programs.pop(key) if key in _programs else Program(graph)
         if len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)
     # Copied, so that a result does not change when the user later edits a captured array.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
+from mest.engine.stages import CONDITION_LIMIT, Stage, invert, times
 
 _ROUNDING = 8 * np.finfo(float).eps
 _SMALLEST_DAMPING = 1e-14
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     @classmethod
     def from_means(cls, means: Any) -> Point:
         """Unpack the means of `Program.linearised`."""
-        return cls(means[:, 0], means[:, 1] ** 0.5, means[:, 2:])
+        return cls(means[..., 0], means[..., 1] ** 0.5, means[..., 2:])
 
     def within(self, stage: Stage) -> Point:
         """The part that concerns one stage."""
@@ -49,11 +49,16 @@ class Newton(NamedTuple):
     def size(self, step: Any, tolerance: float, xp: Any = np) -> Any:
         """A step's largest entry, in multiples of what `tolerance` allows."""
         allowed = tolerance * self.spread + self.noise
-        return xp.max(xp.abs(step) / xp.where(allowed > 0, allowed, np.inf))
+        return xp.max(xp.abs(step) / xp.where(allowed > 0, allowed, np.inf), axis=-1)
 
     def within(self, tolerance: float, xp: Any = np) -> Any:
         """Whether the remaining step is negligible."""
         return self.finite & (self.size(self.step, tolerance, xp) <= 1)
+
+    def finished(self, tolerance: float, xp: Any = np) -> Any:
+        """Theta after the last step, if that is within tolerance and more than mere rounding."""
+        worth_taking = self.within(tolerance, xp) & ~self.within(1e-13, xp)
+        return self.theta + xp.where(worth_taking, self.step, 0.0)
 
 
 def newton_at(
@@ -61,11 +66,11 @@ def newton_at(
 ) -> Newton:
     """Work out the step from a point."""
     inverse, condition = invert(point.slope, stages, xp)
-    rounding = _ROUNDING * (xp.abs(point.slope) @ (xp.abs(theta) + xp.abs(last_step)) + point.scale)
-    step, magnitude = -inverse @ point.value, xp.abs(inverse)
-    spread = magnitude @ point.scale
-    finite = xp.isfinite(step).all() & xp.isfinite(spread).all()
-    return Newton(theta, step, inverse, condition, spread, magnitude @ rounding, finite)
+    rounding = times(xp.abs(point.slope), xp.abs(theta) + xp.abs(last_step)) + point.scale
+    step, magnitude = -times(inverse, point.value), xp.abs(inverse)
+    spread, noise = times(magnitude, point.scale), _ROUNDING * times(magnitude, rounding)
+    finite = xp.isfinite(step + spread).all(axis=-1)
+    return Newton(theta, step, inverse, condition, spread, noise, finite)
 
 
 def iterate(
@@ -75,13 +80,13 @@ def iterate(
     tolerance: float,
     max_steps: int,
     xp: Any = np,
-) -> tuple[Newton, Any]:
-    """Step until the next step is within tolerance, or no step helps. Also count the trials."""
+) -> Newton:
+    """Step until the next step is within tolerance, or no step helps."""
 
     def unfinished(state: tuple[Newton, Any, Any]) -> Any:
         here, damping, count = state
-        hopeful = here.finite & (damping > _SMALLEST_DAMPING) & (count < max_steps)
-        return hopeful & ~here.within(tolerance, xp)
+        hopeful = here.finite & (damping > _SMALLEST_DAMPING) & (count <= max_steps)
+        return (count == 0) | (hopeful & ~here.within(tolerance, xp))
 
     def advance(state: tuple[Newton, Any, Any]) -> tuple[Newton, Any, Any]:
         here, damping, count = state
@@ -89,55 +94,26 @@ def iterate(
         point = evaluate(here.theta + move)
         there = newton_at(here.theta + move, point, stages, move, xp)
         # Deuflhard's test: with the old Jacobian, the next step must be the shorter one.
-        ratio = here.size(here.inverse @ point.value, tolerance, xp) / here.size(
-            here.step, tolerance, xp
-        )
+        following = here.size(here.inverse @ point.value, tolerance, xp)
+        ratio = following / here.size(here.step, tolerance, xp)
         # A long step into a flat region also passes that test, and leaves no way back.
         lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
-        accept = there.finite & (ratio < 1) & ~lost
+        accept = (count == 0) | (there.finite & (ratio < 1) & ~lost)
         shrink = xp.where(ratio < 100, 0.5, 0.1)
         damping = xp.where(accept, xp.minimum(1.0, 10 * damping), shrink * damping)
         if xp is np:
             return there if accept else here, damping, count + 1
         return jax.tree.map(lambda a, b: xp.where(accept, a, b), there, here), damping, count + 1
 
-    state = newton_at(theta, evaluate(theta), stages, 0.0, xp), xp.ones(()), xp.zeros((), int)
-    if xp is np:
-        while unfinished(state):
-            state = advance(state)
-    else:
-        state = jax.lax.while_loop(unfinished, advance, state)
-    return state[0], state[2]
-
-
-def iterate_stage(
-    evaluate: Callable[[Any], Point],
-    theta: Any,
-    stage: Stage,
-    tolerance: float,
-    max_steps: int,
-    xp: Any = np,
-) -> tuple[Any, Newton, Any]:
-    """Solve one stage with the rest held. Returns all of theta, the last state and a count."""
-
-    def with_part(part: Any) -> Any:
-        if xp is not np:
-            return theta.at[stage.parameters].set(part)
-        whole = theta.copy()
-        whole[stage.parameters] = part
-        return whole
-
-    last, count = iterate(
-        lambda part: evaluate(with_part(part)).within(stage),
-        theta[stage.parameters],
-        one_stage(len(stage.parameters)),
-        tolerance,
-        max_steps,
-        xp,
-    )
-    # A step that is only rounding is not worth leaving a point whose sums are already known.
-    worth_taking = last.within(tolerance, xp) & ~last.within(1e-13, xp)
-    return with_part(last.theta + xp.where(worth_taking, last.step, 0.0)), last, count
+    # The first round takes a step of zero, so that `evaluate` is compiled only once.
+    zeros = np.zeros(len(theta))
+    start = Newton(theta, zeros, np.diag(zeros), np.float64(0), zeros, zeros, np.True_)
+    state = start, np.float64(1), np.int64(0)
+    if xp is not np:
+        return jax.lax.while_loop(unfinished, advance, state)[0]
+    while unfinished(state):
+        state = advance(state)
+    return state[0]
 
 
 def is_root(last: Newton, meat: Any, tolerance: float, xp: Any = np) -> Any:

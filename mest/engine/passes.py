@@ -49,7 +49,8 @@ class Sum:
         earlier = self._total
         self._total = self._kernel(earlier, *self._fixed, block.columns, self._weight(block))
         # Stay one block ahead of the device and no more, or a stream would pile up in memory.
-        jax.block_until_ready(earlier)
+        if isinstance(earlier, jax.Array):
+            earlier.block_until_ready()
 
     def finish(self, rows: Rows) -> np.ndarray:
         """The sum over all blocks and hosts."""

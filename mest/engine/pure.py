@@ -8,20 +8,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mest.engine import devices
 from mest.engine.model import Program
-from mest.engine.newton import Point, is_root, iterate_stage, newton_at
+from mest.engine.newton import Point, is_root, iterate, newton_at
 from mest.engine.solver import ACCEPTABLE, TOLERANCE
-from mest.engine.stages import invert
+from mest.engine.stages import invert, one_stage, pairing
 
 # Lower than the host's limit, since there is no second pass here to win back digits.
 _CONDITION_LIMIT = 1e12
 
 
-def _summed(
+def summed(
     program: Program, kernel: Callable[..., Any], consts: Any, theta: Any, columns: Any, weight: Any
 ) -> Any:
+    """A kernel over any number of rows, a block at a time."""
     size = devices.block_size(max(program.row_width, program.n_equations))
     if len(weight) <= 2 * size:
         return kernel(consts, theta, columns, weight)
@@ -38,18 +40,27 @@ def _summed(
 
 
 def _point(program: Program, theta: Any, consts: Any, columns: Any, mass: Any) -> Point:
-    sums = _summed(program, program.linearised, consts, theta, columns, mass)
+    sums = summed(program, program.linearised, consts, theta, columns, mass)
     return Point.from_means(sums / mass.sum())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _root(program: Program, max_steps: int, init: Any, given: Any) -> Any:
-    theta = init
-    for stage in program.stages:
-        theta, _, _ = iterate_stage(
-            lambda at: _point(program, at, *given), theta, stage, 10 * TOLERANCE, max_steps, jnp
-        )
-    return theta
+    equation_of, level = pairing(program.stages)
+
+    # One loop body serves every stage, the others being masked, since compiling it is the cost.
+    def solve_stage(number: Any, theta: Any) -> Any:
+        active = level == number
+
+        def evaluate(at: Any) -> Point:
+            value, scale, slope = (part[equation_of] for part in _point(program, at, *given))
+            slope = jnp.where(active[:, None] & active, slope, np.eye(len(level)))
+            return Point(jnp.where(active, value, 0.0), jnp.where(active, scale, 0.0), slope)
+
+        last = iterate(evaluate, theta, one_stage(len(level)), 10 * TOLERANCE, max_steps, jnp)
+        return last.finished(10 * TOLERANCE, jnp)
+
+    return jax.lax.fori_loop(0, len(program.stages), solve_stage, init)
 
 
 @_root.defjvp
@@ -59,7 +70,7 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
     theta = _root(program, max_steps, init, given)
 
     def mean(consts: Any, columns: Any, mass: Any) -> Any:
-        return _summed(program, program.total, consts, theta, columns, mass) / mass.sum()
+        return summed(program, program.total, consts, theta, columns, mass) / mass.sum()
 
     inverse, _ = invert(_point(program, theta, *given).slope, program.stages, jnp)
     return theta, -inverse @ jax.jvp(mean, given, tangents[1])[1]
@@ -72,7 +83,7 @@ def solve_arrays(
     mass = weight * count
     theta = _root(program, max_steps, init, (consts, columns, mass))
     last = newton_at(theta, _point(program, theta, consts, columns, mass), program.stages, 0.0, jnp)
-    outer = _summed(program, program.outer, consts, theta, columns, mass * weight) / mass.sum() ** 2
+    outer = summed(program, program.outer, consts, theta, columns, mass * weight) / mass.sum() ** 2
     converged = (
         is_root(last, outer * count.sum(), ACCEPTABLE, jnp)
         & (last.condition < _CONDITION_LIMIT)

@@ -17,7 +17,7 @@ from mest.engine import diagnosis
 from mest.engine.diagnosis import Names
 from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64
-from mest.engine.newton import Newton, Point, is_root, iterate, iterate_stage, newton_at
+from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
 from mest.engine.passes import Sum, linearise, mean_value, run_pass
 from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
@@ -113,13 +113,18 @@ class _Search:
             self.latest = rows, theta, linearise(self.model, rows, theta)
         return self.latest[2]
 
+    def stage_point(self, rows: Rows, theta: np.ndarray, stage: Stage, part: np.ndarray) -> Point:
+        return self.point(rows, _with_part(theta, stage, part)).within(stage)
+
     def by_stages(
         self, rows: Rows, theta: np.ndarray, tolerance: float, max_steps: int
     ) -> tuple[np.ndarray, int | None]:
         """Solve each stage in turn. Also return the number of the stage that failed, if one did."""
         for number, stage in enumerate(self.stages):
-            evaluate = functools.partial(self.point, rows)
-            theta, last, _ = iterate_stage(evaluate, theta, stage, tolerance, max_steps)
+            evaluate = functools.partial(self.stage_point, rows, theta, stage)
+            start = theta[stage.parameters]
+            last = iterate(evaluate, start, one_stage(len(start)), tolerance, max_steps)
+            theta = _with_part(theta, stage, last.finished(tolerance))
             if not last.within(tolerance) or last.condition > CONDITION_LIMIT:
                 return theta, number
         return theta, None
@@ -127,7 +132,7 @@ class _Search:
     def polish(self, theta: np.ndarray, point: Point) -> Root | None:
         if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
             evaluate = functools.partial(self.point, self.rows)
-            last, _ = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
+            last = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
             return self.certify(last.theta + last.step) if last.within(_ONE_STEP_AWAY) else None
         for _ in range(_FINAL_PASSES):
             last = self.reuse_slope(newton_at(theta, point, self.stages))
@@ -193,14 +198,19 @@ class _Search:
             worst = [steps[stage.parameters].max() for stage in self.stages]
             failed = int(np.argmax(conditions if max(conditions) > ILL_CONDITIONED else worst))
         stage = self.stages[failed]
-        end, start = self.point(self.rows, theta), theta.copy()
-        start[stage.parameters] = init[stage.parameters]
+        end, start = self.point(self.rows, theta), _with_part(theta, stage, init[stage.parameters])
         return diagnosis.explain(
             self.point(self.rows, start).within(stage),
             end.within(stage),
             (theta - start)[stage.parameters],
             self.names.within(stage),
         )
+
+
+def _with_part(theta: np.ndarray, stage: Stage, part: np.ndarray) -> np.ndarray:
+    whole = theta.copy()
+    whole[stage.parameters] = part
+    return whole
 
 
 def _condition(point: Point, stage: Stage) -> float:

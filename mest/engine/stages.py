@@ -1,6 +1,6 @@
 """The block-triangular form of a system, and linear algebra that respects it.
 
-The functions that take `xp` run on NumPy or on `jax.numpy`.
+The functions that take `xp` run on `jax.numpy` or on NumPy, where they allow batch axes.
 """
 
 from __future__ import annotations
@@ -53,6 +53,11 @@ def find_stages(pattern: np.ndarray) -> list[Stage]:
     return stages
 
 
+def times(matrix: Any, vector: Any) -> Any:
+    """A matrix times a vector, for any leading batch axes."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
 def balance(matrix: Any, xp: Any = np) -> tuple[Any, Any]:
     """Row and column factors that give a matrix unit norms, whatever units it came in."""
 
@@ -60,19 +65,29 @@ def balance(matrix: Any, xp: Any = np) -> tuple[Any, Any]:
         return 1 / xp.where(values > 1e-300, values, 1.0)
 
     def round_(_: int, factors: tuple[Any, Any]) -> tuple[Any, Any]:
-        rows = reciprocal(squares @ factors[1])
-        return rows, reciprocal(rows @ squares)
+        rows = reciprocal(times(squares, factors[1]))
+        return rows, reciprocal(times(squares.mT, rows))
 
-    first = reciprocal(xp.abs(matrix).max(axis=1))
-    squares = (first[:, None] * matrix) ** 2
-    factors = xp.ones(matrix.shape[0]), xp.ones(matrix.shape[1])
+    first = reciprocal(xp.abs(matrix).max(axis=-1))
+    squares = (first[..., None] * matrix) ** 2
+    factors = xp.ones_like(first), xp.ones_like(first)
     if xp is np:
         for number in range(_BALANCING_ROUNDS):
-            factors = round_(number, factors)
+            before, factors = factors[1], round_(number, factors)
+            if number and (factors[1] / before).max() < 1.2:
+                break
     else:
         factors = jax.lax.fori_loop(0, _BALANCING_ROUNDS, round_, factors)
         first, factors = jax.lax.stop_gradient((first, factors))
     return first * xp.sqrt(factors[0]), xp.sqrt(factors[1])
+
+
+def pairing(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray]:
+    """For each parameter, an equation of its own and the number of their stage."""
+    equation_of, level = np.zeros((2, sum(len(stage.parameters) for stage in stages)), int)
+    for number, (equations, parameters) in enumerate(stages):
+        equation_of[parameters], level[parameters] = equations, number
+    return equation_of, level
 
 
 def invert(matrix: Any, stages: Sequence[Stage], xp: Any = np) -> tuple[Any, Any]:
@@ -80,35 +95,40 @@ def invert(matrix: Any, stages: Sequence[Stage], xp: Any = np) -> tuple[Any, Any
 
     Past `CONDITION_LIMIT` the inverse is a damped one, good only for taking another step.
     """
-    identity = np.eye(len(matrix))
-    inverse, solved, condition = xp.zeros((0, len(matrix))), np.zeros(0, int), 0.0
-    for equations, parameters in stages:
-        block, block_condition = _invert_block(matrix[np.ix_(equations, parameters)], xp)
-        right = identity[equations] - matrix[np.ix_(equations, solved)] @ inverse
-        inverse = xp.concatenate([inverse, block @ right])
-        solved = np.concatenate([solved, parameters])
-        condition = xp.maximum(condition, block_condition)
-    return inverse[np.argsort(solved)], condition
+    if len(stages) == 1 and (stages[0].equations == stages[0].parameters).all():
+        return _invert_block(matrix, xp)
+    equation_of, level = pairing(stages)
+    paired = matrix[..., equation_of, :]
+    diagonal, condition = _invert_block(xp.where(level[:, None] == level, paired, 0.0), xp)
+    coupling, inverse = diagonal @ xp.where(level[:, None] > level, paired, 0.0), diagonal
+    for _ in stages[1:]:
+        inverse = diagonal - coupling @ inverse
+    return inverse[..., np.argsort(equation_of)], condition
 
 
 def _invert_block(block: Any, xp: Any) -> tuple[Any, Any]:
     rows, columns = balance(block, xp)
-    balanced = rows[:, None] * block * columns
+    balanced = rows[..., :, None] * block * columns[..., None, :]
     inverse = _plain_inverse(balanced, xp)
-    condition = xp.nan_to_num(xp.sqrt((inverse**2).sum()), nan=np.inf, posinf=np.inf)
+    condition = xp.sqrt((inverse**2).sum(axis=(-2, -1)))
+    condition = xp.where(xp.isnan(condition), np.inf, condition)
+    singular = condition > CONDITION_LIMIT
 
     def damped() -> Any:
-        return _plain_inverse(balanced.T @ balanced + _RIDGE * np.eye(len(block)), xp) @ balanced.T
+        normal = balanced.mT @ balanced + _RIDGE * np.eye(block.shape[-1])
+        return _plain_inverse(normal, xp) @ balanced.mT
 
     if xp is not np:
-        inverse = jax.lax.cond(condition > CONDITION_LIMIT, damped, lambda: inverse)
-    elif condition > CONDITION_LIMIT:
-        inverse = damped()
-    return columns[:, None] * inverse * rows, condition
+        inverse = jax.lax.cond(singular, damped, lambda: inverse)
+    elif singular.any():
+        inverse = np.where(singular[..., None, None], damped(), inverse)
+    return columns[..., :, None] * inverse * rows[..., None, :], condition
 
 
 def _plain_inverse(matrix: Any, xp: Any) -> Any:
     try:
         return xp.linalg.inv(matrix)
     except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
+        if matrix.ndim == 2:
+            return np.full_like(matrix, np.nan)
+        return np.array([_plain_inverse(one, xp) for one in matrix])

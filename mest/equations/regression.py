@@ -113,7 +113,8 @@ def glm(
             return _log_likelihood(family, chosen, eta, read(y, theta, row), alpha)
 
         alpha = own[-1] if free_alpha else float(dispersion or 1)
-        return assemble(*jax.grad(objective, (0, 1))(predictor(own, theta, row), alpha), theta, row)
+        in_eta, in_alpha = jax.grad(objective, (0, 1))(predictor(own, theta, row), alpha)
+        return assemble(in_eta, in_alpha, theta, row)
 
     def start(shape_of: Any) -> pd.Series:
         zeros = design.zeros(shape_of)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -19,6 +20,7 @@ from mest.engine import sandwich as sandwiches
 from mest.engine.meat import Variance
 from mest.engine.model import Model
 from mest.engine.newton import newton_at
+from mest.engine.replicates import solve_replicates
 from mest.engine.rows import Rows, aligned_copy
 from mest.engine.solver import Root, final_pass, find_root
 from mest.engine.stages import CONDITION_LIMIT
@@ -34,7 +36,7 @@ from mest.inference import wald
 from mest.inference.binding import Bound, Offer, Psi, bind
 from mest.inference.estimates import Estimates
 from mest.inference.layout import Layout, flatten
-from mest.inference.lineage import Lineage, Refit, batched_refit
+from mest.inference.lineage import Lineage, Refit
 
 
 @dataclass(frozen=True)
@@ -283,7 +285,7 @@ def finish(
     """Turn a root into a result."""
     result = sandwiches.sandwich(model, dataset.rows, root, variance, scores)
     identity = np.eye(len(layout))
-    refit = refit or batched_refit(model, dataset, root.theta)
+    refit = refit or functools.partial(solve_replicates, model, dataset.sample.chunk, root.theta)
     return Fit(
         n=round(dataset.rows.n),
         n_dropped=dataset.dropped,

@@ -75,7 +75,7 @@ def describe(tree: Any, root: str = "theta") -> tuple[Layout, list[Any]]:
         if isinstance(leaf, bool) or not (isinstance(leaf, Real | list) or hasattr(leaf, "shape")):
             slots.append(leaf)  # such as an equinox module's activation function
             continue
-        name = ".".join(jax.tree_util.keystr([key], simple=True) for key in path)
+        name = ".".join(jax.tree_util.keystr((key,), simple=True) for key in path)
         if path and isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"{root}.{name}"
         slots.append(Slot(len(labels), np.shape(leaf)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import jax
@@ -11,8 +11,7 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.engine.meat import add_by_group
-from mest.engine.model import Model, in_float64
-from mest.engine.pure import solve_arrays
+from mest.engine.model import in_float64
 from mest.engine.rows import Chunk
 from mest.engine.sandwich import Sandwich
 from mest.errors import InputError
@@ -100,28 +99,3 @@ def resamples(chunk: Chunk, reps: int, seed: int, most: int) -> Iterator[np.ndar
     for size in _batch_sizes(reps, most):
         drawn = random.multinomial(int(copies.sum()), copies / copies.sum(), size).astype(float)
         yield drawn[:, chunk.clusters[0]] * chunk.count if chunk.clusters else drawn
-
-
-def batched_refit(
-    model: Model, dataset: Dataset, theta: np.ndarray, varying: Mapping[Any, np.ndarray] = {}
-) -> Refit:
-    """Solve a model for a batch of resamples at once, starting from its solution.
-
-    `varying` replaces columns by a version for each resample.
-    """
-
-    @in_float64
-    def refit(counts: np.ndarray) -> np.ndarray:
-        program, chunk = model.program, dataset.in_memory("The bootstrap").chunk
-        axes = [0 if name in varying else None for name in model.columns]
-        if (key := ("refit", *axes)) not in program.compiled:
-            each = jax.vmap(
-                lambda *args: solve_arrays(program, 40, *args)[0], (None, None, axes, None, 0)
-            )
-            program.compiled[key] = jax.jit(each)
-        given = {**chunk.columns, **varying}
-        columns = [given[k].astype(spec.dtype, copy=False) for k, spec in model.columns.items()]
-        arguments = np.array(theta), model.consts, columns, chunk.weight, counts
-        return np.asarray(program.compiled[key](*arguments))
-
-    return refit

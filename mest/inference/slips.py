@@ -92,7 +92,7 @@ def compare(
             proportional &= (alike > 2) | np.isclose(factors * 4, np.round(factors * 4), 0, rtol)
         worst = np.nan_to_num(np.abs(claimed - exact), nan=np.inf).argmax(axis=0)
 
-    def slip(k: int) -> str:
+    def slip(k: Any) -> str:
         known = next((text for text, holds in explanations.items() if holds[k]), None)
         return known or (f"a constant factor of {factors[k]:.6g}" if proportional[k] else "unknown")
 

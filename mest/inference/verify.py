@@ -97,7 +97,7 @@ def _derivative(
 
 
 def _numbers(given: Any, size: int, what: str) -> np.ndarray:
-    flat = np.concatenate([np.asarray(leaf, float).ravel() for leaf in describe(given)[1]] or [[]])
+    flat = np.array([value for leaf in describe(given)[1] for value in np.ravel(leaf)], float)
     if len(flat) != size:
         raise InputError(f"The claimed formula gives {len(flat)} numbers, but {what} has {size}.")
     return flat

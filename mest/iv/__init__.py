@@ -5,7 +5,7 @@ these keywords beside its own:
 
 | Keyword | Meaning |
 |---|---|
-| `outcome`, `treatment`, `instrument` | Columns' names. A binary one is 0/1, True/False or yes/no. |
+| `outcome`, `treatment`, `instrument` | Names. A binary column is 0/1, True/False or yes/no. |
 | `covariates` | A list of names, or a formula's right side. The intercept is implied. |
 | `cluster`, `weights`, `freq_weights`, `correction` | As for `mest.fit`. |
 | `missing` | `"drop"` drops incomplete rows and warns; `"raise"` refuses them. |

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk, MemoryRows
-from mest.errors import InputError, check_between, check_count
+from mest.errors import InputError, check_between, check_count, warn
 from mest.inference.binding import Fixed
 from mest.iv import pairing
 from mest.iv.effect import ratio_and_parts, ratio_fields
@@ -94,6 +94,12 @@ def matched_late(
     columns = study.dataset.sample.chunk.columns
     logit = (columns["x"] @ theta["propensity"]).round(10)  # so that equal rows tie exactly
     encouraged, controls, algorithm = _match(logit, columns, k, caliper, seed)
+    if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > 0.1:
+        warn(
+            f"The matched arms still differ by {abs(gap):.2f} standard deviations of the logit, "
+            "because making as many pairs as possible stretches them. See .balance(), and use a "
+            "smaller caliper or weighted_late."
+        )
     partners = np.bincount(encouraged, minlength=len(logit))
     share = np.minimum(partners, 1.0)
     share[controls] = 1 / partners[encouraged]

@@ -37,7 +37,7 @@ def effective_sample_size(n: float, first_stage: float) -> float:
 def required_sample_size(
     effect: float, se: float, n: float, *, power: float = 0.8, alpha: float = 0.05
 ) -> int:
-    """The rows needed to detect `effect`, given that a study of `n` rows has standard error `se`."""
+    """The rows needed to detect `effect`, if a study of `n` rows has standard error `se`."""
     from scipy.optimize import brentq
 
     check_between("alpha", alpha, 0, 1)

@@ -116,7 +116,7 @@ def prepare(
         for key, role in roles.items():
             if role.kind == "label":
                 levels[key] = _levels(role, examples[role.name])
-            elif all([_check_values(role, name, examples[name]) for name in role.names]):
+            elif {_check_values(role, name, examples[name]) for name in role.names} == {True}:
                 binary.add(key)
         designs.update({key: t.learn(examples, describing=key == "v") for key, t in terms.items()})
         return encode

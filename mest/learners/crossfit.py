@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def _in_memory(
     seed: int,
 ) -> tuple[Dataset, dict[str, list[str]]]:
     columns = dataset.sample.chunk.columns
-    predictions, blamed = {}, {}
+    predictions, blamed = {}, dict[str, list[str]]()
     with progress(len(models) * n_folds, "cross-fitting") as bar:
         for name, (wanted, learner) in models.items():
             design = designs[wanted.design]
@@ -98,7 +99,7 @@ def _streamed(
         wanted = models[name][0]
         return replace(wanted, conditions=(*wanted.conditions, ("fold", fold, False)))
 
-    fitted, blamed = {}, dict[str, list[str]]()
+    fitted, blamed = dict[tuple[str, int], Any](), dict[str, list[str]]()
     for ridge, pairs in jobs.items():
         for start in range(0, len(pairs), at_once):
             group = {

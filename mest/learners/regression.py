@@ -112,7 +112,7 @@ def fit_regressions(
 
     def plan(totals: np.ndarray, insist: bool) -> tuple[Regressions, dict[str, list[str]]]:
         ends = np.cumsum([len(designs[r.design].names) for r in wanted.values()])
-        members, blamed = {}, {}
+        members, blamed = {}, dict[str, list[str]]()
         for (name, r), own in zip(wanted.items(), np.split(totals, ends[:-1], axis=1), strict=True):
             members[name], columns = _plan(r, designs[r.design], own, dataset, ridge, insist)
             blamed |= {name: columns} if columns else {}
@@ -160,7 +160,7 @@ def _plan(
         return replace(regression, constant=float(events / n)), []
     rate = min(events, n - events) / n if regression.logistic else 0.5
     # A group is the rows at one value of an indicator, or at a category's reference level.
-    groups = [
+    groups: list[Any] = [
         (design.names[j], np.array([j]), rows, ones)
         for j in np.flatnonzero(design.is_indicator)
         for rows, ones in (totals[:2, j], totals[:2, 0] - totals[:2, j])
@@ -198,9 +198,9 @@ def report_rare(
         for model, columns in blamed.items()
     )
     warn(
-        f"Some rare categories are absent from an arm or fold, or predict perfectly there: {found}. "
-        "The coefficients of those models' rare columns were shrunk by a weak ridge penalty, which "
-        "keeps predictions finite. Merge rare levels to avoid it."
+        "Some rare categories are absent from an arm or fold, or predict perfectly there: "
+        f"{found}. The coefficients of those models' rare columns were shrunk by a weak ridge "
+        "penalty, which keeps predictions finite. Merge rare levels to avoid it."
     )
 
 

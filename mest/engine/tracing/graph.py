@@ -127,12 +127,12 @@ def fingerprint(graph: Graph) -> Hashable:
     if "custom_jvp_call" not in names:
         return key
     # A custom rule is opaque until it is applied.
-    slope, values = trace_derivative(graph)
+    slope, values = _trace_derivative(graph)
     rule = _structure([*slope.consts, *slope.inputs], slope.operations, slope.outputs)
     return key, rule, _key(values)
 
 
-def trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
+def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
     """Trace the derivative in the first input. Its inputs: a tangent, the constants, the inputs."""
     inputs = [*graph.consts, *graph.inputs]
     function = graph.function(inputs, graph.outputs)
@@ -144,10 +144,10 @@ def trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
 
         return jax.jvp(vary, (args[at],), (tangent,))[1]
 
-    return trace(slope, *shapes_of([graph.inputs[0], *inputs]))
+    return trace(slope, *_shapes_of([graph.inputs[0], *inputs]))
 
 
-def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
+def _shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
     """Stand-ins with which to trace a function of these values."""
     return [
         jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)

@@ -102,7 +102,7 @@ def _broadcast(op: Any, mask: Mask) -> list[Mask] | None:
     return [mask.reshape(*shape, mask.shape[-1])]
 
 
-def _dot(op: Any, left: Mask, right: Mask) -> list[Mask] | None:
+def _dot(op: Any, left: Any, right: Any) -> list[Mask] | None:
     (left_axes, right_axes), (batch, _) = op.params["dimension_numbers"]
     if batch:
         return None

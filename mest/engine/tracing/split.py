@@ -21,7 +21,6 @@ from mest.engine.tracing.graph import (
     is_literal,
     needed,
     primitive_names,
-    trace_derivative,
     variables,
 )
 from mest.engine.tracing.sparsity import dependence
@@ -83,7 +82,7 @@ class Split:
         return self._call(inputs, self._graph.outputs, *consts, theta, *results, *row)
 
     @functools.cached_property
-    def body_pattern(self) -> tuple[np.ndarray, list[np.ndarray]]:
+    def body_pattern(self) -> tuple[np.ndarray, list[Any]]:
         """Where the body's derivative can be non-zero: in theta, and in each predictor."""
         sources = [self._theta, *(p.result for p in self._products)]
         pattern = dependence(self._graph, sources, "derivatives")
@@ -101,14 +100,6 @@ class Split:
         """Which equations involve which parameters only through a step function."""
         live = dependence(self._graph, [self._theta], "live values")
         return np.asarray(live & ~dependence(self._graph, [self._theta], "derivatives"))
-
-    @functools.cached_property
-    def is_linear(self) -> bool:
-        """Whether the Jacobian is the same at every theta."""
-        if self.reverse_only:
-            return False
-        slope, _ = trace_derivative(self._graph)
-        return slope.inputs[1 + len(self._graph.consts)] not in slope.reads()
 
 
 def _matrix(value: jax.Array, axes: tuple[int, ...]) -> jax.Array:

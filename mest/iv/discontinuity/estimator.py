@@ -44,7 +44,7 @@ def _psi(theta: Any, row: Any) -> Any:
         terms = jnp.concatenate([terms, extra]) if len(extra) else terms
         return terms * (row["k"] * (value - terms @ coefficients))
 
-    equations = {}
+    equations: dict[str, Any] = {}
     for key in "y", "d":
         own, value, equations[key] = theta[key], row[key], {}
         if "covariates" in own:
@@ -59,7 +59,7 @@ def _jumps(theta: Any) -> list[Any]:
 
 
 def _bias_corrected(theta: Any) -> Any:
-    """Calonico, Cattaneo and Titiunik's: the quadratic jumps' ratio, linearised at the linear one."""
+    """The quadratic jumps' ratio, linearised at the linear one (Calonico et al., 2014)."""
     outcome, treatment = stop_gradient(_jumps(theta))
     effect = outcome / treatment
     return effect + (theta["y"]["quadratic"][1] - effect * theta["d"]["quadratic"][1]) / treatment
@@ -119,7 +119,7 @@ class Discontinuity(Effect):
         study, rows = available(self._study, "bandwidth_path()"), []
         for multiple in multiples:
             widths = check_window(0.0, [multiple * w for w in self.bandwidth], "uniform")
-            row = dict(zip(["left", "right"], widths or (), strict=True))
+            row: dict[str, Any] = dict(zip(["left", "right"], widths or (), strict=True))
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", MestWarning)
@@ -133,9 +133,7 @@ class Discontinuity(Effect):
 
     def _footing(self) -> list[str]:
         left, right = self.bandwidth
-        lines = [
-            f"{self._window.kernel.capitalize()} kernel, {left:.4g} to the left and {right:.4g} to the right."
-        ]
+        lines = [f"{self._window.kernel.capitalize()} kernel, widths {left:.4g} and {right:.4g}."]
         if (corrected := self.bias_corrected) is not None:
             lines.append(
                 f"Bias-corrected: {corrected.estimate:.5g} (robust se {corrected.se:.5g})."

@@ -51,7 +51,7 @@ class Combination(Estimates):
 
 
 def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarray, dict[Any, str]]:
-    """The positions of the candidates worth combining, the reference first, and why not the rest."""
+    """The places of the candidates to combine, the reference first, and why not the rest."""
     labels, values, cov = list(candidates._layout.labels), candidates._values, candidates._cov
     if not candidates[reference].se > 0:
         raise InputError(f"The reference {reference!r} has no positive standard error.")

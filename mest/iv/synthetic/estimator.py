@@ -129,7 +129,8 @@ def synthetic_cace(
         SyntheticEffect,
         _layout=Layout.scalar(treatment),
         method="Synthetic estimate",
-        estimand=f"The average effect of {treatment} on {outcome} among compliers, taking {reference} as unbiased.",
+        estimand=f"The average effect of {treatment} on {outcome} among compliers, taking "
+        f"{reference} as unbiased.",
         first_stage=first_stage,
         fit=solved.fit,
         itt=differences._at([0], Layout.scalar("intention to treat")),

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mest.engine.model import at_each
+from mest.engine.replicates import solve_replicates
 from mest.errors import ConvergenceError, IdentificationError
 from mest.inference.binding import Fixed, bind_function
 from mest.inference.estimates import Estimates
 from mest.inference.fitting import Fit, bind_to
 from mest.inference.layout import Layout
-from mest.inference.lineage import batched_refit
 from mest.iv.overlap import in_arm
 from mest.iv.study import Study
 from mest.iv.synthetic import candidates
@@ -68,7 +68,9 @@ class Solved:
         theta, dataset = self.fit.estimate, self.study.dataset
         init = {part: theta[part] for part in parts if part in theta}
         bound, start = bind_to(dataset, Fixed(candidates.psi, (self.models,)), init)
-        return bound.layout, batched_refit(bound.model, dataset, start, varying)(counts)
+        return bound.layout, solve_replicates(
+            bound.model, dataset.sample.chunk, start, counts, varying
+        )
 
 
 def solve(study: Study, names: Sequence[str], equal_strata: bool) -> tuple[Solved, dict[str, str]]:
