@@ -18,6 +18,10 @@ _BINARY_WORDS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, 
 _DAY = pd.Timedelta(days=1)
 
 
+class NotBinaryError(InputError):
+    """A column has more than two values, so another kind of estimator is needed."""
+
+
 def as_stored(values: Any) -> Any:
     """A column of any supported library as a NumPy array or a pandas Series."""
     if hasattr(values, "to_pandas"):
@@ -102,7 +106,7 @@ def check_binary(role: str, name: Any, levels: Iterable[Any] | None) -> None:
             "column as 0/1, True/False or yes/no."
         )
     count = "many values" if found is None else f"{len(found)} values ({listing(found, 5)})"
-    raise InputError(
+    raise NotBinaryError(
         f"The {role} {name!r} must be binary, but takes {count}. Recode it as 0/1, or use "
         "mest.iv.tsls, which takes any numeric treatment and instrument."
     )

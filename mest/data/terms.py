@@ -26,7 +26,7 @@ from mest.data.design import (
     middle,
 )
 from mest.data.table import Batch, Table
-from mest.errors import InputError, listing
+from mest.errors import InputError, listing, suggestion
 
 Covariates = str | Sequence[Any] | None
 
@@ -46,7 +46,7 @@ class Terms:
         if covariates is None:
             return cls([])
         if isinstance(covariates, str) and covariates not in table.names:
-            terms = _parse_formula(covariates)
+            terms = _parse_formula(covariates, table.names)
         else:
             terms = cls([covariates] if isinstance(covariates, str) else list(covariates))
         table.require(terms.columns)
@@ -63,7 +63,7 @@ class Terms:
         return _from_formula(self, examples)
 
 
-def _parse_formula(text: str) -> Terms:
+def _parse_formula(text: str, known: list[Any]) -> Terms:
     import formulaic
 
     try:
@@ -74,7 +74,7 @@ def _parse_formula(text: str) -> Terms:
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(
             f"{text!r} is neither a column nor a formula ({str(error).splitlines()[0]}). In a "
-            "formula, put `backticks` round a name with spaces."
+            "formula, put `backticks` round a name with spaces. " + suggestion(text, known)
         ) from error
     if "1" not in map(str, formula):
         raise InputError(f"The intercept is implied and cannot be removed: {text!r}.")

@@ -29,6 +29,6 @@ def load(name: str) -> pd.DataFrame:
     """  # noqa: E501
     check_choice("name", name, _CREDITS)
     with resources.files("mest.datasets").joinpath("files", f"{name}.csv.gz").open("rb") as file:
-        frame = pd.read_csv(file, compression="gzip", float_precision="round_trip")
+        frame = pd.read_csv(file, compression="gzip")
     frame.attrs["credit"] = _CREDITS[name]
     return frame

@@ -152,12 +152,10 @@ class _Search:
             return last
         names = Names(self.names.parameters, self.names.parameters)
         raise diagnosis.explain(
-            conditions(start), conditions(last.theta), last.theta - start, names
+            conditions(start).square(), conditions(last.theta).square(), last.theta - start, names
         )
 
 
 def _gauss_newton(point: Point, slope: np.ndarray, whitener: np.ndarray) -> Point:
     """The conditions slope' W g = 0, with the curvature of g left out of their Jacobian."""
-    white = whitener @ slope
-    combination = white.T @ whitener
-    return Point(combination @ point.value, np.abs(combination) @ point.scale, white.T @ white)
+    return point._replace(combination=(whitener @ slope).T @ whitener)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mest.engine.stages import CONDITION_LIMIT, Stage, invert, times
+from mest.engine.stages import CONDITION_LIMIT, Stage, invert, pairing, times
 
 _ROUNDING = 8 * np.finfo(float).eps
 _SMALLEST_DAMPING = 1e-14
@@ -23,11 +23,18 @@ class Point(NamedTuple):
     value: Any
     scale: Any
     slope: Any
+    combination: Any = None  # with spare equations, the matrix that makes a square system of them
 
     @classmethod
     def from_means(cls, means: Any) -> Point:
         """Unpack the means of `Program.linearised`."""
         return cls(means[..., 0], means[..., 1] ** 0.5, means[..., 2:])
+
+    def square(self) -> Point:
+        """The system with as many equations as parameters."""
+        if (mix := self.combination) is None:
+            return self
+        return Point(mix @ self.value, abs(mix) @ self.scale, mix @ self.slope)
 
     def within(self, stage: Stage) -> Point:
         """The part that concerns one stage."""
@@ -44,6 +51,9 @@ class Newton(NamedTuple):
     condition: Any
     spread: Any  # a bound on each parameter's standard deviation per row
     noise: Any  # how much of the step is rounding error
+    value: Any  # the residual, with its own spread and noise
+    value_spread: Any
+    value_noise: Any
     finite: Any
 
     def size(self, step: Any, tolerance: float, xp: Any = np) -> Any:
@@ -52,8 +62,12 @@ class Newton(NamedTuple):
         return xp.max(xp.abs(step) / xp.where(allowed > 0, allowed, np.inf), axis=-1)
 
     def within(self, tolerance: float, xp: Any = np) -> Any:
-        """Whether the remaining step is negligible."""
-        return self.finite & (self.size(self.step, tolerance, xp) <= 1)
+        """Whether the step is negligible, and the residual too.
+
+        In an ill-conditioned system the bound on the spread is loose, and hides a stiff direction.
+        """
+        settled = xp.abs(self.value) <= tolerance * self.value_spread + self.value_noise
+        return self.finite & (self.size(self.step, tolerance, xp) <= 1) & settled.all(axis=-1)
 
     def finished(self, tolerance: float, xp: Any = np) -> Any:
         """Theta after the last step, if that is within tolerance and more than mere rounding."""
@@ -65,12 +79,17 @@ def newton_at(
     theta: Any, point: Point, stages: Sequence[Stage], last_step: Any = 0.0, xp: Any = np
 ) -> Newton:
     """Work out the step from a point."""
-    inverse, condition = invert(point.slope, stages, xp)
-    rounding = times(xp.abs(point.slope), xp.abs(theta) + xp.abs(last_step)) + point.scale
-    step, magnitude = -times(inverse, point.value), xp.abs(inverse)
-    spread, noise = times(magnitude, point.scale), _ROUNDING * times(magnitude, rounding)
-    finite = xp.isfinite(step + spread).all(axis=-1)
-    return Newton(theta, step, inverse, condition, spread, noise, finite)
+    value, scale, slope, _ = point.square()
+    inverse, condition = invert(slope, stages, xp)
+    magnitude, weights = xp.abs(inverse), xp.abs(slope)
+    rounding = _ROUNDING * (times(weights, xp.abs(theta) + xp.abs(last_step)) + scale)
+    step, spread = -times(inverse, value), times(magnitude, scale)
+    if len(stages) > 1:  # an equation with no randomness of its own inherits the earlier stages'
+        equation_of, level = pairing(stages)
+        scale = scale + times(weights * (level[np.argsort(equation_of), None] > level), spread)
+    inverse = inverse if point.combination is None else inverse @ point.combination
+    finite, noise = xp.isfinite(step + spread).all(axis=-1), times(magnitude, rounding)
+    return Newton(theta, step, inverse, condition, spread, noise, value, scale, rounding, finite)
 
 
 def iterate(
@@ -94,12 +113,16 @@ def iterate(
         point = evaluate(here.theta + move)
         there = newton_at(here.theta + move, point, stages, move, xp)
         # Deuflhard's test: with the old Jacobian, the next step must be the shorter one.
-        following = here.size(here.inverse @ point.value, tolerance, xp)
+        left = here.inverse @ point.value if xp is not np or count else here.step
+        following = here.size(left, tolerance, xp)
         ratio = following / here.size(here.step, tolerance, xp)
         # A long step into a flat region also passes that test, and leaves no way back.
         lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
-        accept = (count == 0) | (there.finite & (ratio < 1) & ~lost)
-        shrink = xp.where(ratio < 100, 0.5, 0.1)
+        # So can a step far up an exponential, in a direction that the test's norm hardly sees.
+        random = xp.abs(here.value) < 0.999 * here.value_spread
+        blown = (random & ~(there.value_spread <= 100 * here.value_spread)).any()
+        accept = (count == 0) | (there.finite & (ratio < 1) & ~lost & ~blown)
+        shrink = xp.where((ratio < 100) & ~blown, 0.5, 0.1)
         damping = xp.where(accept, xp.minimum(1.0, 10 * damping), shrink * damping)
         if xp is np:
             return there if accept else here, damping, count + 1
@@ -107,7 +130,10 @@ def iterate(
 
     # The first round takes a step of zero, so that `evaluate` is compiled only once.
     zeros = np.zeros(len(theta))
-    start = Newton(theta, zeros, np.diag(zeros), np.float64(0), zeros, zeros, np.True_)
+    start = Newton(*[zeros] * len(Newton._fields))
+    start = start._replace(
+        theta=theta, inverse=np.diag(zeros), condition=np.float64(0), finite=np.True_
+    )
     state = start, np.float64(1), np.int64(0)
     if xp is not np:
         return jax.lax.while_loop(unfinished, advance, state)[0]

@@ -53,7 +53,7 @@ def _root(program: Program, max_steps: int, init: Any, given: Any) -> Any:
         active = level == number
 
         def evaluate(at: Any) -> Point:
-            value, scale, slope = (part[equation_of] for part in _point(program, at, *given))
+            value, scale, slope = (part[equation_of] for part in _point(program, at, *given)[:3])
             slope = jnp.where(active[:, None] & active, slope, np.eye(len(level)))
             return Point(jnp.where(active, value, 0.0), jnp.where(active, scale, 0.0), slope)
 

@@ -152,7 +152,7 @@ class _Search:
             return mean_value(self.model, self.rows, theta)
 
         value = value_at(here.theta)
-        here = here._replace(step=-here.inverse @ value)
+        here = here._replace(value=value, step=-here.inverse @ value)
         metric = np.where(here.spread > 0, here.spread, np.inf) ** -2.0
         slow_steps = 0
         while slow_steps < 3 and not here.within(TOLERANCE):
@@ -166,7 +166,9 @@ class _Search:
             along = metric * here.step
             correction = np.outer(step, along @ here.inverse) / (along @ (here.step - step))
             inverse = here.inverse + (correction if np.isfinite(correction).all() else 0.0)
-            here = here._replace(theta=theta, inverse=inverse, step=-inverse @ next_value)
+            here = here._replace(
+                theta=theta, value=next_value, inverse=inverse, step=-inverse @ next_value
+            )
         return here
 
     def certify(self, theta: np.ndarray) -> Root | None:

@@ -207,7 +207,10 @@ def _with_fewest_integers(
 
 def is_traced(value: Any) -> bool:
     """Whether a value belongs to an outer `jit`, `vmap` or `grad`."""
-    return isinstance(value, jax.Array) and not hasattr(value, "addressable_shards")
+    try:
+        return isinstance(value, jax.Array) and not hasattr(value, "addressable_shards")
+    except jax.errors.ConcretizationTypeError:
+        return True
 
 
 def _check_precision(model: Model) -> None:

@@ -75,6 +75,10 @@ def compare(
         explanations = {slip: agrees(values) for slip, values in rivals.items()}
         # A mistake that explains every component is likelier than one that explains a few.
         explanations = dict(sorted(explanations.items(), key=lambda item: -item[1].sum()))
+        tied: dict[bytes, list[str]] = {}
+        for text, holds in explanations.items():
+            tied.setdefault(holds.tobytes(), []).append(text)
+        explanations = {", or ".join(texts): explanations[texts[0]] for texts in tied.values()}
         explanations["it is NaN or infinite"] = ~np.isfinite(claimed).all(axis=0)
         explanations["it is zero: a term is missing"] = agrees(0 * exact)
         explanations["wrong sign"] = agrees(-exact)
@@ -124,5 +128,6 @@ def _nuisances(lineage: Lineage) -> dict[str, np.ndarray]:
     earlier = np.zeros(0, int)
     for stage in lineage.sandwich.scores.program.stages[:-1]:
         earlier = np.concatenate([earlier, stage.parameters])
-        groups[f"({labels[earlier.min()]} to {labels[earlier.max()]})"] = earlier
+        if not any(set(group) == set(earlier) for group in groups.values()):
+            groups[f"({labels[earlier.min()]} to {labels[earlier.max()]})"] = earlier
     return groups

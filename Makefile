@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+# The pins are for Python 3.11. Any other gets the newest versions, JAX's included.
+PINS ?= $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint notebooks docs benchmark pins
+
+demo: $(VENV)/.installed
+	$(BIN)/mest demo
+
+test: lint
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Executed copies, with their figures, go to build/notebooks.
+notebooks: $(VENV)/.developing
+	$(BIN)/python notebooks/run.py
+
+docs: $(VENV)/.developing
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/.developing
+	$(BIN)/python -m benchmarks.speed $(CASES)
+
+pins: $(VENV)/.developing
+	$(BIN)/pip list --format=freeze --exclude mest --exclude pip --exclude setuptools > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet $(PINS) -e .
+	touch $@
+
+$(VENV)/.developing: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet $(PINS) -e ".[dev]"
+	touch $@ $(VENV)/.installed

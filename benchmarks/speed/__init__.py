@@ -1,0 +1,1 @@
+"""mest and its peers, timed side by side. Run `python -m benchmarks.speed`."""

@@ -1,0 +1,75 @@
+"""The cases. Each contender returns estimates and then a standard error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from benchmarks.speed import data, ours, peers
+
+
+class Case(NamedTuple):
+    """Data, who runs on it, and how many standard errors apart their answers may be."""
+
+    make: Callable[[], Any]
+    contenders: dict[str, Callable[[Any], Any]]
+    tolerance: float = 1e-5
+    note: Callable[[Any, float], str] | None = None
+    prepare: Any = None
+
+
+def psi_case(n: int, p: int, peer: bool = True) -> Case:
+    """A user's matching-weights psi. delicatessen's default differentiates numerically."""
+    contenders = {"mest": ours.matching_psi} | (
+        {"delicatessen": peers.matching_psi} if peer else {}
+    )
+    return Case(partial(data.arrays, n, p), contenders, 1e-3, ours.in_grams if n > 50_000 else None)
+
+
+def tsls_case(n: int, p: int) -> Case:
+    """2SLS with a robust variance."""
+    return Case(partial(data.frame, n, p), {"mest": ours.tsls, "linearmodels": peers.tsls})
+
+
+def synthetic_case(n: int) -> Case:
+    """One sandwich against 200 bootstrap refits, whose Monte Carlo error is 5% of an se."""
+    return Case(partial(data.one_sided, n), {"mest": ours.synthetic, "NumPy": peers.synthetic}, 0.2)
+
+
+def files_case(n: int) -> Case:
+    """`weighted_late` on Parquet files with 20 covariates."""
+    return Case(
+        data.scratch,
+        {"mest": ours.streamed},
+        note=ours.passes,
+        prepare=partial(data.write_files, n),
+    )
+
+
+CASES = {
+    "psi-2000x3": psi_case(2000, 3),
+    "psi-20000x50": psi_case(20_000, 50),
+    "psi-56078x226": psi_case(56_078, 226),
+    "psi-100000x50": psi_case(100_000, 50, peer=False),
+    "psi-1000000x50": psi_case(1_000_000, 50, peer=False),
+    "1000-fits": Case(
+        data.replications, {"mest": ours.many_fits, "delicatessen": peers.many_fits}, 1e-3
+    ),
+    "tsls-3000x15": tsls_case(3000, 15),
+    "tsls-1000000x50": tsls_case(1_000_000, 50),
+    "matched-320000x5": Case(partial(data.frame, 320_000, 5), {"mest": ours.matched}),
+    # scikit-learn's logistic regression stops at a loose tolerance by default.
+    "dr-56078x226": Case(
+        partial(data.frame, 56_078, 226), {"mest": ours.dr_late, "DoubleML": peers.dr_late}, 0.01
+    ),
+    # The two forests keep different rows.
+    "exclusion-100000x20": Case(
+        data.compliance, {"mest": ours.exclusion, "EconML": peers.exclusion}, 2.0
+    ),
+    "synthetic-1000": synthetic_case(1000),
+    "synthetic-10000": synthetic_case(10_000),
+    "synthetic-100000": synthetic_case(100_000),
+    "files-5000000x20": files_case(5_000_000),
+    "files-50000000x20": files_case(50_000_000),
+}

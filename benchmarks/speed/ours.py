@@ -1,0 +1,128 @@
+"""mest's side of each case. Imports are inside the functions, so the first call pays for them."""
+
+from __future__ import annotations
+
+import functools
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed.data import covariates
+
+ROLES: dict[str, Any] = {"outcome": "y", "treatment": "d", "instrument": "z"}
+_passes: list[int] = []
+
+
+def psi(theta: Any, row: Any) -> Any:
+    """Matching weights, as a user would write them."""
+    import jax
+    import jax.numpy as jnp
+
+    e, z = jax.nn.sigmoid(row["x"] @ theta["eta"]), row["z"]
+    arm = jnp.minimum(e, 1 - e) / (z * e + (1 - z) * (1 - e)) * jnp.array([z, 1 - z])
+    y, d = (arm * (row[key] - theta[key]) for key in "yd")
+    return {"eta": row["x"] * (z - e), "y": y, "d": d}
+
+
+def ratio(theta: Any) -> Any:
+    """The effect."""
+    return (theta["y"][0] - theta["y"][1]) / (theta["d"][0] - theta["d"][1])
+
+
+def zeros(data: Any) -> dict[str, np.ndarray]:
+    """Starting values."""
+    return {"eta": np.zeros(data["x"].shape[1]), "y": np.zeros(2), "d": np.zeros(2)}
+
+
+def matching_psi(data: Any) -> Any:
+    """A whole fit with its variance."""
+    import mest
+
+    effect = mest.fit(psi, data, zeros(data)).derive(ratio)
+    return effect.estimate, effect.se
+
+
+def in_grams(data: Any, warm: float) -> str:
+    """A pass for A, and the warm fit, in multiples of NumPy's weighted X'X."""
+    import mest
+    from mest.engine.passes import linearise
+
+    def median_time(work: Callable[[], Any]) -> float:
+        time.sleep(0.5)  # until the other library's threads have stopped spinning
+        times = []
+        for _ in range(15):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
+        return statistics.median(times)
+
+    x, w, lineage = data["x"], data["y"], mest.fit(psi, data, zeros(data))._lineage
+    model, theta = lineage.sandwich.scores, lineage.sandwich.theta
+    gram = median_time(lambda: (x * w[:, None]).T @ x)
+    one_pass = median_time(lambda: linearise(model, lineage.dataset.rows, theta))
+    size = sum(values.nbytes for values in data.values()) / 1e9
+    ratios = f"A {one_pass / gram:.2f} Grams; fit {warm / gram:.1f} Grams"
+    return f"data {size:.2f} GB; Gram {gram:.3f} s; {ratios}"
+
+
+@functools.cache
+def _batched() -> Any:
+    import jax
+
+    import mest
+
+    def one(data: Any) -> Any:
+        effect = mest.solve(psi, data, zeros(data)).derive(ratio)
+        return effect.estimate, effect.se
+
+    return jax.jit(jax.vmap(one))
+
+
+def many_fits(datasets: list[Any]) -> Any:
+    """Fits with standard errors, in batches of fifty."""
+    import jax
+
+    with jax.enable_x64(True):
+        batches = (datasets[start : start + 50] for start in range(0, len(datasets), 50))
+        found = [_batched()(jax.tree.map(lambda *xs: np.stack(xs), *batch)) for batch in batches]
+        estimates, errors = np.concatenate(found, axis=1)
+    return [*estimates, *errors]
+
+
+def _estimate(name: str, table: Any, key: str = "covariates", **options: Any) -> Any:
+    import mest
+
+    result = getattr(mest.iv, name)(table, **ROLES, **{key: covariates(table)}, **options)
+    return result.estimate, result.se
+
+
+tsls = functools.partial(_estimate, "tsls")
+matched = functools.partial(_estimate, "matched_late")
+dr_late = functools.partial(_estimate, "dr_late", folds="fold")
+exclusion = functools.partial(_estimate, "exclude_noncompliers", key="predictors")
+
+
+def synthetic(table: Any) -> Any:
+    """The whole fit; the answer is the candidates and 2SLS's standard error."""
+    import mest
+
+    found = mest.iv.synthetic_cace(table, **ROLES, covariates=covariates(table)).candidates
+    return [*found.estimate, found.se[1]]
+
+
+def streamed(folder: Any) -> Any:
+    """Matching weights from files."""
+    import mest
+
+    files = mest.scan(folder)
+    result = mest.iv.weighted_late(files, **ROLES, covariates=[f"x{j}" for j in range(20)])
+    _passes.append(files.passes)
+    return result.estimate, result.se
+
+
+def passes(folder: Any, warm: float) -> str:
+    """How often the files were read."""
+    return f"{max(_passes)} passes"

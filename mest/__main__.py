@@ -1,0 +1,6 @@
+"""`python -m mest`."""
+
+from mest.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,200 @@
+"""From columns of text to numbers and dates, without guessing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError, suggestion
+
+_MISSING = [
+    "",
+    ".",
+    "NA",
+    "N/A",
+    "n/a",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    "#N/A",
+    "#NULL!",
+    "<NA>",
+    r"\N",
+]
+# These could be labels, so they count as missing only among numbers.
+_MISSING_NUMBER = r"(?i)-+|\x{2013}|\x{2014}|\?|\.\.|\.[a-z]|n\.?a\.?|none|null|nan|missing"
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+# G stands for a thousands mark and P for the decimal mark.
+_NUMBER = r"[+-]?(((\d+|[1-9]\d{0,2}(G\d{2,3})*G\d{3})(P\d*)?|P\d+)([eE][+-]?\d+)?%?|(?i:inf))"
+_FORMS = {
+    mark: _NUMBER.replace("G", f"[{other} ]").replace("P", f"[{mark}]")
+    for mark, other in [(".", ","), (",", ".")]
+}
+_DECORATIONS = [
+    (r'^="(.*)"$|^\'(.*)$', r"\1\2"),  # how spreadsheets keep a number as text
+    (r"[\x{2212}\x{2013}]", "-"),
+    (r"\s*[$€£¥]\s*|\s+(%)", r"\1"),
+    (r"[\x{a0}\x{202f}\x{2009}\x{2019}']", " "),
+    (r"^\((.*)\)$|^([\d., ]+)-$", r"-\1\2"),
+]
+
+
+class Doubt(NamedTuple):
+    """Something uncertain about a column. If it is `unread`, the column was left as text."""
+
+    message: str
+    unread: bool = True
+
+
+def _matches(cells: pd.Series, pattern: str) -> pd.Series:
+    import pyarrow
+    from pyarrow import compute
+
+    found = compute.match_substring_regex(
+        pyarrow.array(cells, pyarrow.string()), f"^(?:{pattern})$"
+    )
+    return pd.Series(found.to_numpy(zero_copy_only=False), cells.index, bool)
+
+
+def _undecorated(cells: pd.Series) -> pd.Series:
+    import pyarrow
+    from pyarrow import compute
+
+    array = pyarrow.array(cells, pyarrow.string())
+    for pattern, replacement in _DECORATIONS:
+        array = compute.replace_substring_regex(array, pattern, replacement)
+    return pd.Series(pd.arrays.ArrowStringArray(array), cells.index)
+
+
+def looks_numeric(cells: pd.Series) -> pd.Series:
+    """Which cells are numbers under either decimal mark."""
+    return _matches(_undecorated(cells), "|".join(_FORMS.values()))
+
+
+class _Numbers(NamedTuple):
+    """A column's numeric cells, and the decimal marks under which they can all be read."""
+
+    cells: pd.Series
+    marks: list[str]
+
+
+def convert(
+    table: pd.DataFrame, decimal: str | None, separator: str | None, text: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    """Give each column its type, and say what could not be settled."""
+    for name in set(text) - set(table.columns):
+        raise InputError(f"There is no column {name!r}. {suggestion(name, table.columns)}")
+    present = [cells[~cells.isin(_MISSING)] for _, cells in table.items()]
+    found = [None if cells.name in text else _numbers(cells) for cells in present]
+    # A column that can be read only one way shows how the whole file was written.
+    shown = {one.marks[0] for one in found if isinstance(one, _Numbers) and len(one.marks) == 1}
+    usual = decimal or (shown.pop() if len(shown) == 1 else None)
+    columns, doubts = [], {}
+    for cells, one in zip(present, found, strict=True):
+        values: Any = one
+        if isinstance(one, _Numbers):
+            values = _parse(one, usual, separator)
+            if not isinstance(values, Doubt) and (padded := _matches(one.cells, r"0\d+")).any():
+                doubts[cells.name] = _doubt(
+                    cells,
+                    padded,
+                    "was read as a number; if it is a code, name it in the text option",
+                    False,
+                )
+                values = values if values.nunique() == one.cells.nunique() else cells
+        elif one is None:
+            values = cells if cells.name in text else _words_or_dates(cells)
+        if isinstance(values, Doubt):
+            doubts[cells.name], values = values, cells
+        if isinstance(values.dtype, pd.StringDtype):
+            values = values.astype(object).infer_objects()
+        columns.append(values.reindex(table.index).reset_index(drop=True))
+    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1), doubts
+
+
+def _doubt(cells: pd.Series, where: pd.Series, what: str, unread: bool = True) -> Doubt:
+    line = where.idxmax()
+    return Doubt(f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread)
+
+
+def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
+    """None for a column that is not mostly numbers."""
+    plain = _matches(cells, _PLAIN).all()
+    bare = (
+        cells
+        if plain
+        else _undecorated(cells[~_matches(cells, _MISSING_NUMBER)]).rename(cells.name)
+    )
+    fits = {mark: _matches(bare, form) for mark, form in _FORMS.items()}
+    if marks := [mark for mark, fit in fits.items() if fit.all()]:
+        return _Numbers(bare, marks)
+    either = fits["."] | fits[","]
+    if either.all():
+        rarer = ~max(fits.values(), key=pd.Series.sum)
+        return _doubt(cells, rarer, "has a different decimal mark from the rest; make them agree")
+    # Numbers with units, as in "12 kg", are numbers too, and must not become categories unseen.
+    if either.mean() >= 0.5 or (
+        _matches(bare, r"[<>~]?-?[\d.,]+ ?\pL{1,4}").mean() > 0.9 and bare.nunique() > 12
+    ):
+        remedy = "correct it, or name the column in the text option if it holds codes"
+        return _doubt(
+            cells, ~either, f"is not a plain number, so the column is left as text; {remedy}"
+        )
+    return None
+
+
+def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Series | Doubt:
+    cells, marks = column
+    marked = _matches(cells, r".*[.,].*")
+    mark = marks[0] if len(marks) == 1 or not marked.any() else usual
+    if mark is None and separator != ";" and not _matches(cells, ".*,.*").any():
+        mark = "."
+    if mark is None:
+        return _doubt(
+            cells, marked, "may have a decimal mark or a thousands mark; give the decimal option"
+        )
+    digits = cells.str.replace(r"[, %+]" if mark == "." else r"[. %+]", "", regex=True)
+    if _matches(cells, r"-?\d{1,18}").all() and len(cells):
+        whole = digits.astype("int64[pyarrow]").astype("int64")
+        return whole.astype("Int64") if whole.abs().max() > 2**53 else whole
+    if (long := _matches(cells, r"\d{19,}")).any():
+        return _doubt(
+            cells, long, "has too many digits for a number, so the column is left as text"
+        )
+    percent = _matches(cells, ".*%")
+    if percent.any() and not percent.all():
+        return _doubt(cells, percent, "is a percentage but others are not; make them agree")
+    values = digits.str.replace(",", ".", regex=False).astype("float64[pyarrow]").astype("float64")
+    return values / 100 if percent.any() else values
+
+
+def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
+    lower = cells.str.lower()
+    if lower.isin(_TRUTH).all():
+        return lower.astype(object).map(_TRUTH).astype(float)
+    if _matches(cells, r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?").all():
+        readings = [
+            pd.to_datetime(
+                cells.str.replace("/", "-"), format="ISO8601", errors="coerce", utc=True
+            ).dt.tz_localize(None)
+        ]
+    elif _matches(cells, r"\d\d?[-/.]\d\d?[-/.]\d{4}").all():
+        slashed = cells.str.replace(r"[-.]", "/", regex=True)
+        readings = [
+            pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
+        ]
+    else:
+        return cells
+    valid = [dates for dates in readings if dates.notna().all()]
+    if not valid:
+        return _doubt(cells, readings[0].isna(), "is not a valid date like the rest")
+    if np.any(differ := valid[0] != valid[-1]):
+        return _doubt(
+            cells, differ, "may have its day or its month first; write dates as 2024-01-31"
+        )
+    return valid[0]

@@ -1,0 +1,1 @@
+"""The command line's analysis and its HTML report. Internal; use the `mest` command."""

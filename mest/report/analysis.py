@@ -1,0 +1,152 @@
+"""Running several estimators on one design."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from mest import iv
+from mest.data.columns import NotBinaryError
+from mest.data.table import as_table
+from mest.data.terms import Covariates, Terms
+from mest.errors import InputError, MestError, MestWarning, check_choice, warn
+
+METHODS = [
+    "tsls",
+    "weighted_late",
+    "matched_late",
+    "dr_late",
+    "profile",
+    "fuzzy_rd",
+    "exclude_noncompliers",
+    "synthetic_cace",
+]
+_SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
+_MOST_DESCRIBED = 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """A design, as the command line gives it."""
+
+    outcome: str
+    treatment: str
+    instrument: str | None
+    covariates: Covariates
+    describe: Sequence[str] | None
+    discontinuity: dict[str, Any]  # running, cutoff and bandwidth; empty with an instrument
+    sampling: dict[str, Any]  # cluster, weights and correction
+    seed: int
+
+    def columns(self, data: Any) -> list[str]:
+        """The covariates' columns."""
+        return Terms.parse(self.covariates, as_table(data)).columns
+
+    def run(self, method: str, data: Any) -> iv.IVResult:
+        """One estimator."""
+        suits = (
+            ["fuzzy_rd", "exclude_noncompliers"]
+            if self.discontinuity
+            else set(METHODS) - {"fuzzy_rd"}
+        )
+        if method not in suits:
+            needs = "--instrument" if self.discontinuity else "--running and --cutoff"
+            raise InputError(f"The method {method} needs {needs}.")
+        options = {"treatment": self.treatment, "covariates": self.covariates, **self.sampling}
+        options |= self.discontinuity or {"instrument": self.instrument}
+        options |= {"seed": self.seed} if method in _SEEDED else {}
+        if method == "profile":
+            options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
+        else:
+            options["outcome"] = self.outcome
+        return getattr(iv, method)(data, **options)
+
+
+@dataclass
+class Analysis:
+    """The results by method, and everything that was warned of on the way."""
+
+    results: dict[str, iv.IVResult] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Collect each of mest's warnings once, in place of printing it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MestWarning)
+            yield
+        mine = [str(w.message) for w in caught if issubclass(w.category, MestWarning)]
+        self.warnings = list(dict.fromkeys([*self.warnings, *mine]))
+
+    def run(self, request: Request, data: Any, methods: Sequence[str] | None) -> None:
+        """Run the methods asked for, or else those that suit the design."""
+        for method in methods or ():
+            check_choice("--method", method, METHODS)
+        first, *others = (
+            ["fuzzy_rd"] if request.discontinuity else ["tsls", "weighted_late", "dr_late"]
+        )
+        for method in [*(methods or [first]), *["profile"] * bool(request.describe)]:
+            if method not in self.results:
+                self.results[method] = request.run(method, data)
+        for method in () if methods else others:
+            self.attempt(request, data, method)
+
+    def attempt(self, request: Request, data: Any, method: str) -> None:
+        """Run a method that the user did not name, whose failure should not cost the rest."""
+        try:
+            self.results[method] = request.run(method, data)
+        except NotBinaryError:
+            return
+        except MestError as error:
+            warn(f"{method} was left out. {error}")
+
+    @property
+    def effects(self) -> dict[str, iv.IVResult]:
+        """The results other than the profile."""
+        return {method: result for method, result in self.results.items() if method != "profile"}
+
+    def table(self) -> pd.DataFrame:
+        """The effects side by side."""
+        rows = {
+            method: {
+                **result.summary().iloc[0],
+                "n": result.n,
+                "first_stage_f": result.first_stage.f_statistic,
+                "weak_iv_set": result.weak_iv_set() if isinstance(result, iv.Effect) else None,
+            }
+            for method, result in self.effects.items()
+        }
+        return pd.DataFrame(list(rows.values()), list(rows))
+
+    def as_json(self) -> dict[str, Any]:
+        """Plain values by method. The profile's estimate is the complier share."""
+        entries = self.table().to_dict("index")
+        if (profile := self.results.get("profile")) is not None:
+            means = profile.summary().reset_index().to_dict("records")
+            entries["profile"] = {
+                **profile.first_stage.summary().iloc[0],
+                "n": profile.n,
+                "groups": means,
+            }
+        for method, result in self.results.items():
+            entries[method] |= {
+                "n_dropped": result.n_dropped,
+                "estimand": result.estimand,
+                "variance": result.variance_type,
+            }
+        return _finite(entries)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
