@@ -17,6 +17,7 @@ EXOG = SPEC["exog"]
 ON_CARD = {"outcome": "lwage", "treatment": "educ", "covariates": EXOG[1:]}
 
 
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
 @pytest.mark.parametrize("name", entries("2sls", "wald", "liml", "gmm2"))
 def test_stored_values(name):
     entry, spec, frame = peer(name)

@@ -20,6 +20,7 @@ X, (Y, D, Z) = sm.add_constant(DATA[["x1", "x2"]]).to_numpy(), DATA[list("ydz")]
 ETA = sm.Logit(Z, X).fit(disp=0, tol=1e-13).params
 
 
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
 @pytest.mark.parametrize("name", entries("ivmw", "ivipw"))
 def test_stored_values(name):
     entry, spec, frame = peer(name)

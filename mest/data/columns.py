@@ -15,7 +15,7 @@ Column = Any  # np.ndarray of float64, or pd.Series
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64"}
 _BINARY_WORDS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, "true": 1}
-_DAY = pd.Timedelta(days=1)
+_DAY = pd.Timedelta(days=1).as_unit("s")
 
 
 class NotBinaryError(InputError):
@@ -54,7 +54,7 @@ def normalise(name: Any, values: Any) -> Column:
         values, kind = values.dt.to_timestamp(), "M"
     if kind == "M" or inferred in _DATE_KINDS:
         times = pd.to_datetime(values.astype(object) if _is_arrow(values) else values, utc=True)
-        values = (times - pd.Timestamp(0, tz="UTC")) / _DAY
+        values = (times - pd.Timestamp(0, tz="UTC").as_unit("s")) / _DAY
     elif kind == "m" or inferred == "timedelta":
         values = pd.to_timedelta(values.astype(object) if _is_arrow(values) else values) / _DAY
     elif kind not in "biuf" and inferred not in _NUMBER_KINDS:

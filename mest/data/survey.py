@@ -128,7 +128,9 @@ class Survey:
         examples, sketch = self.examples(), {}
         for name in self.names if len(examples) else ():
             column = examples[name]
-            quantiles = np.quantile(column, _QUANTILES) if is_numeric(column) else None
+            quantiles = (
+                np.quantile(column, _QUANTILES, method="nearest") if is_numeric(column) else None
+            )
             levels = distinct(column)
             if levels is None and quantiles is None:
                 levels = list(range(MOST_LEVELS + 1))  # enough to be refused; no identifier leaves

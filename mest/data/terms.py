@@ -70,7 +70,7 @@ def _parse_formula(text: str, known: list[Any]) -> Terms:
         formula = formulaic.Formula(text)
         if not isinstance(formula, formulaic.SimpleFormula):
             raise InputError(f"Give only a formula's right side, with no '~' or '|': {text!r}.")
-        columns = sorted(_variables(formula))
+        columns = sorted(_variables(formula), key=lambda name: (text.find(name), name))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(
             f"{text!r} is neither a column nor a formula ({str(error).splitlines()[0]}). In a "

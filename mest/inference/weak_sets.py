@@ -25,10 +25,13 @@ class ConfidenceSet(list[tuple[float, float]]):
         return pieces if self.kind == "bounded" else f"{pieces or 'no value'} [{self.kind}]"
 
 
-def invert_test(values: np.ndarray, cov: np.ndarray, level: float) -> ConfidenceSet:
+def invert_test(
+    values: np.ndarray, cov: np.ndarray, level: float, units: float = math.inf
+) -> ConfidenceSet:
     """{b: g' inv(V) g <= c}, where g = first half - b * second half and V is its covariance.
 
     The boundary solves det(c V - g g') = 0, a quadratic eigenvalue problem, so no grid is needed.
+    Given the number of independent `units`, V is instead the uncentred one of a score test.
     """
     from scipy.linalg import eigvals
     from scipy.special import chdtri
@@ -36,6 +39,9 @@ def invert_test(values: np.ndarray, cov: np.ndarray, level: float) -> Confidence
     check_between("level", level, 0, 1)
     k = len(values) // 2
     critical = chdtri(k, 1 - level)
+    if critical >= units:
+        return ConfidenceSet([(-math.inf, math.inf)])
+    critical /= 1 - critical / units
     size = np.sqrt(values**2 + np.abs(np.diag(cov))).reshape(2, k)
     rows = np.where(size[1] > 0, size[1], 1.0)
     unit = float(np.linalg.norm(size[0] / rows)) or 1.0

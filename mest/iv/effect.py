@@ -115,6 +115,7 @@ class Effect(IVResult):
     """A treatment effect that is a ratio or an IV regression."""
 
     _ratio: Deferred[Estimates]  # the reduced form, then the first stage
+    _score_units: float = np.inf  # if finite, the set inverts a score test
 
     def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
         """The Anderson-Rubin set, which is valid however weak the instrument is.
@@ -122,7 +123,7 @@ class Effect(IVResult):
         It is a list of `(lower, upper)`, whose ends may be infinite.
         """
         ratio = self._ratio()
-        return invert_test(ratio._values, ratio._cov, level)
+        return invert_test(ratio._values, ratio._cov, level, self._score_units)
 
 
 def _with_ratio(parts: Callable[[Any], Any], theta: Any) -> Any:

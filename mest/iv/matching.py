@@ -94,7 +94,7 @@ def matched_late(
     columns = study.dataset.sample.chunk.columns
     logit = (columns["x"] @ theta["propensity"]).round(10)  # so that equal rows tie exactly
     encouraged, controls, algorithm = _match(logit, columns, k, caliper, seed)
-    if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > 0.1:
+    if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > 0.05:
         warn(
             f"The matched arms still differ by {abs(gap):.2f} standard deviations of the logit, "
             "because making as many pairs as possible stretches them. See .balance(), and use a "

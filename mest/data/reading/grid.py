@@ -36,8 +36,8 @@ def find_table(grid: pd.DataFrame) -> pd.DataFrame:
             f"Line {body.index[stray][0]} has more fields than the header has names. Look for an "
             "unquoted separator, such as a decimal comma, or name the extra column."
         )
-    names = [name or f"column {place + 1}" for place, name in enumerate(names[: last + 1])]
-    return body.iloc[:, : last + 1].set_axis(names, axis=1)
+    used = [j for j, name in enumerate(names) if name or (body.iloc[:, j] != "").any()]
+    return body.iloc[:, used].set_axis([names[j] or f"column {j + 1}" for j in used], axis=1)
 
 
 def _header_row(grid: pd.DataFrame, filled: np.ndarray) -> int:

@@ -48,9 +48,13 @@ class Window:
     def inside(self, study: Study) -> Study:
         """The study of the rows that have weight."""
         self.support(study, 2)
-        return study.on(
-            study.dataset.where(lambda c: self.weight(c) > 0).with_columns(self.columns)
-        )
+
+        def columns(chunk: Chunk) -> dict[str, np.ndarray]:
+            # Each side's kernel has the same area, as in rdrobust. Only covariates feel it.
+            own = self.columns(chunk)
+            return own | {"k": own["k"] * min(self.widths) / np.take(self.widths, own["z"])}
+
+        return study.on(study.dataset.where(lambda c: self.weight(c) > 0).with_columns(columns))
 
     def support(self, study: Study, least: int, why: str = "within the bandwidth") -> int:
         """The fewest distinct values on a side, counting to 3. Under `least` is an error."""

@@ -98,6 +98,7 @@ def dr_late(
     check_overlap(split.study.dataset, split.propensity, True, remedy)
     effect, fields = ratio_fields(three, study)
     n_clipped, losses = _diagnose(split, wanted)
+    rows = study.dataset.rows
     return effect._as(
         DoublyRobustEffect,
         method="Doubly robust" + (", stacked" if folds == 1 else ", cross-fitted"),
@@ -110,6 +111,7 @@ def dr_late(
         _arm_means=[each[["y[0]", "y[1]", "d[0]", "d[1]"]] for each in fits],
         _overlap=Deferred(lambda: propensity_histogram(split.study.dataset, split.propensity)),
         _splits=splits,
+        _score_units=np.inf if folds == 1 else min(rows.cluster_counts, default=rows.n),
         **fields,
     )
 

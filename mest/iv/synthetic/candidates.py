@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.lax import stop_gradient
 
 from mest.data.design import Design
 from mest.learners.regression import Regressions
@@ -134,8 +135,8 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
         "as_treated_stratified": mean(0) - mean(1, 2),
         "per_protocol_stratified": mean(0) - mean(2),
     }[name]
-    occupied, is_iv = size > 1e-14, name == "iv_stratified"
-    usable = (control > 1e-14) & (treated + refused * (not equal) > 1e-14)
+    present, is_iv = stop_gradient(shares) > 1e-14, name == "iv_stratified"
+    occupied, usable = present.any(axis=0), present[2] & present[: 2 - equal].any(axis=0)
     if equal:
         result = (over(contrast, compliance) if is_iv else contrast) @ occupied / occupied.sum()
     else:

@@ -1,0 +1,47 @@
+site_name: mest
+theme:
+  name: mkdocs
+  highlightjs: false
+  navigation_depth: 2
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+markdown_extensions:
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Getting started: index.md
+  - Your own estimator:
+      - Writing a ψ: psi.md
+      - Inference: inference.md
+      - Verifying a formula: verify.md
+      - Simulation studies: simulation.md
+  - IV methods:
+      - Which estimator: choosing.md
+      - Weighting and matching: methods/weighting.md
+      - Linear IV: methods/linear.md
+      - Complier profiles: methods/profile.md
+      - Doubly robust LATE: methods/doubly-robust.md
+      - Regression discontinuity: methods/discontinuity.md
+      - Data-driven exclusion: methods/exclusion.md
+      - Synthetic estimation: methods/synthetic.md
+  - Using it:
+      - Files and the command line: command-line.md
+      - Large data, GPUs and clusters: scale.md
+      - Standard errors in other packages: standard-errors.md
+      - Limits: limits.md
+      - Performance: performance.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md

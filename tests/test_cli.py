@@ -1,0 +1,127 @@
+"""The command line and its report."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mest
+from mest.cli import main
+
+from .support import PEERS, close, trial
+
+pytestmark = pytest.mark.xdist_group("cli")
+ROLES = ["--outcome", "y", "--treatment", "d", "--instrument", "z"]
+HOSTILE = '<img src=x onerror="document.title=1"> $a^{$'
+
+
+@pytest.fixture
+def file(tmp_path):
+    frame = trial().assign(note=["1", "2", "oops"] * 200)
+    frame.assign(**{HOSTILE: frame.running}).to_csv(tmp_path / "data.csv", index=False)
+    return str(tmp_path / "data.csv")
+
+
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert list(found) == ["tsls", "weighted_late", "dr_late", "profile"]
+    assert all({"estimate", "se", "lower", "upper", "n"} <= set(entry) for entry in found.values())
+    close(found["tsls"]["se"], PEERS["2sls_401k"]["se"]["hc0"]["p401k"])
+    close(found["weighted_late"]["estimate"], PEERS["ivmw_401k"]["estimates"]["late"])
+    assert [path.name for path in tmp_path.iterdir()] == ["mest-demo.html"]
+
+
+def test_options_reach_the_estimators(file, capsys):
+    options = ["--covariates", "income,region", "--cluster", "g", "--weights", "w"]
+    assert main(["analyze", file, *ROLES, *options, "--method", "tsls", "--json"]) == 0
+    roles = {"outcome": "y", "treatment": "d", "instrument": "z", "cluster": "g", "weights": "w"}
+    expected = mest.iv.tsls(trial(), **roles, covariates=["income", "region"])
+    close(json.loads(capsys.readouterr().out)["tsls"]["se"], expected.se)
+
+
+def test_the_default_methods_suit_the_design(file, capsys, tmp_path):
+    report = ["--report", str(tmp_path / "r.html")]
+    assert (
+        main(["analyze", file, "--outcome", "y", "--treatment", "g", "--instrument", "z", *report])
+        == 0
+    )
+    printed = capsys.readouterr()
+    assert "tsls" in printed.out and "dr_late" not in printed.out and "weak" in printed.err
+    cut = ["--treatment", "above", "--running", "running", "--cutoff", "0"]
+    assert main(["analyze", file, "--outcome", "y", *cut, "--json", *report]) == 0
+    assert list(json.loads(capsys.readouterr().out)) == ["fuzzy_rd"]
+
+
+@pytest.mark.parametrize(
+    "more, words",
+    [
+        (["--covariates", "incme"], "Did you mean 'income'"),
+        (["--covariates", "note"], "'oops' on line 4"),
+        (["--method", "tsl"], "Did you mean 'tsls'"),
+        (["--method", "fuzzy_rd"], "--running"),
+        (["--method", "matched_late", "--weights", "w"], "cannot honour"),
+        (["--report", "no/such/folder.html"], "folder"),
+        (["--clustre", "g"], "unrecognized"),
+    ],
+)
+def test_bad_input_gets_one_line(file, capsys, more, words):
+    assert main(["analyze", file, *ROLES, *more]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == "" and printed.err.count("\n") == 1 and words in printed.err
+
+
+def test_as_a_module_with_no_traceback():
+    done = subprocess.run(
+        [sys.executable, "-m", "mest", "analyze", "absent.csv", *ROLES],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "absent.csv" in done.stderr
+
+
+def test_nothing_is_lost_when_the_report_cannot_be_written(file, tmp_path, monkeypatch, capsys):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    report, data = tmp_path / "report.html", Path(file).read_text()
+    report.write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    for target in report, file:
+        assert main(["analyze", file, *ROLES, "--method", "tsls", "--report", str(target)]) == 2
+    assert "No space" in capsys.readouterr().err
+    assert (report.read_text(), Path(file).read_text()) == ("earlier", data)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_report_in_a_browser(file, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    browser = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on PATH")
+    report, requests = tmp_path / "report.html", []
+    assert (
+        main(["analyze", file, *ROLES, "--covariates", HOSTILE, "region", "--report", str(report)])
+        == 0
+    )
+    with sync_playwright() as driver:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        page = driver.chromium.launch(executable_path=browser, args=quiet).new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+        images = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.clientHeight])")
+        text, title = page.inner_text("body"), page.title()
+    assert len(images) == 6 and all(width > 500 and height > 100 for width, height in images)
+    assert HOSTILE in text and title == "The effect of d on y"
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    assert all(
+        part in text for part in ("weak-instrument set", "Compliers", "defiers", mest.__version__)
+    )
