@@ -190,7 +190,7 @@ def test_scenario_one_recovers_the_strata(scenario):
 def test_conditional_effects(scenario):
     frame, result = scenario
     points = pd.DataFrame({"x1": [0.5, -0.5], "up": [True, False], "x2": [1, 0]})
-    curve = result.conditional("x1 * up * x2", at=points)
+    curve = result.conditional("(x1 + I(x1**2)) * up * x2", at=points)
     within_three(curve, [0.2, 2.2])
     same(curve.at(points.iloc[:1]), curve[0.5, True, 1])
     rows = result.conditional(learner=HistGradientBoostingRegressor(max_iter=30, max_depth=3))

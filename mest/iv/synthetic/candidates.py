@@ -121,7 +121,7 @@ def values(names: tuple[str, ...], equal_strata: bool, theta: Any) -> Any:
 
 def _stratified(name: str, cells: Any, equal: bool) -> Any:
     shares, totals = cells
-    treated, refused, control = shares
+    treated, refused, _ = shares
 
     def over(top: Any, bottom: Any) -> Any:
         return top / jnp.where(bottom > 1e-14, bottom, 1.0)
