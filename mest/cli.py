@@ -134,6 +134,8 @@ def _check(options: argparse.Namespace) -> None:
     partly = any(getattr(options, name) is not None for name in ("running", "cutoff", "bandwidth"))
     if (options.instrument is not None) == by_cutoff or partly != by_cutoff:
         raise InputError("Give either --instrument, or else --running and --cutoff.")
+    if by_cutoff and options.describe:
+        raise InputError("--describe needs --instrument; it does not apply at a cutoff.")
     if options.seed < 0:
         raise InputError("--seed must not be negative.")
     if (report := options.report) is not None:
@@ -222,6 +224,8 @@ def _as_text(analysis: Analysis) -> str:
             table.to_string(float_format=number),
             "\n".join([f"95% intervals. Variance: {first.variance_type}.", *estimands]),
         ]
+    if isinstance(cut := analysis.results.get("fuzzy_rd"), mest.iv.Discontinuity):
+        parts.append("\n".join(cut._window_lines()))
     if (profile := analysis.results.get("profile")) is not None:
         means = profile.summary()["estimate"]
         wide = means.unstack(sort=False).rename_axis(index=None, columns=None)

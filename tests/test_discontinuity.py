@@ -123,3 +123,30 @@ def test_the_checks():
         frame.assign(r=1e6 * frame.r + 5e6), **ROLES, cutoff=5e6, bandwidth=5e5, covariates=["x"]
     )
     same(scaled, result)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("uptake", [1, 0.7])
+def test_a_side_on_which_nobody_is_treated(seed, uptake):
+    random = np.random.default_rng(seed)
+    r = random.normal(6.3, 0.7, 2000).round(1)
+    d = (r >= 6.5) & (random.random(2000) < uptake)
+    frame = pd.DataFrame({"r": r, "d": d, "y": d + r + random.normal(size=2000)})
+    result = iv.fuzzy_rd(frame, **ROLES, cutoff=6.5, bandwidth=0.5)
+    near = frame[np.abs(r - 6.5).round(1) < 0.5]
+    u, right = near.r - 6.5, 1.0 * (near.r >= 6.5)
+    sides, kernel = np.column_stack([u**0, u, u * right]), (1 - 2 * u.abs()).to_numpy()
+    instruments = np.column_stack([sides, right]).T * kernel
+    close(
+        result.estimate,
+        np.linalg.solve(instruments @ np.column_stack([sides, near.d]), instruments @ near.y)[-1],
+    )
+
+
+def test_a_level_found_only_outside_the_bandwidth():
+    frame = smooth(3000).assign(
+        site=lambda f: np.where(f.r > 0.9, "clinic", np.where(f.x > 0, "a", "b"))
+    )
+    options = ROLES | {"cutoff": 0, "bandwidth": 0.5, "covariates": ["site"]}
+    with pytest.warns(mest.MestWarning, match="clinic.*within the bandwidth"):
+        same(iv.fuzzy_rd(frame, **options), iv.fuzzy_rd(frame[frame.r < 0.8], **options))

@@ -268,3 +268,44 @@ def test_preference_instruments():
     found = iv.preference_instrument(claims, provider="surgeon", treatment="surgery").dropna()
     close(found.mean(), 0.5, 0.05)
     assert sm.OLS(found, sm.add_constant(claims.prefers_surgery[found.index])).fit().rsquared > 0.5
+
+
+@pytest.mark.parametrize(
+    "as_labels", [lambda codes: codes.astype("category"), lambda codes: codes.astype(str)]
+)
+def test_codes_never_reach_a_learner_as_quantities(as_labels):
+    options = ROLES | {"covariates": ["site"], "folds": "fold"}
+    frame, learner = (
+        F.assign(site=as_labels(F.g // 20)),
+        {"outcome": make_pipeline(StandardScaler(), LinearRegression())},
+    )
+    same(iv.dr_late(frame, **options, learner=learner), iv.dr_late(frame, **options))
+
+
+@pytest.mark.filterwarnings("ignore:Some rare", "ignore:Overlap is poor")
+def test_a_category_with_few_clusters_to_a_level_warns():
+    with pytest.warns(mest.MestWarning, match="site.*folds=1"):
+        iv.dr_late(F.assign(site=(F.g // 3).astype(str)), **ROLES, covariates=["site"], cluster="g")
+
+
+def test_follow_ups_refuse_an_instrument_that_discourages():
+    result = iv.dr_late(F.assign(z=1 - F.z), **ROLES, covariates=["income"])
+    for name, arguments in {
+        "density": ["income"],
+        "conditional": ["income"],
+        "defier_sensitivity": [],
+        "exclusion_sensitivity": [],
+    }.items():
+        with pytest.raises(mest.InputError, match="negative"):
+            getattr(result, name)(*arguments)
+
+
+def test_a_patients_own_treatment_never_decides_a_leave_one_out_instrument():
+    frame = pd.DataFrame(
+        {"who": np.repeat([0, 1, 2], 10), "d": np.tile(np.arange(10), 3) < np.repeat([2, 6, 9], 10)}
+    )
+    with pytest.warns(mest.MestWarning, match="Left out 10 patients"):
+        found = iv.preference_instrument(
+            frame, provider="who", treatment="d", method="leave_one_out"
+        )
+    close(found, np.repeat([0, np.nan, 1], 10))

@@ -222,9 +222,19 @@ def test_a_subset_and_a_block_of_ones_own():
         (eq.multinomial("kind", X, classes=2), "0 to 1"),
         (mest.stack(early=eq.mean(eq.prediction("e")), e=MODELS["e"]), "No earlier block"),
         (mest.stack(m=eq.glm("gaussian", X), ate=eq.g_formula(*ARMS)), "does not read 'a'"),
+        (eq.multinomial("kind", X, classes=2, subset=lambda theta, row: row["u"] > 0), "0 to 1"),
+        (eq.ipw("gaussian", "a", "v", normalise=False, subset="a"), "one arm is empty"),
+        (eq.ipw("gaussian", "a", "u"), "'u' must be strictly between"),
         (lambda theta, row: jnp.ones(1), "init is needed"),
     ],
 )
 def test_mistakes(psi, words):
     with pytest.raises(mest.InputError, match=words):
         mest.fit(psi, F)
+
+
+def test_one_column_gets_an_intercept_and_a_matrix_does_not():
+    expected = sm.OLS(Y, W[:, :2]).fit(cov_type="HC0")
+    for x in "u", "matrix":
+        fit = mest.fit(eq.glm("gaussian", x), dict(F) | {"matrix": W[:, :2]})
+        agrees(fit, expected.params, expected.bse)

@@ -95,3 +95,12 @@ def test_planning():
     )
     with pytest.raises(mest.InputError, match="positive standard error"):
         iv.power(1, 0)
+
+
+def test_a_covariate_that_is_constant_among_those_kept():
+    frame = DATA.assign(group=DATA.complier)
+    with pytest.warns(mest.MestWarning, match="'group'.*the rows kept"):
+        result = iv.exclude_noncompliers(
+            frame, **ROLES, covariates=["group"], learner=LinearRegression()
+        )
+    same(result, iv.tsls(frame[frame.complier], **ROLES))

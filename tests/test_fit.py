@@ -275,3 +275,31 @@ def test_few_clusters_warn():
     data = regression_data()
     with pytest.warns(mest.MestWarning, match="only 5 clusters"):
         mest.fit(least_squares, data, np.zeros(3), cluster=data["g"] % 5)
+
+
+@pytest.mark.parametrize("mean, sd, sign", [(2, 1, 1), (5e4, 1e4, 1), (0.3, 0.01, -1)])
+def test_a_likelihood_that_is_not_concave_at_the_start(mean, sd, sign):
+    def objective(t, row):
+        return sign * jax.scipy.stats.norm.logpdf(row["y"], t[0], jnp.exp(t[1]))
+
+    y = np.random.default_rng(0).normal(mean, sd, 500)
+    close(
+        mest.fit(jax.grad(objective), {"y": y}, np.zeros(2)).estimate,
+        [y.mean(), np.log(y.std())],
+        1e-9,
+    )
+
+
+def test_booleans_work_as_numbers_and_as_flags():
+    data = {"y": np.array([1.0, 2, 4, 8]), "a": np.array([True, True, False, False])}
+    assert mest.fit(lambda t, r: r["a"] + r["a"] - t, data, 0.0).estimate == 1
+    assert mest.fit(lambda t, r: ~r["a"] * (r["y"] - t), data, 0.0).estimate == 6
+
+
+def test_an_index_past_the_end_is_refused():
+    with pytest.raises(mest.InputError, match="'g' is 39"):
+        mest.fit(
+            lambda t, r: jnp.zeros(39).at[r["g"]].set(r["y"] - t[r["g"]]),
+            regression_data(),
+            np.zeros(39),
+        )

@@ -90,3 +90,10 @@ def test_a_nonlinear_model_from_the_identity():
 def test_a_redundant_instrument_is_named():
     with pytest.raises(mest.IdentificationError, match="singular"):
         mest.gmm(mest.equations.linear_iv("y", "d", ["a", "b", "e"]), F.assign(e=F.a - F.b))
+
+
+@pytest.mark.parametrize("rate", [3, 10, 20])
+def test_a_distant_start_does_not_trap_the_default_weights(rate):
+    y = np.random.default_rng(0).poisson(rate, 2000)
+    fit = mest.gmm(lambda t, r: [r["y"] - t, (r["y"] - t) ** 2 - t], {"y": y}, 0.0)
+    assert abs(fit.estimate - rate) < 3 * fit.se and fit.j_test.p_value > 0.001

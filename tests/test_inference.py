@@ -147,3 +147,11 @@ def test_failed_replicates_are_counted():
 def test_the_bootstrap_refuses_dependence_that_it_would_ignore():
     with pytest.raises(mest.InputError, match="lags"):
         mest.fit(least_squares, DATA, np.zeros(3), lags=2).bootstrap()
+
+
+def test_named_values_are_matched_by_name(fit):
+    expected = fit.test(["a", "<b>"], [0.5, 0]).statistic
+    for value in {"a": 0.5, "<b>": 0}, pd.Series({"<b>": 0, "a": 0.5}):
+        assert fit.test(["a", "<b>"], value).statistic == expected
+    with pytest.raises(mest.InputError, match="names in value"):
+        fit.test(["a", "<b>"], {"a": 0.5, "c": 0})

@@ -96,6 +96,8 @@ def test_a_calendar_year_and_its_square_give_coefficients_in_the_users_units():
         ({"z": F.z + 1}, {}, r"coded 1.0, 2.0.*== 2"),
         ({"d": F.d.map({0: "drug", 1: "surgery"})}, {"estimator": iv.tsls}, "will not guess"),
         ({"d": F.g}, {}, "must be binary"),
+        ({"z": F.g.astype("category")}, {"estimator": iv.tsls}, "category with several levels"),
+        ({}, {"weighting": lambda e: np.minimum(e, 1 - e)}, "jax.numpy"),
         ({"z": 1}, {}, "one arm is empty"),
         ({"w": F.z}, {"weights": "w"}, "one arm is empty"),
         ({"income": F.income.where(F.g > 0, np.inf)}, {}, "'income' is infinite"),
@@ -147,3 +149,13 @@ def test_poor_overlap_and_a_weak_instrument_warn():
         run(F.assign(income=3 * F.z + 2.0 * F.running), weighting="ipw")
     with pytest.warns(mest.MestWarning, match="weak.*weak_iv_set"):
         assert run(instrument="fold").weak_iv_set().kind != "bounded"
+
+
+def test_a_rare_count_is_treated_like_a_rare_level():
+    count = ((F.z == 1) & (F.g == 0)) * (1 + F.year % 2)
+    with pytest.warns(mest.MestWarning, match="'stays'.*ridge"):
+        results = [
+            run(F.assign(stays=1 + unit * count), covariates=["income", "stays"])
+            for unit in (1, 100)
+        ]
+    same(*results)

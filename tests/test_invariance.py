@@ -54,7 +54,7 @@ ESTIMATORS = {
     "dr": (partial(iv.dr_late, **ROLES, **X, folds="fold"), ""),
     "dr stacked": (partial(iv.dr_late, **ROLES, **X, folds=1), ""),
     "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
-    # Its inner folds are drawn by position, so only the soft form is free of the rows' order.
+    # Its inner folds are drawn by position, so they part the copies of a repeated row.
     "exclusion": (
         partial(
             iv.exclude_noncompliers,
@@ -63,7 +63,7 @@ ESTIMATORS = {
             folds="fold",
             learner=Smooth(),
         ),
-        "files order counts",
+        "files counts",
     ),
     "soft exclusion": (
         partial(
@@ -100,7 +100,7 @@ def baseline(name, seed=0):
     return run(name, data(name, seed))
 
 
-@each("order")
+@each()
 @pytest.mark.parametrize("seed", [0, 1])
 def test_row_order(name, seed):
     same(run(name, data(name, seed).sample(frac=1, random_state=seed)), baseline(name, seed))
@@ -136,7 +136,7 @@ def test_a_zero_weight_equals_a_dropped_row_and_scale_is_immaterial(name):
     same(run(name, zeroed, **options), run(name, frame[frame.g > 5], **options))
 
 
-@each("order")
+@each()
 @pytest.mark.parametrize("correction", ["hc1", "hc3"])
 def test_singleton_clusters_equal_no_clusters(name, correction):
     alone = run(name, cluster=np.arange(900), correction=correction)

@@ -43,6 +43,8 @@ FORMS = {
     "empty rows": CSV.replace("\n", "\n\n,,,,,,\n", 5),
     "padded": " " + CSV.replace(",", " ,\u00a0"),
     "trailing separators": CSV.replace("\n", ",\r\n"),
+    "decomposed accents": CSV.replace("ë", "e\u0308", 3),
+    "a rule under the header": f"{HEAD}\n-,-,-,-,-,-,\n{BODY}",
     "old line ends": CSV.replace("\n", "\r"),
     "repeated header": CSV.replace("Zoë\n", f"Zoë\n{HEAD}\n", 1),
     "unicode minus": CSV.replace("-", "\u2212"),

@@ -114,6 +114,12 @@ def test_partition_folders_are_columns(tmp_path):
     same(iv.tsls(mest.scan(tmp_path), **options), iv.tsls(F, **options), 1e-9)
 
 
+def test_a_file_is_known_by_its_content(folder):
+    (folder / "host0" / "0.parquet").rename(folder / "host0" / "first.gzip")
+    (folder / "README").write_text("Not data.")
+    assert iv.tsls(mest.scan(folder), **ROLES).n == len(F)
+
+
 def damage(path):
     content = bytearray(path.read_bytes())
     content[4:60] = b"\xff" * 56

@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -133,3 +134,13 @@ def test_failures_are_counted_and_nothing_is_printed(capsys):
         )
     assert study.failed == 12 - sum(drawn[-12:]) > 0
     assert capsys.readouterr().err == ""
+
+
+def test_a_frame_reaches_the_estimator_as_a_frame():
+    study = mest.simulate(
+        lambda random: pd.DataFrame({"y": random.normal(size=100)}),
+        lambda frame: (frame["y"].mean(), 1 / len(frame) ** 0.5),
+        reps=5,
+        truth=0.0,
+    )
+    close(study.standard_errors, 0.1)

@@ -41,6 +41,7 @@ class Design:
     names: list[str]
     centre: np.ndarray
     is_indicator: np.ndarray
+    is_sparse: np.ndarray  # not an indicator, but once centred nearly always zero
     categories: list[Category]
     fill: Callable[[Batch, np.ndarray], None]
 
@@ -65,6 +66,16 @@ class Design:
         batch = next(table.batches(self.sources))
         Sampling().require_complete(batch, self.sources)
         return self.matrix(batch)
+
+    def keeping(self, keep: np.ndarray) -> Design:
+        """The design of some of the columns."""
+
+        def fill(batch: Batch, out: np.ndarray) -> None:
+            out[...] = self.matrix(batch)[:, keep]
+
+        names = [name for name, kept in zip(self.names, keep, strict=True) if kept]
+        traits = self.centre[keep], self.is_indicator[keep], self.is_sparse[keep]
+        return Design(self.sources, names, *traits, [], fill)
 
     def zeros(self) -> pd.Series:
         """Labelled starting values for a regression on this design."""
@@ -120,6 +131,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
     """The design of a list of columns. Labels become indicators."""
     names, centre, is_indicator, categories = [INTERCEPT], [0.0], [False], []
     numeric: dict[Any, int] = {}
+    sparse: list[int] = []
     labelled: dict[Any, tuple[int, list[Any]]] = {}
     skipped = 0 if describing else 1
     for name in columns:
@@ -130,6 +142,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
             numeric[name] = len(names)
             names.append(str(name))
             is_indicator.append(is_zero_or_one(column))
+            sparse += [numeric[name]] * (not is_indicator[-1] and dominant(column) is not None)
             centre.append(0.0 if describing or is_indicator[-1] else middle(column))
             continue
         levels = levels_of(name, column)
@@ -142,7 +155,15 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
     check_width(len(names))
 
     fill = _Columns(numeric, labelled, np.array(centre), skipped)
-    return Design(list(columns), names, fill.centre, np.array(is_indicator), categories, fill)
+    return Design(
+        list(columns),
+        names,
+        fill.centre,
+        np.array(is_indicator),
+        np.isin(range(len(names)), sparse),
+        categories,
+        fill,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +191,17 @@ class _Columns:
             out[np.flatnonzero(codes >= 0), place + codes[codes >= 0]] = 1.0
 
 
+def dominant(values: np.ndarray) -> float | None:
+    """The value that nearly all rows have, if there is one, as with a count of rare events."""
+    some = values[:: max(1, len(values) // 1000)]
+    usual = np.partition(some, len(some) // 2)[len(some) // 2]
+    return float(usual) if (some == usual).mean() > 0.8 else None
+
+
 def middle(values: np.ndarray) -> float:
     """A central value that is one of the data's, so that a constant column becomes exactly zero."""
+    if (usual := dominant(values)) is not None:
+        return usual
     some = values[:: max(1, len(values) // 1000)]
     return float(some[np.abs(some - some.mean()).argmin()])
 

@@ -16,7 +16,7 @@ from mest.engine import devices
 from mest.errors import InputError, check_count, listing
 from mest.progress import progress
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
+_SUFFIXES = {".parquet", ".parq", ".pq"}
 
 
 class _File(NamedTuple):
@@ -44,6 +44,8 @@ def scan(
     check_count("batch_rows", batch_rows)
     sources = [source] if isinstance(source, str | os.PathLike) else source
     found = {path.resolve(): keys for one in sources for path, keys in _find(os.fspath(one))}
+    if not found:
+        raise InputError("The list of files to scan is empty.")
     return Scan([_describe(path, keys) for path, keys in found.items()], batch_rows)
 
 
@@ -56,7 +58,7 @@ def _find(source: str) -> list[tuple[Path, dict[str, str]]]:
             parts = path.relative_to(match).parts
             # Writers leave markers and checksums beside the data, under names like these.
             hidden = any(part.startswith((".", "_")) for part in parts)
-            if path.is_file() and not hidden and path.suffix.lower() in (*_SUFFIXES, ""):
+            if path.is_file() and not hidden and _is_parquet(path):
                 keys = dict(part.split("=", 1) for part in parts[:-1] if "=" in part)
                 found.append((path, keys))
         if match.is_file():
@@ -64,6 +66,12 @@ def _find(source: str) -> list[tuple[Path, dict[str, str]]]:
     if not found:
         raise InputError(f"No Parquet file was found at {source!r}.")
     return found
+
+
+def _is_parquet(path: Path) -> bool:
+    """By its name, so that a corrupt file is not passed over, or else by its first bytes."""
+    with path.open("rb") as file:
+        return bool(_SUFFIXES & {s.lower() for s in path.suffixes}) or file.read(4) == b"PAR1"
 
 
 @contextlib.contextmanager

@@ -113,7 +113,7 @@ class MemoryTable(Table):
                 )
         column = as_stored(values)
         if column.ndim == 0:
-            raise InputError(f"{name!r} is one value, not a column. Let psi close over constants.")
+            raise InputError(f"{name!r} is one value, not a column. Give one value for each row.")
         if self.size is not None and len(column) != self.size:
             others = f" ({listing(self._columns, 3)})" if self._columns else ""
             raise InputError(f"{name!r} has {len(column)} rows, but the data{others} {self.size}.")

@@ -19,6 +19,7 @@ from mest.data.design import (
     Category,
     Design,
     check_width,
+    dominant,
     from_columns,
     is_zero_or_one,
     level_codes,
@@ -126,7 +127,8 @@ def _from_formula(terms: Terms, examples: Batch) -> Design:
         if len(places) > 1 and is_indicator[places].all() and seen[:, places].sum(axis=1).max() <= 1
     ]
     names = [INTERCEPT, *spec.column_names[1:]]
-    return Design(terms.columns, names, fill.centre, is_indicator, categories, fill)
+    is_sparse = ~is_indicator & [False, *(dominant(column) is not None for column in seen.T[1:])]
+    return Design(terms.columns, names, fill.centre, is_indicator, is_sparse, categories, fill)
 
 
 @dataclass(eq=False)

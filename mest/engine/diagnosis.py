@@ -57,10 +57,10 @@ def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestEr
             return unidentified(end.slope, names.parameters)
     elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
         return ConvergenceError(
-            "There is no finite root: the equations stop responding to "
+            "No finite root was found: the equations stop responding to "
             f"{listing(_pick(names.parameters, runaway))}. In a logistic or Poisson model this "
             "is separation: that column predicts the outcome perfectly for some rows. Drop the "
-            "column, merge its rare levels or add a penalty; otherwise check that a root exists."
+            "column, merge its rare levels or add a penalty; otherwise try another `init`."
         )
     residual = np.abs(end.value) / np.where(end.scale > 0, end.scale, 1.0)
     worst = _pick(names.equations, residual >= 0.5 * residual.max())

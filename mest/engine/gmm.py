@@ -48,7 +48,7 @@ def solve_gmm(
     search = _Search(model, rows, names, variance, max_steps)
     with np.errstate(all="ignore"), quiet_blas():
         whitener = first if isinstance(first, np.ndarray) else search.first_whitener(first, start)
-        last = search.with_fixed(whitener, start)
+        last = search.first_step(whitener, start, of_psi=first is model)
         for _ in range(max_steps):
             before = last.theta
             whitener = search.whitener(search.meat(before)[0])
@@ -94,13 +94,39 @@ class _Search:
     def first_whitener(self, of: Model, theta: np.ndarray) -> np.ndarray:
         self.passes += 1
         outer = run_pass(of, self.rows, Sum(of, "outer", theta))[0] / self.rows.mass
+        # Uncentred, it would discount the very direction in which a distant start is wrong.
+        mean = self.point(theta).value if of is self.model else np.zeros(len(outer))
         try:
-            return self.whitener(outer)
+            return self.whitener(outer - np.outer(mean, mean))
         except IdentificationError:
             if of is not self.model:
                 raise
         # psi can be degenerate at the start and nowhere else, and any W is consistent.
         return np.diag(np.where(np.diag(outer) > 0, np.diag(outer), 1.0) ** -0.5)
+
+    def first_step(self, whitener: np.ndarray, start: np.ndarray, of_psi: bool) -> Newton:
+        """A W taken at a distant start can trap the search, so a poor minimum gets a rival."""
+
+        def misfit(last: Newton) -> float:
+            point = self.point(last.theta)
+            return float(np.nanmax(np.abs(point.value) / point.scale, initial=0.0))
+
+        if not of_psi:
+            return self.with_fixed(whitener, start)
+        scale, found = self.point(start).scale, []
+        for candidate in whitener, np.diag(1 / np.where(scale > 0, scale, 1.0)):
+            try:
+                found.append(self.with_fixed(candidate, start))
+            except ConvergenceError as error:
+                failure = error
+            except IdentificationError:
+                if not found:
+                    raise
+            if found and misfit(found[-1]) < 0.2:
+                break
+        if not found:
+            raise failure
+        return min(found, key=misfit)
 
     def whitener(self, meat: np.ndarray) -> np.ndarray:
         if not np.isfinite(meat).all():

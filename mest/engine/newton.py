@@ -89,6 +89,8 @@ def newton_at(
         scale = scale + times(weights * (level[np.argsort(equation_of), None] > level), spread)
     inverse = inverse if point.combination is None else inverse @ point.combination
     finite, noise = xp.isfinite(step + spread).all(axis=-1), times(magnitude, rounding)
+    # An equation that fits exactly, at parameters of zero, still gets its neighbours' rounding.
+    rounding = rounding + times(weights, noise) / xp.maximum(1.0, condition / 1e3)[..., None]
     return Newton(theta, step, inverse, condition, spread, noise, value, scale, rounding, finite)
 
 

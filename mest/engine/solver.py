@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mest.engine import diagnosis
+from mest.engine.ascent import climb, is_saddle
 from mest.engine.diagnosis import Names
 from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64
@@ -123,7 +124,13 @@ class _Search:
         for number, stage in enumerate(self.stages):
             evaluate = functools.partial(self.stage_point, rows, theta, stage)
             start = theta[stage.parameters]
-            last = iterate(evaluate, start, one_stage(len(start)), tolerance, max_steps)
+            settings = one_stage(len(start)), tolerance, max_steps
+            first = evaluate(start)
+            last = iterate(evaluate, start, *settings)
+            stuck = not last.within(tolerance) or last.condition > CONDITION_LIMIT
+            if stuck and (is_saddle(first) or is_saddle(evaluate(last.theta))):
+                again = iterate(evaluate, climb(evaluate, start, max_steps), *settings)
+                last = again if again.within(tolerance) else last
             theta = _with_part(theta, stage, last.finished(tolerance))
             if not last.within(tolerance) or last.condition > CONDITION_LIMIT:
                 return theta, number

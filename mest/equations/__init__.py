@@ -1,7 +1,7 @@
 """Ready blocks of estimating equations, to fit alone or to join with `mest.stack`.
 
 Wherever a block takes a variable, give a column's name or a function `f(theta, row)`. Wherever it
-takes covariates, give a list of variables, which gets an intercept, or one variable that is a
+takes covariates, give one variable or a list, which get an intercept; or one variable that is a
 whole row of a design matrix, which does not.
 """
 

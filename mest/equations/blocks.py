@@ -29,6 +29,7 @@ class Domain(NamedTuple):
     column: Variable
     allows: Callable[[np.ndarray], np.ndarray]
     description: str
+    varies: bool = False  # whether it must also take more than one value
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +61,31 @@ class Block:
     def _pilot_psi(self) -> Psi | None:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
 
-    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
-        for name, allows, description in self._domains:
-            if not callable(name) and name in columns and not callable(self._subset):
-                values = columns[name]
-                values = values if self._subset is None else values[columns[self._subset] != 0]
-                if not (valid := allows(values)).all():
-                    raise InputError(
-                        f"Column {name!r} must be {description} for this model, but holds "
-                        f"{values[~valid][0]:g}."
-                    )
+    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+        for name, allows, description, varies in self._domains:
+            if callable(name) or name not in columns:
+                continue
+            values = columns[name]
+            if self._subset is not None and (varies or not allows(values).all()):
+                values = values[self._inside(columns, len(values))]
+            if not (valid := allows(values)).all():
+                raise InputError(
+                    f"Column {name!r} must be {description} for this model, but holds "
+                    f"{values[~valid][0]:g}."
+                )
+            if whole and varies and len(np.unique(values)) == 1:
+                raise InputError(
+                    f"Column {name!r} is {values[0]:g} in every row, so one arm is empty."
+                )
+
+    @in_float64
+    def _inside(self, columns: Mapping[Any, np.ndarray], size: int) -> np.ndarray:
+        """The rows in the subset; none, if it cannot be told without the parameters."""
+        subset: Any = self._subset
+        try:
+            return np.asarray(jax.vmap(lambda row: read(subset, None, row))(dict(columns))) != 0
+        except (TypeError, KeyError, AttributeError, InputError):
+            return np.zeros(size, bool)
 
 
 class _Theta(OrderedDict[str, Any]):
@@ -99,7 +115,7 @@ def _shapes(offer: Offer, earlier: Mapping[str, Any], blocks: Mapping[str, Block
         if not callable(variable):
             return tuple(offer.row(offer.shapes)[variable].shape)
         theta = {name: _on_device(start) for name, start in earlier.items()}
-        shapes = offer.shapes | {k: offer.shapes[k].update(dtype=np.int64) for k in offer.whole}
+        shapes = offer.typed(offer.whole)
 
         def value(*row: Any) -> Any:
             return read(
@@ -139,9 +155,9 @@ class _Stack:
         needed = any(member._pilot for member in self.blocks.values())
         return (lambda theta, row: self(theta, row, True)) if needed else None
 
-    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
+    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
         for member in self.blocks.values():
-            member._check(columns)
+            member._check(columns, whole)
 
 
 def stack(**blocks: Block | tuple[Psi, Any]) -> Psi:
@@ -224,26 +240,43 @@ class Regressors:
     """Variables side by side, as one row of a design matrix."""
 
     variables: tuple[Variable, ...]
-    intercept: bool
+    intercept: bool | None  # None: unless the first variable is itself a row of a design matrix
 
     @classmethod
     def of(cls, x: Covariates, intercept: bool | None) -> Regressors:
-        """A list gets an intercept, unless told otherwise."""
+        """Columns get an intercept, unless told otherwise."""
+        if isinstance(x, Regressors):
+            return x
         if isinstance(x, str) or callable(x):
-            return cls((x,), bool(intercept))
+            return cls((x,), intercept)
         return cls(tuple(x), intercept is not False)
 
     def plus(self, more: Covariates) -> Regressors:
         """With more variables at the end."""
         return Regressors(self.variables + Regressors.of(more, False).variables, self.intercept)
 
+    def explaining(self, y: Variable) -> Regressors:
+        """Refuse the response as a covariate of itself."""
+        if y in self.variables:
+            raise InputError(f"{y!r} is given both as the response and as a covariate.")
+        return self
+
+    def has_intercept(self, theta: Any, row: Any) -> bool:
+        """Whether a column of ones comes first."""
+        return (
+            not read(self.variables[0], theta, row).ndim
+            if self.intercept is None
+            else self.intercept
+        )
+
     def __call__(self, theta: Any, row: Any) -> jax.Array:
         parts = [read(variable, theta, row).ravel() for variable in self.variables]
-        return jnp.concatenate([jnp.ones(1)] * self.intercept + parts)
+        return jnp.concatenate([jnp.ones(1)] * self.has_intercept(theta, row) + parts)
 
     def zeros(self, shape_of: ShapeOf) -> pd.Series:
         """Labelled starting coefficients."""
-        names = ["Intercept"] * self.intercept
+        added = not shape_of(self.variables[0]) if self.intercept is None else self.intercept
+        names = ["Intercept"] * added
         for place, variable in enumerate(self.variables):
             name = getattr(variable, "__name__", "<lambda>") if callable(variable) else variable
             name = f"x{place}" if name == "<lambda>" or name in names else name

@@ -9,7 +9,7 @@ from mest.equations.blocks import Block, Domain, Variable, read
 
 
 def _two_arms(
-    arm: Callable[[int, Any, Any, Any], Any], treatment: Variable | None, subset: Variable | None
+    arm: Callable[[int, Any, Any, Any], Any], domains: tuple[Domain, ...], subset: Variable | None
 ) -> Block:
     def equations(own: Any, theta: Any, row: Any) -> Any:
         return {
@@ -18,9 +18,15 @@ def _two_arms(
             "untreated": arm(0, own["untreated"], theta, row),
         }
 
-    binary = () if treatment is None else (Domain(treatment, lambda a: a * a == a, "0 or 1"),)
     start = {"ate": 0.0, "treated": 0.0, "untreated": 0.0}
-    return Block(equations, lambda _: start, _subset=subset, _domains=binary)
+    return Block(equations, lambda _: start, _subset=subset, _domains=domains)
+
+
+def _domains(treatment: Variable, propensity: Variable) -> tuple[Domain, ...]:
+    return (
+        Domain(treatment, lambda a: a * a == a, "0 or 1", varies=True),
+        Domain(propensity, lambda e: (e > 0) & (e < 1), "strictly between 0 and 1"),
+    )
 
 
 def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row: Any) -> Any:
@@ -34,7 +40,7 @@ def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None
     def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
         return read(treated if which else untreated, theta, row) - mean
 
-    return _two_arms(arm, None, subset)
+    return _two_arms(arm, (), subset)
 
 
 def ipw(
@@ -51,7 +57,7 @@ def ipw(
         weight = _weight(which, treatment, propensity, theta, row)
         return weight * read(y, theta, row) - (weight if normalise else 1.0) * mean
 
-    return _two_arms(arm, treatment, subset)
+    return _two_arms(arm, _domains(treatment, propensity), subset)
 
 
 def aipw(
@@ -70,4 +76,4 @@ def aipw(
         weight = _weight(which, treatment, propensity, theta, row)
         return fitted + weight * (read(y, theta, row) - fitted) - mean
 
-    return _two_arms(arm, treatment, subset)
+    return _two_arms(arm, _domains(treatment, propensity), subset)

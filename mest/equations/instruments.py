@@ -25,7 +25,7 @@ def linear_iv(
     With more instruments than treatments, fit it with `mest.gmm`.
     """
     covariates = Regressors.of(x, intercept)
-    regressors, instruments = covariates.plus(treatment), covariates.plus(instrument)
+    regressors, instruments = covariates.plus(treatment).explaining(y), covariates.plus(instrument)
 
     def fitted(own: Any, theta: Any, row: Any) -> Any:
         return regressors(theta, row) @ own
@@ -59,8 +59,7 @@ def residual_inclusion(
         return read(treatment, theta, row) - read(fitted, theta, row)
 
     design = Regressors.of(x, intercept).plus([treatment, residual])
-    options = {"family": family, "link": link, "intercept": design.intercept, "subset": subset}
-    return glm(y, design.variables, **options)  # type: ignore[arg-type]
+    return glm(y, design, family=family, link=link, subset=subset)
 
 
 def structural_mean(

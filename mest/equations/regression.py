@@ -81,7 +81,7 @@ def glm(
         dispersion: The negative binomial's alpha, in variance = mu + alpha mu^2. If it is not
             given it is estimated, and is the last parameter.
         weight: Multiplies this block's equations, and may depend on earlier blocks.
-        intercept: Whether to add an intercept. By default a list of covariates gets one.
+        intercept: Whether to add an intercept. By default, unless `x` is a whole matrix.
         subset: A variable that is non-zero in the rows to fit.
     """
     check_choice("family", family, _DEFAULT_LINKS)
@@ -91,7 +91,7 @@ def glm(
         if family != "negative_binomial":
             raise InputError("dispersion= applies to family='negative_binomial' only.")
         check_between("dispersion", dispersion, 0, np.inf)
-    design, inverse_link = Regressors.of(x, intercept), _INVERSE_LINKS[chosen]
+    design, inverse_link = Regressors.of(x, intercept).explaining(y), _INVERSE_LINKS[chosen]
     free_alpha = family == "negative_binomial" and dispersion is None
 
     def predictor(own: Any, theta: Any, row: Any) -> Any:
@@ -145,7 +145,7 @@ def multinomial(
     The coefficients have a row for each covariate and a column for each class but the first.
     """
     check_count("classes", classes, 2)
-    design = Regressors.of(x, intercept)
+    design = Regressors.of(x, intercept).explaining(y)
 
     def probabilities(own: Any, theta: Any, row: Any) -> Any:
         return jax.nn.softmax(jnp.append(0.0, design(theta, row) @ own))
@@ -185,11 +185,11 @@ def ridge(
             f"penalty must be a number or a vector, and not negative; got {penalty!r}."
         )
     plain = glm(y, x, family=family, intercept=intercept, subset=subset)
-    spared = int(Regressors.of(x, intercept).intercept and not strength.ndim)
 
     def equations(own: Any, theta: Any, row: Any) -> Any:
         if strength.ndim and len(strength) != len(own):
             raise InputError(f"penalty has {len(strength)} values for {len(own)} coefficients.")
+        spared = int(Regressors.of(x, intercept).has_intercept(theta, row) and not strength.ndim)
         return plain._equations(own, theta, row) - strength * (np.arange(len(own)) >= spared) * own
 
     return replace(plain, _equations=equations)
@@ -223,7 +223,9 @@ def huber(
     The usual choice of `k` is 1.345 times the residuals' robust standard deviation.
     """
     check_between("k", k, 0, np.inf)
-    return _robust(y, Regressors.of(x, intercept), lambda r: jnp.clip(r, -k, k), subset)
+    return _robust(
+        y, Regressors.of(x, intercept).explaining(y), lambda r: jnp.clip(r, -k, k), subset
+    )
 
 
 def quantile(

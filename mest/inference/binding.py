@@ -22,6 +22,7 @@ from mest.inference.layout import Layout, describe, join
 Psi = Callable[[Any, Any], Any]
 Shapes = dict[Any, jax.ShapeDtypeStruct]
 
+_OWN_TYPES: dict[str, Any] = {"i": np.int64, "u": np.int64, "b": np.bool_}
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -51,14 +52,21 @@ class Offer:
     """The columns that a psi may read, and why it may not read the others."""
 
     shapes: Shapes
-    whole: frozenset[Any] = frozenset()
+    whole: frozenset[Any] = frozenset()  # (name, type) of the integer and boolean columns
     unusable: Mapping[Any, str] | None = None
 
     @classmethod
     def of_arrays(cls, columns: Mapping[Any, Any]) -> Offer:
         """Offer arrays of rows."""
         shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
-        return cls(shapes, frozenset(k for k, v in columns.items() if v.dtype.kind in "iu"))
+        return cls(
+            shapes,
+            frozenset(
+                (k, _OWN_TYPES[v.dtype.kind])
+                for k, v in columns.items()
+                if v.dtype.kind in _OWN_TYPES
+            ),
+        )
 
     @classmethod
     def of_table(cls, table: Table) -> Offer:
@@ -73,11 +81,15 @@ class Offer:
                 unusable[name] = f"cannot be read ({error})"
                 continue
             if is_numeric(column):
-                arrays[name] = np.empty(column.shape, int if stored.dtype.kind in "iu" else float)
+                arrays[name] = np.empty(column.shape, _OWN_TYPES.get(stored.dtype.kind, float))
             else:
                 unusable[name] = "is not numeric. Encode it first, as with pandas.get_dummies"
         offer = cls.of_arrays(arrays)
         return cls(offer.shapes, offer.whole, unusable)
+
+    def typed(self, whole: frozenset[Any]) -> Shapes:
+        """The shapes, with some columns in their own types."""
+        return self.shapes | {name: self.shapes[name].update(dtype=kind) for name, kind in whole}
 
     def row(self, values: Mapping[Any, Any]) -> Row:
         """Wrap traced values."""
@@ -165,8 +177,7 @@ def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
         return join(leaves)
 
     def attempt(integers: frozenset[Any]) -> Model:
-        shapes = offer.shapes | {k: offer.shapes[k].update(dtype=np.int64) for k in integers}
-        return trace_model(flat, len(layout), shapes)
+        return trace_model(flat, len(layout), offer.typed(integers))
 
     try:
         model = _with_fewest_integers(attempt, offer.whole)
@@ -199,10 +210,26 @@ def _with_fewest_integers(
     if (model := tried(frozenset())) is not None:
         return model
     model = attempt(whole)
-    for name in [name for name in model.columns if name in whole]:
-        if (better := tried(whole - {name})) is not None:
-            model, whole = better, whole - {name}
+    for entry in [pair for name in model.columns for pair in whole if pair[0] == name]:
+        if (better := tried(whole - {entry})) is not None:
+            model, whole = better, whole - {entry}
     return model
+
+
+@in_float64
+def check_indices(model: Model, theta: np.ndarray, columns: Mapping[Any, np.ndarray]) -> None:
+    """Refuse a column that indexes past an array's end, which JAX would pass over in silence."""
+    for name in (name for name, spec in model.columns.items() if spec.dtype == np.int64):
+        from jax.experimental import checkify
+
+        values = columns[name].reshape(len(columns[name]), -1).max(axis=1)
+        row = {k: columns[k][values.argmax()].astype(s.dtype) for k, s in model.columns.items()}
+        error, _ = jax.jit(checkify.checkify(model.__call__, checkify.index_checks))(theta, row)
+        if error.get() is not None:
+            raise InputError(
+                f"psi indexes past the end of an array where {name!r} is {values.max():g}. "
+                "Number its levels from 0, and give init an element for each."
+            )
 
 
 def is_traced(value: Any) -> bool:

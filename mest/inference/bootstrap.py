@@ -56,12 +56,12 @@ def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int =
     if succeeded.sum() < 2:
         raise ConvergenceError(
             f"{failed + lost} of {reps} bootstrap replicates have no solution. A resample may lack "
-            "a rare category or a cluster's own column; try method='multiplier'."
+            "a rare category or a cluster's own column; use the sandwich or a multiplier bootstrap."
         )
     if lost:
         warn(
             f"{failed + lost} of {reps} bootstrap replicates failed and are left out, so the "
-            "spread may be too small. Compare with method='multiplier'."
+            "spread may be too small. Compare with the sandwich."
         )
     draws = np.where(defined, draws[succeeded], np.nan)
     clustered = " by cluster" if "cluster" in of.variance_type else ""

@@ -15,7 +15,7 @@ from mest.engine.model import at_each, value_and_jacobian
 from mest.errors import InputError, check_choice, check_count, listing, suggestion, warn
 from mest.inference import wald
 from mest.inference.binding import bind_function
-from mest.inference.layout import Layout, describe, flatten, join
+from mest.inference.layout import Layout, align, describe, flatten, join
 from mest.inference.lineage import Lineage
 from mest.inference.weak_sets import ConfidenceSet, invert_test
 
@@ -148,7 +148,7 @@ class Estimates:
                 f"{listing(layout.labels[broken])} or its derivative is NaN or infinite at the "
                 "estimates. Look for a division by zero, or a log or root of a negative number."
             )
-        if (stepped := split.jumps.any(axis=1)).any():
+        if (stepped := split.jumps.any(axis=1)).any() and not hasattr(self, "replicates"):
             warn(
                 f"{listing(layout.labels[stepped])} depends on an estimate only through a step, "
                 "which the delta method cannot see. Derive it from .bootstrap() instead."
@@ -215,9 +215,7 @@ class Estimates:
             value: A number, or one for each quantity tested.
         """
         chosen = self if what is None else self._select(what)
-        null = flatten(value, "value")[1]
-        if len(null) not in (1, len(chosen._values)):
-            raise InputError(f"value has {len(null)} numbers for {len(chosen._values)} quantities.")
+        null = align(value, chosen._layout.labels, "value")
         return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels)
 
     def fieller(

@@ -33,7 +33,7 @@ from mest.errors import (
     listing,
 )
 from mest.inference import wald
-from mest.inference.binding import Bound, Offer, Psi, bind
+from mest.inference.binding import Bound, Offer, Psi, bind, check_indices
 from mest.inference.estimates import Estimates
 from mest.inference.layout import Layout, flatten
 from mest.inference.lineage import Lineage, Refit
@@ -87,8 +87,8 @@ class SelfStarting(Protocol):
     def _pilot_psi(self) -> Psi | None:
         """An easier psi whose root is a good start, if one is needed."""
 
-    def _check(self, columns: Mapping[Any, np.ndarray]) -> None:
-        """Refuse data outside the model's domain."""
+    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+        """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +100,12 @@ class Problem:
     start: np.ndarray
     variance: Variance
     pilot: Bound | None
+
+    def piloted(self, max_steps: int) -> np.ndarray:
+        """The starting values, improved by the pilot if there is one to solve."""
+        if self.pilot is None or len(self.pilot.result) != len(self.start):
+            return self.start
+        return solve_bound(self.pilot, self.dataset.rows, self.start, None, max_steps).theta
 
 
 def fit(
@@ -137,9 +143,7 @@ def fit(
     check_count("max_steps", max_steps)
     problem = prepare(psi, data, init, (cluster, weights, freq_weights), correction, lags)
     problem.bound.check_square()
-    start = problem.start
-    if problem.pilot is not None:
-        start = solve_bound(problem.pilot, problem.dataset.rows, start, None, max_steps).theta
+    start = problem.piloted(max_steps)
     root = solve_bound(problem.bound, problem.dataset.rows, start, problem.variance, max_steps)
     return finish(
         problem.bound.model, problem.bound.layout, problem.dataset, root, problem.variance
@@ -233,10 +237,13 @@ def prepare(
     def encode(batch: Batch) -> dict[Any, np.ndarray]:
         columns = {name: aligned_copy(numbers(name, batch[name])) for name in names}
         if isinstance(psi, SelfStarting):
-            psi._check(columns)
+            psi._check(columns, whole=False)
         return columns
 
     dataset = load(table, names, sampling, lambda _: encode, "raise", with_levels=False)
+    if isinstance(psi, SelfStarting):
+        psi._check(dataset.sample.chunk.columns, whole=True)
+    check_indices(bound.model, start, dataset.sample.chunk.columns)
     return Problem(bound, dataset, start, variance, pilot and bind(pilot, layout, offer))
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.errors import InputError
+from mest.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,31 @@ def flatten(tree: Any, what: str = "init") -> tuple[Layout, np.ndarray]:
     if not np.isfinite(flat).all():
         raise InputError(f"{what} is NaN or infinite at {layout.labels[~np.isfinite(flat)][0]!r}.")
     return layout, flat
+
+
+def align(given: Any, labels: pd.Index, what: str) -> np.ndarray:
+    """One number for each label. Whatever has names is matched by name, never by position."""
+    named = isinstance(given, Mapping) or (
+        isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+    )
+    if named and all(label in given for label in labels):
+        return flatten([given[label] for label in labels], what)[1]
+    layout, values = flatten(given, what)
+    if named and set(labels) == set(layout.labels):
+        return values[layout.labels.get_indexer(labels)]
+    if named and len(values) > 1:
+        # JAX sorts a dict's keys, but a stack keeps its own order.
+        blocks = dict.fromkeys(re.split(r"[.\[]", str(label))[0] for label in labels)
+        if set(blocks) != set(given.keys()):
+            raise InputError(
+                f"The names in {what} are not those of the estimates, {listing(labels)}."
+            )
+        values = flatten([(given[name],) for name in blocks], what)[1]
+    if len(values) not in (1, len(labels)):
+        raise InputError(
+            f"{what} has {len(values)} numbers, but the estimates are {listing(labels)}."
+        )
+    return np.broadcast_to(values, len(labels))
 
 
 def join(leaves: list[Any]) -> jax.Array:

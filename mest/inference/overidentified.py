@@ -14,7 +14,7 @@ from mest.engine.model import in_float64
 from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.solver import Root, final_pass
 from mest.engine.stages import invert, one_stage
-from mest.errors import InputError, MestError, check_choice, check_count
+from mest.errors import InputError, MestError, check_choice, check_count, warn
 from mest.inference import wald
 from mest.inference.binding import Bound, Offer, Psi, bind
 from mest.inference.fitting import Fit, finish, prepare
@@ -59,8 +59,8 @@ def gmm(
         method: `"two-step"`, `"iterated"` or `"cue"` (continuously updated).
         initial_weight: The first step's W, as a matrix. A function `f(row)` stands for the
             inverse of the mean of f f', so the instruments give 2SLS, as they do by default for
-            `mest.equations.linear_iv`. Otherwise the default is the inverse of the mean of
-            psi psi' at `init`, which unlike the identity does not depend on units.
+            `mest.equations.linear_iv`. Otherwise the default is the inverse of psi's
+            covariance at `init`, which unlike the identity does not depend on units.
         cluster: As for `mest.fit`. Clusters, weights and lags enter W as well as the variance.
         weights: As for `mest.fit`.
         freq_weights: As for `mest.fit`.
@@ -78,7 +78,13 @@ def gmm(
         bound.check_square()
     first = getattr(psi, "_instruments", None) if initial_weight is None else initial_weight
     return fit_gmm(
-        bound, problem.dataset, problem.start, problem.variance, method, first, max_steps
+        bound,
+        problem.dataset,
+        problem.piloted(max_steps),
+        problem.variance,
+        method,
+        first,
+        max_steps,
     )
 
 
@@ -134,6 +140,12 @@ def fit_gmm(
     root = Root(found.theta, point, inverse, meat, condition, found.residual, found.passes + 1)
     result = finish(square, bound.layout, dataset, root, variance, refit=refit)
     spare = len(bound.result) - len(start)
+    # J cannot exceed the number of independent units, so this is about as bad as a fit can be.
+    if rows.n * found.objective > max(min(rows.cluster_counts, default=rows.n) / 2, 10 * spare):
+        warn(
+            "The equations are far from zero at the minimum found. Either the model is badly "
+            "wrong or the minimum is only a local one; try another init."
+        )
     return GMMFit(
         **vars(result),
         j_test=wald.chi_squared(rows.n * found.objective, spare) if spare else None,

@@ -6,7 +6,7 @@ import inspect
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,16 +17,14 @@ import pandas as pd
 from mest.engine.model import in_float64
 from mest.errors import (
     ConvergenceError,
-    InputError,
     MestError,
     MestWarning,
     check_count,
-    listing,
     warn,
 )
 from mest.inference import wald
 from mest.inference.estimates import Estimates
-from mest.inference.layout import describe, flatten, join
+from mest.inference.layout import align, describe, join
 from mest.inference.solving import Solution
 from mest.progress import progress
 
@@ -97,8 +95,8 @@ def simulate(
         draw: Makes one data set from a `numpy.random.Generator`, or from a JAX key if its
             argument is called `key`.
         estimator: Takes a data set. It returns an `Estimates`, the result of `mest.solve`, or a
-            pair `(estimate, se)`. If it is pure JAX it is compiled once and run in batches, and
-            so must not draw random numbers from NumPy. Otherwise it runs in a loop.
+            pair `(estimate, se)`. If it is pure JAX on arrays it is compiled once and run in
+            batches, and so must not draw random numbers from NumPy. Otherwise it is looped.
         reps: The number of replications.
         truth: The true values, shaped like the estimate.
         seed: Replication i gets the same data whatever `reps` is, and however it is run.
@@ -143,9 +141,14 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
         labels.append(layout.labels)
         return join(values), join(errors)
 
-    example = _as_arrays(draw(0))
+    # Only plain arrays are batched: a frame's len, mean and var are not those of its columns.
+    example = draw(0)
+    plain = all(
+        isinstance(x, np.ndarray | jax.Array | float | int) for x in jax.tree.leaves(example)
+    )
+    example = _as_arrays(example) if plain else None
     size = _batch_size(example, reps)
-    compiled = _compile(flat, example, size)
+    compiled = _compile(flat, example, size) if plain else None
     results: list[Any] = []
     failures, warned = Counter[str](), 0
     with progress(reps, "simulation") as bar:
@@ -180,7 +183,7 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
             f"{failures.total()} of {reps} replications failed and are left out: {dict(failures)}."
         )
     estimates, errors = (pd.DataFrame(part, columns=labels[-1]) for part in table)
-    true = _align(truth, labels[-1])
+    true = pd.Series(align(truth, labels[-1], "truth"), labels[-1])
     return Simulation(estimates, errors, true, dict(failures), warned, compiled is not None)
 
 
@@ -198,7 +201,7 @@ def _attempt(flat: Any, data: Any) -> tuple[Any, bool]:
 
 
 def _as_arrays(data: Any) -> Any:
-    return jax.tree.map(np.asarray, dict(data.items()) if isinstance(data, pd.DataFrame) else data)
+    return jax.tree.map(np.asarray, data)
 
 
 def _batch_size(example: Any, reps: int) -> int:
@@ -225,20 +228,3 @@ def _stacked(samples: list[Any], example: Any, size: int) -> Any:
     if any(form(data) != form(example) for data in arrays):
         return None
     return jax.tree.map(lambda *xs: np.stack(xs), *arrays, *[example] * (size - len(arrays)))
-
-
-def _align(truth: Any, labels: pd.Index) -> pd.Series:
-    if isinstance(truth, Mapping | pd.Series) and set(labels) <= set(truth.keys()):
-        return pd.Series([float(truth[label]) for label in labels], labels)
-    layout, values = flatten(truth, "truth")
-    if isinstance(truth, Mapping) and set(labels) == set(layout.labels):
-        return pd.Series(values, layout.labels)[labels]
-    if isinstance(truth, Mapping):  # JAX sorts a dict's keys, but a stack keeps its own order
-        blocks = dict.fromkeys(str(label).split("[")[0].split(".")[0] for label in labels)
-        if set(blocks) == set(truth):
-            values = flatten([(truth[name],) for name in blocks], "truth")[1]
-    if len(values) not in (1, len(labels)):
-        raise InputError(
-            f"truth has {len(values)} values, but the estimates are {listing(labels)}."
-        )
-    return pd.Series(np.broadcast_to(values, len(labels)), labels)

@@ -16,7 +16,7 @@ from mest.engine.model import in_float64
 from mest.engine.pure import compiled_solver
 from mest.errors import InputError, check_count
 from mest.inference.binding import Offer, Psi, bind, is_traced
-from mest.inference.fitting import starting_values
+from mest.inference.fitting import SelfStarting, starting_values
 from mest.inference.layout import describe, join
 
 
@@ -109,6 +109,10 @@ def solve(
     models = [bound.model] if pilot is None else [bind(pilot, layout, offer).model, bound.model]
     if any(is_traced(const) for const in bound.model.consts):
         _require_float64()
+
+    if isinstance(psi, SelfStarting) and weights is None and freq_weights is None:
+        given = {name: column(name) for name in bound.model.columns}
+        psi._check({k: v for k, v in given.items() if not is_traced(v)}, whole=False)
 
     def solved() -> Solution:
         columns = {k: jnp.asarray(column(k), s.dtype) for k, s in bound.model.columns.items()}

@@ -44,6 +44,13 @@ class FirstStage(Estimates):
         """Whether any conditional F is below 10."""
         return bool(np.min(self.conditional_f) < WEAK_F)
 
+    def _require_positive(self) -> None:
+        if self.estimate < 0:
+            raise InputError(
+                f"The first stage is negative ({self.estimate:.3g}): the instrument discourages "
+                "treatment, so compliers would be mislabelled. Use 1 minus the instrument."
+            )
+
     def _strength(self) -> str:
         if np.ndim(self.f_statistic) == 0:
             return f"First-stage F = {self.f_statistic:,.1f}."

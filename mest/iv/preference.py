@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mest.data.columns import check_binary, numbers
 from mest.data.dataset import cannot_stream
 from mest.data.survey import distinct
 from mest.data.table import MemoryTable, as_table
-from mest.errors import InputError, check_choice, check_count
+from mest.errors import InputError, check_choice, check_count, warn
 
 
 def preference_instrument(
@@ -68,6 +69,14 @@ def preference_instrument(
         shuffled = pd.Series(np.random.default_rng(seed).random(len(frame)), frame.index)
         source = shuffled.groupby(providers).rank() % 2 == 1
     elif method == "earlier":
+        if (
+            isinstance(start, str)
+            and not re.match(r"\d{4}", start)
+            and frame[time].dtype.kind != "M"
+        ):
+            raise InputError(
+                f"{time!r} would be ordered as text. Convert it with pandas.to_datetime."
+            )
         try:
             source = frame[time] < start
         except TypeError as error:
@@ -82,7 +91,14 @@ def preference_instrument(
         raise InputError(f"No patient has a provider with {min_cases} other cases to give a rate.")
     if cut is not None:
         by_mean = cut == "mean" or (cut, method) == ("default", "earlier")
-        rate = (rate > (rate.groupby(providers).mean().mean() if by_mean else rate.median())) * 1.0
+        middle = rate.groupby(providers).mean().mean() if by_mean else rate.median()
+        rate = 1.0 * (rate > middle if middle < rate.max() else rate >= middle)
+        if (split := rate.groupby(providers).transform("nunique") > 1).any():
+            warn(
+                f"Left out {split.sum():,} patients of providers so near the cut that a patient's "
+                "own treatment would decide the instrument."
+            )
+            rate = rate[~split]
     return pd.Series(
         rate.reindex(range(len(batch))).to_numpy(float), table.index, name="preference"
     )

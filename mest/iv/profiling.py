@@ -119,11 +119,7 @@ def described(design: Design) -> list[str]:
 def as_profile(table: Estimates, study: Study, method: str, fit: Fit, design: Design) -> Profile:
     """Check the complier share, and finish a profile."""
     first_stage = scalar_first_stage(table["share", "complier"])
-    if first_stage.estimate < 0:
-        raise InputError(
-            f"The first stage is negative ({first_stage.estimate:.3g}): {study.name('z')!r} "
-            "discourages treatment, so the groups would be mislabelled. Use 1 minus the instrument."
-        )
+    first_stage._require_positive()
     warn_if_weak(first_stage, "The compliers' means are then unreliable.")
     return table._as(
         Profile,

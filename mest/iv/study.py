@@ -17,11 +17,12 @@ from mest.data.survey import distinct
 from mest.data.table import Batch, as_table
 from mest.data.terms import Covariates, Terms
 from mest.engine.meat import Variance
-from mest.engine.rows import aligned_copy
-from mest.errors import InputError, check_choice
+from mest.engine.rows import Chunk, aligned_copy
+from mest.errors import InputError, check_choice, listing, warn
 from mest.inference.binding import Psi
 from mest.inference.fitting import Fit, choose_variance, fit_dataset, solve_dataset
 from mest.inference.layout import Layout
+from mest.learners.regression import require_full_rank
 
 
 class Options(NamedTuple):
@@ -81,6 +82,30 @@ class Study:
         if dataset.rows.cluster_counts != self.dataset.rows.cluster_counts:
             check_clusters(dataset, self.dataset.rows.cluster_counts)
         return replace(self, dataset=dataset)
+
+    def without_redundant(self, whole: Study, rows: str) -> Study:
+        """Drop the covariates that vary in the `whole` study, but add nothing in these rows."""
+        design = self.designs["x"]
+
+        def redundant(gram: np.ndarray) -> np.ndarray:
+            left, found = gram.copy(), np.zeros(len(gram), bool)
+            for j in range(len(gram)):
+                found[j] = left[j, j] <= 1e-11 * gram[j, j]
+                left -= 0.0 if found[j] else np.outer(left[j], left[j] / left[j, j])
+            return found
+
+        def products(chunk: Chunk) -> np.ndarray:
+            return chunk.columns["x"].T @ chunk.columns["x"]
+
+        drop = redundant(self.dataset.screen(products, lambda gram: redundant(gram).any()))
+        if not drop.any():
+            return self
+        require_full_rank(whole.dataset, "x", design)
+        warn(
+            f"Left out {listing(np.array(design.names)[drop].tolist())}, which adds nothing among {rows}."
+        )
+        dataset = self.dataset.with_columns(lambda chunk: {"x": chunk.columns["x"][:, ~drop]})
+        return replace(self, dataset=dataset, designs={**self.designs, "x": design.keeping(~drop)})
 
     def name(self, key: str) -> str:
         """The user's name for a role's columns."""
@@ -183,6 +208,12 @@ def _check_values(role: Role, name: Any, column: Any) -> bool:
         if role.kind == "binary" or (found is not None and len(found) == 2):
             check_binary(role.title, name, found)
     values = numbers(name, column)
+    if not (is_numeric(column) or is_zero_or_one(values)):
+        raise InputError(
+            f"The {role.title} {name!r} is a category with several levels. For an indicator of "
+            "each, list the columns of pandas.get_dummies(..., drop_first=True); to use it as a "
+            "number, convert it with .astype(float)."
+        )
     if values.min() == values.max():
         consequence = "one arm is empty" if role.kind == "binary" else "it cannot be analysed"
         raise InputError(

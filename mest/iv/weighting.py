@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.data.terms import Covariates
-from mest.engine.model import in_float64
+from mest.engine.model import at_each, in_float64
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, warn
-from mest.inference.binding import Fixed
+from mest.inference.binding import Fixed, bind_function
 from mest.inference.fitting import Fit
+from mest.inference.layout import Layout
 from mest.iv.effect import ratio_and_parts, ratio_fields
 from mest.iv.overlap import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
 from mest.iv.study import Options, Study, binary_roles, in_user_units, prepare
@@ -137,8 +138,9 @@ def _fit(
     study: Study, weighting: Weighting, k: int, augmented: list[str]
 ) -> tuple[Fit, Regressions]:
     if callable(weighting):
-        tilts = np.asarray(in_float64(jnp.vectorize(weighting))(np.linspace(0.005, 0.995, 199)))
-        if tilts.shape != (199,) or not (tilts >= 0).all():
+        traced = bind_function(weighting, Layout.scalar("e")).model
+        tilts = at_each(traced, np.linspace(0.005, 0.995, 199)[:, None])
+        if tilts.shape[1] != 1 or not (tilts >= 0).all():
             raise InputError("The weighting function must give each propensity one number >= 0.")
     wanted, init = {"propensity": PROPENSITY}, {"y": np.zeros(2), "d": np.zeros(2)}
     for model in augmented:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,19 +78,10 @@ class _Scikit(Learner):
             return _Fitted(model, form, classifies, task.binary)
 
         if any(dtype.kind not in "biuf" for dtype in features.typed.dtypes):
-            try:
-                return fitted("typed") if self.takes_labels(features) else fitted("encoded")
-            except (TypeError, ValueError):  # it cannot read labels or dates
-                return fitted("encoded")
+            with contextlib.suppress(TypeError, ValueError):  # if it cannot read labels or dates
+                return fitted("typed")
+            return fitted("encoded")
         return fitted("typed")
-
-    def takes_labels(self, features: Features) -> bool:
-        """False if it would read a category's numeric codes as quantities, without complaint."""
-        kinds = [getattr(dtype, "categories", None) for dtype in features.typed.dtypes]
-        coded = any(levels is not None and levels.dtype.kind in "biuf" for levels in kinds)
-        module = type(self.estimator).__module__
-        aware = any(word in module for word in ("pipeline", "hist_gradient", "model_selection"))
-        return not coded or aware or not module.startswith("sklearn.")
 
 
 @dataclass(frozen=True)
@@ -101,7 +93,13 @@ class _Fitted:
 
     def __call__(self, features: Features) -> np.ndarray:
         frame = getattr(features, self.form)
-        if self.classifies:
-            return np.asarray(self.model.predict_proba(frame), float)[:, 1]
-        predictions = np.asarray(self.model.predict(frame), float).ravel()
+        try:
+            if self.classifies:
+                return np.asarray(self.model.predict_proba(frame), float)[:, 1]
+            predictions = np.asarray(self.model.predict(frame), float).ravel()
+        except ValueError as error:
+            raise InputError(
+                f"{type(self.model).__name__} cannot predict held-out rows: {error}. If a rare "
+                "level is absent from a fold, give the encoder handle_unknown='ignore'."
+            ) from error
         return predictions.clip(0, 1) if self.binary else predictions

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from mest.data.dataset import Dataset, extended
+from mest.data.design import Design
 from mest.engine.rows import Chunk
-from mest.errors import InputError
+from mest.errors import InputError, warn
 
 _DEALS = 8191
+_FEW_IN_A_LEVEL = 5
+_MOST_CELLS = 50_000_000
 
 
 def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
@@ -41,14 +45,14 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
 def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A fold for each of some rows in memory."""
     whole, random = dataset.sample.chunk, np.random.default_rng(seed)
-    units = np.unique(whole.clusters[0][rows], return_inverse=True)[1] if whole.clusters else None
+    units = pd.factorize(whole.clusters[0][rows])[0] if whole.clusters else np.arange(len(rows))
     arms = whole.columns["z"][rows].astype(int)
-    if units is None:
+    if units.max() + 1 == len(rows):
         folds = np.zeros(len(rows), int)
         folds[np.lexsort([random.random(len(rows)), arms])] = np.arange(len(rows)) % count
         return folds
     sizes = np.bincount(2 * units + arms, minlength=2 * (units.max() + 1)).reshape(-1, 2)
-    return _deal_clusters(sizes, count, random)[units]
+    return _deal_clusters(sizes, min(count, len(sizes)), random)[units]
 
 
 def _by_cluster(dataset: Dataset, column: str, levels: int) -> np.ndarray:
@@ -82,6 +86,30 @@ def _deal_clusters(sizes: np.ndarray, count: int, random: np.random.Generator) -
     rest = rest[np.argsort(sizes[rest, 1] / sizes[rest].sum(axis=1), kind="stable")]
     folds[rest] = np.arange(len(rest)) % count
     return folds
+
+
+def check_nesting(dataset: Dataset, key: str, design: Design) -> None:
+    """Warn of a category whose levels have so few clusters that holding one out distorts them."""
+    if not dataset.rows.cluster_counts:
+        return
+    for category in design.categories:
+        size = len(category.columns) + 1
+        if size * dataset.rows.cluster_counts[0] > _MOST_CELLS:  # so levels have many clusters
+            continue
+
+        def level_of(chunk: Chunk, columns: np.ndarray = category.columns) -> np.ndarray:
+            return (chunk.columns[key][:, columns] @ np.arange(1, len(columns) + 1)).astype(int)
+
+        with_level = dataset.with_columns(lambda chunk, f=level_of: {"level": f(chunk)})  # type: ignore[misc]
+        rows = _by_cluster(with_level, "level", size)
+        thin = rows.sum(axis=0) @ ((rows > 0).sum(axis=0) < _FEW_IN_A_LEVEL) / rows.sum()
+        if thin > 0.1:
+            warn(
+                f"{thin:.0%} of rows are in levels, like {design.names[category.columns[0]]!r}, "
+                f"that span fewer than {_FEW_IN_A_LEVEL} clusters. Folds keep clusters whole, so "
+                "the models cannot adjust for those levels and the estimate may be badly biased. "
+                "Use folds=1."
+            )
 
 
 def check_given_folds(dataset: Dataset, name: str, count: int) -> None:

@@ -142,6 +142,10 @@ def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool)
         totals[:3, 1:] = (weights @ x)[:, 1:]
     if moments:
         totals[3] = np.einsum("i,ij,ij->j", mass, x, x)
+    if design.is_sparse.any():
+        sparse = x[:, design.is_sparse]
+        totals[:2, design.is_sparse] = weights[:2] @ (sparse != 0)
+        totals[3, design.is_sparse] = mass @ sparse**2
     return totals
 
 
@@ -162,7 +166,7 @@ def _plan(
     # A group is the rows at one value of an indicator, or at a category's reference level.
     groups: list[Any] = [
         (design.names[j], np.array([j]), rows, ones)
-        for j in np.flatnonzero(design.is_indicator)
+        for j in np.flatnonzero(design.is_indicator | design.is_sparse)
         for rows, ones in (totals[:2, j], totals[:2, 0] - totals[:2, j])
     ]
     groups += [
@@ -177,7 +181,9 @@ def _plan(
             blamed += [name] * int(rows == 0 or (regression.logistic and ones in (0, rows)))
     if not (ridge or blamed or (insist and rare.any())):
         return regression, []
-    penalty = RARE_PENALTY * rare
+    # A rare count is measured in its own typical size, so that its units do not matter.
+    squared_size = totals[3] * (n / mass) / np.maximum(totals[0], 1)
+    penalty = RARE_PENALTY * rare * np.where(design.is_sparse & (squared_size > 0), squared_size, 1)
     if ridge:
         variance = totals[3] / mass - (totals[2] / mass) ** 2
         penalty[1:] = np.maximum(penalty, ridge * np.where(variance > 1e-300, variance, 1.0))[1:]

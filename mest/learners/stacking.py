@@ -36,7 +36,7 @@ class Stack(Learner):
         members = [as_learner(learner) for learner in self.learners]
         folds = inner_folds(task.dataset, rows, self.folds, seed)
         errors = np.zeros((len(rows), len(members)))
-        for fold in range(self.folds):
+        for fold in np.unique(folds):
             held_out = task.features.take(rows[folds == fold])
             for place, member in enumerate(members):
                 errors[folds == fold, place] = member._fit(task, rows[folds != fold], seed)(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.data.columns import is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.table import Batch
@@ -38,8 +39,22 @@ class Features:
 
     @functools.cached_property
     def typed(self) -> pd.DataFrame:
-        """The columns as they came."""
-        return self.encoded if self.raw is None else self.raw().frame(self.design.sources)
+        """The columns as they came, but with no label that could be taken for a number."""
+        if self.raw is None:
+            return self.encoded
+        batch = self.raw()
+        frame = batch.frame(self.design.sources)
+        for name in (name for name in frame if not is_numeric(batch[name])):
+            frame[name] = frame[name].map(_unmistakable)
+        return frame
+
+
+def _unmistakable(level: Any) -> Any:
+    try:
+        float(level)
+    except (TypeError, ValueError):
+        return level
+    return f"[{level}]"
 
 
 Predictor = Callable[[Features], np.ndarray]

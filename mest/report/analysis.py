@@ -140,6 +140,9 @@ class Analysis:
                 "estimand": result.estimand,
                 "variance": result.variance_type,
             }
+            if isinstance(result, iv.Discontinuity):
+                corrected = result.bias_corrected and dict(result.bias_corrected.summary().iloc[0])
+                entries[method] |= {"bandwidth": result.bandwidth, "bias_corrected": corrected}
         return _finite(entries)
 
 

@@ -62,7 +62,7 @@ def render(analysis: Analysis, request: Request, command: str, credit: str | Non
             figures |= {kind: cut.plot(kind) for kind in ("stages", "histogram", "bandwidth")}
         if profile:
             figures["profile"] = profile.plot()
-        if robust:
+        if robust and robust.first_stage.estimate > 0:
             everyone = robust.first_stage.estimate > 1 - 1e-9
             direct = robust.exclusion_sensitivity(
                 affects="everyone" if everyone else "noncompliers"

@@ -109,6 +109,8 @@ def convert(
                 values = values if values.nunique() == one.cells.nunique() else cells
         elif one is None:
             values = cells if cells.name in text else _words_or_dates(cells)
+            if values is cells and (twin := _near_twin(cells)) is not None:
+                doubts[cells.name] = twin
         if isinstance(values, Doubt):
             doubts[cells.name], values = values, cells
         if isinstance(values.dtype, pd.StringDtype):
@@ -120,6 +122,14 @@ def convert(
 def _doubt(cells: pd.Series, where: pd.Series, what: str, unread: bool = True) -> Doubt:
     line = where.idxmax()
     return Doubt(f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread)
+
+
+def _near_twin(cells: pd.Series) -> Doubt | None:
+    """A label that differs from another only in case or a full stop, and may be the same one."""
+    labels = cells.drop_duplicates()
+    twins = labels.str.lower().str.rstrip(".").duplicated()
+    what = "differs from another label only in case or a full stop, and is kept apart from it"
+    return _doubt(cells, twins, what, False) if twins.any() else None
 
 
 def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
@@ -188,6 +198,8 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
         readings = [
             pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
         ]
+    elif _matches(cells, r"(\d\d?[ -]\pL{3,9}[ -]|\pL{3,9} \d\d?, )\d{4}").all():
+        readings = [pd.to_datetime(cells, format="mixed", errors="coerce")]
     else:
         return cells
     valid = [dates for dates in readings if dates.notna().all()]

@@ -7,6 +7,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections import Counter
 
 import pandas as pd
@@ -37,6 +38,10 @@ def decode(content: bytes, encoding: str | None) -> str:
         if encoding or marked:
             raise
         line = content.count(b"\n", 0, error.start) + 1
+    nearly = content.decode("utf-8", "replace")
+    if len(nearly) - len(nearly.encode("ascii", "ignore")) > 3 * nearly.count("\ufffd"):
+        warn(f"The file is UTF-8 but for some stray bytes, the first on line {line}.")
+        return content.decode("utf-8", "backslashreplace")
     warn(
         f"The file is not UTF-8 (see line {line}), so it was read as Windows-1252. If names or "
         "labels look wrong, give the encoding option."
@@ -50,6 +55,7 @@ def read_grid(
 ) -> tuple[pd.DataFrame, str]:
     """Every cell as text, indexed by line from zero, and the separator."""
     text = decode(content, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
+    text = unicodedata.normalize("NFC", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text:
         raise InputError("The file is not text, nor Parquet, Stata, SAS or Excel.")

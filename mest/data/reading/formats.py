@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import os
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -139,7 +140,8 @@ def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
         raise InputError(f"There is no sheet {sheet!r}. {suggestion(sheet, sheets)}")
 
     def written(cell: Any) -> str:
-        # With an exponent, a true number cannot be mistaken for one with a thousands mark.
-        return f"{cell:.17e}" if isinstance(cell, float) and cell == cell else str(cell)
+        text = unicodedata.normalize("NFC", str(cell))
+        # With a fourth decimal, a true number cannot be mistaken for one with a thousands mark.
+        return text + "0" * (isinstance(cell, float) and text[-4:-3] == ".")
 
     return sheets[sheet].map(written).astype("string[pyarrow]")

@@ -26,7 +26,8 @@ def find_table(grid: pd.DataFrame) -> pd.DataFrame:
     # Files pasted together repeat their header, and some exports carry comments.
     repeats = (body == grid.iloc[start]).to_numpy(bool).all(axis=1)
     comments = body.iloc[:, 0].str.fullmatch(r"#+(\s.*)?").to_numpy(bool)
-    body = _without_footer(body[~repeats & ~comments])
+    rules = body.isin(["", "-", "--", "---", "```"]).to_numpy(bool).all(axis=1)
+    body = _without_footer(body[~repeats & ~comments & ~rules])
     if body.empty:
         raise InputError("The file has a header but no rows.")
     last = max(place for place, name in enumerate(names) if name)

@@ -101,7 +101,9 @@ class Discontinuity(Effect):
         Args:
             columns: By default, the fit's covariates.
         """
-        study = self._window.inside(available(self._study, "continuity()"))
+        whole = available(self._study, "continuity()")
+        study = self._window.inside(whole)
+        study = study if columns else study.without_redundant(whole, "the rows near the cutoff")
         design = study.designs["x"]
         if columns is not None:
             design, values = later_design(study, columns, "continuity(columns)", False)
@@ -132,13 +134,16 @@ class Discontinuity(Effect):
         return pd.DataFrame(rows, pd.Index(multiples, name="multiple"), columns)
 
     def _footing(self) -> list[str]:
+        return [*super()._footing(), *self._window_lines()]
+
+    def _window_lines(self) -> list[str]:
         left, right = self.bandwidth
         lines = [f"{self._window.kernel.capitalize()} kernel, widths {left:.4g} and {right:.4g}."]
         if (corrected := self.bias_corrected) is not None:
             lines.append(
                 f"Bias-corrected: {corrected.estimate:.5g} (robust se {corrected.se:.5g})."
             )
-        return [*super()._footing(), *lines]
+        return lines
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         cutoff = self._window.cutoff
@@ -199,7 +204,8 @@ def fuzzy_rd(
 
 def discontinuity(study: Study, window: Window) -> Discontinuity:
     """The estimate in one window."""
-    near, names = window.inside(study), study.designs["x"].names[1:]
+    near = window.inside(study).without_redundant(study, "the rows within the bandwidth")
+    names = near.designs["x"].names[1:]
     zeros = {"linear": pd.Series(0.0, _TERMS[:4])}
     if window.support(study, 2) > 2:
         zeros["quadratic"] = pd.Series(0.0, _TERMS)

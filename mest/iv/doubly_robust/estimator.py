@@ -24,7 +24,7 @@ from mest.iv.study import Options, Role, Study, binary_roles, in_user_units, pre
 from mest.iv.weighting import ARM_DIFFERENCES
 from mest.learners.adapter import as_learner
 from mest.learners.crossfit import cross_fit
-from mest.learners.folds import check_given_folds, with_folds
+from mest.learners.folds import check_given_folds, check_nesting, with_folds
 from mest.learners.glm import GLM
 from mest.learners.regression import Regression, Regressions, fit_regressions, report_rare
 from mest.learners.task import Learner
@@ -148,6 +148,7 @@ def _cross_fitted(
 ) -> tuple[list[Nuisances], dict[str, list[str]]]:
     models = {name: (wanted[name], learners[name.split("_")[0]]) for name in MODELS}
     count = study.n_levels["fold"] if isinstance(folds, str) else folds
+    check_nesting(study.dataset, "x", study.designs["x"])
     splits, blamed = [], dict[str, list[str]]()
     for split_seed in np.random.default_rng(seed).integers(2**31, size=repeats).tolist():
         dataset = study.dataset

@@ -64,6 +64,7 @@ class DoublyRobustEffect(Effect):
             at: Where to evaluate. By default each value, or 40 points over most of the range.
             bandwidth: The kernel's standard deviation. The default is Silverman's rule.
         """
+        self.first_stage._require_positive()
         return strata.density(available(self._splits, "density()"), variable, at, bandwidth)
 
     def conditional(
@@ -84,6 +85,7 @@ class DoublyRobustEffect(Effect):
                 covariates. The result is a `RowEffects`.
             seed: The learner's seed.
         """
+        self.first_stage._require_positive()
         splits = available(self._splits, "conditional()")
         if (by is None) == (learner is None) or (by is None and at is not None):
             raise InputError("Give either `by`, perhaps with `at`, or else `learner`.")
@@ -100,6 +102,7 @@ class DoublyRobustEffect(Effect):
             defier_share: Values of P(defier). By default up to the most that the data allows.
             effect_gap: Values of the defiers' effect less the compliers'.
         """
+        self.first_stage._require_positive()
         return sensitivity.defiers(self._arm_means, defier_share, effect_gap)
 
     def exclusion_sensitivity(
@@ -113,6 +116,7 @@ class DoublyRobustEffect(Effect):
                 leaves any direct effect on compliers in the result. `"everyone"` takes it as
                 common to all, and gives the effect of the treatment alone.
         """
+        self.first_stage._require_positive()
         return sensitivity.exclusion(self._arm_means, direct_effect, affects)
 
     def clipping_path(self, clips: Any = (0.001, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2)) -> Estimates:

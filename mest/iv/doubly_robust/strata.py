@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import is_numeric
+from mest.data.columns import is_numeric, normalise
 from mest.data.design import level_codes, levels_of
 from mest.data.survey import distinct
 from mest.data.terms import Covariates
@@ -100,6 +100,8 @@ def density(splits: list[Nuisances], variable: str, at: Any, bandwidth: float | 
     dataset = splits[0].study.dataset
     column = dataset.batch([variable], "density()")[variable]
     check_adjusted_for(splits[0].study, [variable])
+    if at is not None and is_numeric(column):
+        at = grid("at", normalise("at", pd.Series(list(np.atleast_1d(at)))))  # dates become days
     levels = distinct(column) if is_numeric(column) else levels_of(variable, column)
     if not is_numeric(column) and bandwidth is not None:
         raise InputError(f"{variable!r} holds labels, so a bandwidth does not apply.")
@@ -114,7 +116,7 @@ def density(splits: list[Nuisances], variable: str, at: Any, bandwidth: float | 
             spread = min(every.std(ddof=1), (third - first) / 1.34 or np.inf)
             bandwidth = float(0.9 * spread * len(every) ** -0.2)
         check_between("bandwidth", bandwidth, 0, np.inf)
-        points = list(np.linspace(low, high, 40) if at is None else grid("at", at))
+        points = list(np.linspace(low, high, 40) if at is None else at)
         values = np.exp(-(((column[:, None] - points) / bandwidth) ** 2) / 2)
         values /= bandwidth * np.sqrt(2 * np.pi)
     table, _ = _means(splits, np.insert(values, 0, 1, axis=1), range(len(points)))

@@ -90,13 +90,14 @@ def exclude_noncompliers(
     if running is not None:
         assert cutoff is not None
         window = choose_window(study, cutoff, widths, kernel or "triangular")
-        study = window.inside(study)
+        study = window.inside(study).without_redundant(study, "the rows within the bandwidth")
 
     def estimate(dataset: Dataset) -> Effect:
+        chosen = study.on(dataset).without_redundant(study, "the rows kept")
         if running is not None:
-            return discontinuity(study.on(dataset), window)
-        matrices = dataset.with_columns(lambda c: {key: c.columns[key][:, None] for key in "dz"})
-        return linear_effect(study.on(matrices), "2sls")
+            return discontinuity(chosen, window)
+        matrices = chosen.dataset.with_columns(lambda c: {k: c.columns[k][:, None] for k in "dz"})
+        return linear_effect(chosen.on(matrices), "2sls")
 
     with warnings.catch_warnings():  # weakness in the full sample is the reason for being here
         warnings.simplefilter("ignore", MestWarning)
@@ -145,7 +146,9 @@ def _cross_fit(
     """Score and judge each fold by a model and a threshold that the other folds alone decide."""
     scorer = Scorer(study, learner)
     fold_of, z = (scorer.chunk.columns[key] for key in ("fold", "z"))
-    labels = np.unique(fold_of)
+    labels, order = np.unique(fold_of), np.arange(len(z))
+    if "fold" in study.roles:  # given the folds, nothing should hang on the order of the rows
+        order = np.lexsort([scorer.chunk.columns["d"], z, *scorer.features.matrix.T[::-1]])
     scores, keep = np.zeros(len(z)), np.zeros(len(z), bool)
     voters, thresholds, searches = [], {}, []
     with progress(len(labels) * (1 + tune * _INNER_FOLDS), "compliance models") as bar:
@@ -158,7 +161,7 @@ def _cross_fit(
             return score
 
         for fold, label in enumerate(labels, 1):
-            training, held = np.flatnonzero(fold_of != label), np.flatnonzero(fold_of == label)
+            training, held = order[fold_of[order] != label], np.flatnonzero(fold_of == label)
             voters.append(fitted(training))
             scores[held], thresholds[fold] = voters[-1](scorer.features.take(held)), _ABOVE_ZERO
             if tune:
