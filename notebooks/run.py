@@ -13,7 +13,7 @@ OUTPUT = HERE.parent / "build" / "notebooks"
 
 def run(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=str(OUTPUT), timeout=900)
+    nbclient.execute(notebook, cwd=str(OUTPUT), timeout=900, coalesce_streams=True)
     nbformat.write(notebook, OUTPUT / path.name)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     figures = sum("image/png" in output.get("data", {}) for output in outputs)

@@ -309,3 +309,10 @@ def test_a_patients_own_treatment_never_decides_a_leave_one_out_instrument():
             frame, provider="who", treatment="d", method="leave_one_out"
         )
     close(found, np.repeat([0, np.nan, 1], 10))
+
+
+def test_folds_solved_together_equal_scikit_learn():
+    frame = trial(30_000).assign(fold=np.arange(30_000) % 3)
+    options = ROLES | {"covariates": "running + C(year)", "folds": "fold", "weights": "w"}
+    theirs = {"instrument": LOGIT, "treatment": LOGIT, "outcome": LinearRegression()}
+    same(iv.dr_late(frame, **options), iv.dr_late(frame, **options, learner=theirs), 1e-8)

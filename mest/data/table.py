@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,13 @@ class Table(abc.ABC):
 
     def require(self, names: Sequence[Any]) -> None:
         """Refuse a name that is no column, or that two columns share."""
+        counts = Counter(self.names)
         for name in names:
-            if not any(name == known for known in self.names if np.ndim(name) == 0):
-                shown = repr(name) if np.ndim(name) == 0 else f"given as a {type(name).__name__}"
-                raise InputError(f"There is no column {shown}. {suggestion(name, self.names)}")
-            if self.names.count(name) > 1:
+            if not isinstance(name, Hashable):
+                raise InputError(f"Give a column by its name, not as a {type(name).__name__}.")
+            if name not in counts:
+                raise InputError(f"There is no column {name!r}. {suggestion(name, self.names)}")
+            if counts[name] > 1:
                 raise InputError(f"Two columns are named {name!r}. Rename or drop one.")
 
 

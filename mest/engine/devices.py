@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _AXIS = "rows"
 # Elements in a block and its most rows: a CPU wants its cache, an accelerator wants large launches.
-_CPU_BLOCK = 2**20, 2**12
+_CPU_BLOCK = 2**18, 2**12
 _ACCELERATOR_BLOCK = 2**25, 2**18
 
 
@@ -30,7 +30,7 @@ def _mesh() -> Mesh | None:
 def block_size(width: int) -> int:
     """Rows in a block. It never depends on n, so another n needs no compilation."""
     elements, most = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    return min(most, 1 << max(9, (elements // width).bit_length() - 1))
+    return min(most, 1 << max(10, (elements // width).bit_length() - 1))
 
 
 def place(arrays: Any) -> Any:

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 
 from mest.engine.tracing.split import Split
 
+WIDE = 100  # equations, above which a product is worth arranging with care
 _WORKSPACE = 4_000_000  # elements alive at once while differentiating a block
 
 
@@ -85,7 +87,9 @@ def _gram(weight: jax.Array, slopes: jax.Array, features: jax.Array) -> jax.Arra
     rows, equations, a, b = slopes.shape
     scaled = without_absent(weight, slopes * weight[:, None, None, None])
     left = scaled.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
-    product = left.T @ features.reshape(rows * a, -1)
+    # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
+    left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
+    product = left @ features.reshape(rows * a, -1)
     return product.reshape(equations, b, -1).transpose(0, 2, 1)
 
 

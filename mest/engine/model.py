@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.jacobian import summed_jacobian, weighted_sum, without_absent
+from mest.engine.jacobian import WIDE, summed_jacobian, weighted_sum, without_absent
 from mest.engine.stages import Stage, find_stages
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.split import Split
@@ -64,23 +64,39 @@ class Program:
         pieces = self._pieces(consts, theta, columns, weight)
         return without_absent(weight, jnp.concatenate(pieces, axis=1))
 
-    def total(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
-        """The weighted sum of psi."""
-        pieces = self._pieces(consts, theta, columns, weight)
-        return jnp.concatenate([weighted_sum(weight, piece) for piece in pieces])
+    def total(
+        self, consts: Any, theta: Any, columns: Any, weight: Any, power: int = 1
+    ) -> jax.Array:
+        """The weighted sum of psi, or of a power of it."""
+        one_row = functools.partial(self.split.factors, consts, theta)
+        sums = []
+        for vector, *scalar in jax.vmap(one_row, axis_size=len(weight))(columns):
+            # Folding a residual into the weights sums x * residual without ever forming it.
+            folded = [without_absent(weight, weight * value**power) for value in scalar]
+            sums.append(
+                folded[0] @ vector**power if folded else weighted_sum(weight, vector**power)
+            )
+        return jnp.concatenate(sums)
+
+    def totals(self, consts: Any, thetas: Any, columns: Any, weights: Any) -> jax.Array:
+        """`total` for each row of `thetas`, under the matching column of `weights`."""
+        return jax.vmap(self.total, (None, 0, None, 1))(consts, thetas, columns, weights)
 
     def linearised(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
-        pieces = self._pieces(consts, theta, columns, weight)
-        sums = [jnp.concatenate([weighted_sum(weight, p**k) for p in pieces]) for k in (1, 2)]
-        return jnp.column_stack(
-            [*sums, summed_jacobian(self.split, consts, theta, columns, weight)]
-        )
+        sums = [self.total(consts, theta, columns, weight, power) for power in (1, 2)]
+        slope = summed_jacobian(self.split, consts, theta, columns, weight)
+        return jnp.column_stack([*sums, slope])
 
     def outer(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
         """The weighted sum of psi psi'."""
         scaled = self.values(consts, theta, columns, weight) * jnp.sqrt(weight)[:, None]
-        return scaled.T @ scaled
+        if self.n_equations <= WIDE:
+            return scaled.T @ scaled
+        # By halves, since symmetry then saves a quarter of the work.
+        left, right = jnp.split(scaled, [self.n_equations // 2], axis=1)
+        corner = left.T @ right
+        return jnp.block([[left.T @ left, corner], [corner.T, right.T @ right]])
 
 
 @dataclass(frozen=True, eq=False)

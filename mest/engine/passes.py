@@ -38,9 +38,13 @@ class Sum:
         if kernel not in program.compiled:
             program.compiled[kernel] = devices.compile_sum(getattr(program, kernel))
         q, p = program.n_equations, program.n_parameters
-        self._total = devices.replicate(
-            np.zeros({"total": (q,), "linearised": (q, p + 2), "outer": (q, q)}[kernel])
-        )
+        shapes = {
+            "total": (q,),
+            "totals": (len(theta), q),
+            "linearised": (q, p + 2),
+            "outer": (q, q),
+        }
+        self._total = devices.replicate(np.zeros(shapes[kernel]))
         self._kernel, self._weight = program.compiled[kernel], weight
         self._fixed = model.consts, np.array(theta)
 

@@ -1,4 +1,4 @@
-"""Solving one psi for many resamples of its rows at once."""
+"""Solving one psi for many resamples or subsets of its rows at once."""
 
 from __future__ import annotations
 
@@ -13,14 +13,16 @@ import numpy as np
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point, newton_at
+from mest.engine.passes import Sum, linearise, run_pass
 from mest.engine.pure import summed
-from mest.engine.rows import Chunk, MemoryRows
-from mest.engine.solver import find_root, quiet_blas
+from mest.engine.rows import Block, Chunk, MemoryRows
+from mest.engine.solver import TOLERANCE, find_root, quiet_blas, starting_sample
 from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
 _FULL_STEPS = 9
+_SHARED_STEPS = 40
 
 
 @in_float64
@@ -66,3 +68,31 @@ def solve_replicates(
         except MestError:
             continue
     return thetas
+
+
+@in_float64
+def solve_subsets(model: Model, rows: MemoryRows, names: Names, members: np.ndarray) -> np.ndarray:
+    """The root in each of some large subsets, one to a column of `members`; NaN if none is found.
+
+    Passes are bound by memory traffic, so all the subsets share each one, and share one Jacobian.
+    That says nothing of their own Jacobians, which the caller must know to be invertible.
+    """
+    zeros = np.zeros(model.program.n_parameters)
+    theta = find_root(model, starting_sample(rows, len(zeros)), zeros, names, None).theta
+    masses = members * (rows.chunk.mass[:, None] / (rows.chunk.mass @ members))
+    thetas, placed = np.tile(theta, (members.shape[1], 1)), dict[int, Any]()
+
+    def weights(block: Block) -> Any:
+        if block.span.start not in placed:
+            placed[block.span.start] = block.padded(masses[block.span])
+        return placed[block.span.start]
+
+    with np.errstate(all="ignore"), quiet_blas():
+        shared = newton_at(theta, linearise(model, rows, theta), model.program.stages)
+        for _ in range(_SHARED_STEPS):
+            (values,) = run_pass(model, rows, Sum(model, "totals", thetas, weights))
+            steps = -values @ shared.inverse.T
+            thetas = thetas + steps
+            if (solved := shared._replace(step=steps, value=values).within(TOLERANCE)).all():
+                break
+    return np.where(solved[:, None], thetas, np.nan)

@@ -77,6 +77,11 @@ def find_root(
         return _Search(model, rows, names, variance, max_steps).run(init)
 
 
+def starting_sample(rows: Rows, n_parameters: int) -> Rows:
+    """Enough rows for their Jacobian to serve for the whole."""
+    return rows.sample(4096 * (1 + n_parameters // 150))
+
+
 class _Search:
     def __init__(
         self, model: Model, rows: Rows, names: Names, variance: Variance | None, max_steps: int
@@ -94,7 +99,7 @@ class _Search:
             known, init = init, np.zeros_like(init.theta)
             root = self.polish(known.theta, known.point)
         elif not self.cheap:
-            sample = self.rows.sample(4096 * (1 + len(init) // 150))
+            sample = starting_sample(self.rows, len(init))
             steps = self.max_steps if sample is self.rows else min(self.max_steps, _SAMPLE_STEPS)
             theta, failed = self.by_stages(sample, init, _ROUGH, steps)
             if failed is None:

@@ -102,7 +102,7 @@ class Study:
             return self
         require_full_rank(whole.dataset, "x", design)
         warn(
-            f"Left out {listing(np.array(design.names)[drop].tolist())}, which adds nothing among {rows}."
+            f"Left out {listing(np.array(design.names)[drop].tolist())}: it adds nothing in {rows}."
         )
         dataset = self.dataset.with_columns(lambda chunk: {"x": chunk.columns["x"][:, ~drop]})
         return replace(self, dataset=dataset, designs={**self.designs, "x": design.keeping(~drop)})

@@ -66,10 +66,11 @@ def _in_memory(
             design = designs[wanted.design]
             task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
             predictions[name] = np.zeros(len(columns["fold"]))
+            inside = np.flatnonzero(np.ones(len(task.target)) * wanted.inside(columns))
+            ready = learner._fit_together(task, inside, columns["fold"][inside])
             for fold in range(n_folds):
                 held = columns["fold"] == fold
-                training = np.flatnonzero(~held * wanted.inside(columns))
-                predict = learner._fit(task, training, seed + fold)
+                predict = ready.get(fold) or learner._fit(task, inside[~held[inside]], seed + fold)
                 predictions[name][held] = predict(task.features.take(np.flatnonzero(held)))
                 bar.update()
             if not np.isfinite(predictions[name]).all():

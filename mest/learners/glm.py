@@ -6,14 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mest.data.dataset import Dataset
+from mest.engine.replicates import solve_subsets
 from mest.engine.rows import Chunk, MemoryRows
-from mest.errors import check_between
-from mest.inference.binding import Fixed
+from mest.errors import MestError, check_between
+from mest.inference.binding import Bound, Fixed
 from mest.inference.fitting import bind_to, solve_bound
-from mest.learners.regression import Regression, Regressions, fit_regressions
+from mest.learners.regression import (
+    Regression,
+    Regressions,
+    fit_regressions,
+    is_singular,
+    is_untroubled,
+)
 from mest.learners.task import Features, Learner, Predictor, Task
 
-_WORTH_A_WARM_START = 200_000  # elements in the design
+_LARGE = 200_000  # elements in a design, above which folds are worth sharing work
 
 
 @dataclass(frozen=True)
@@ -32,24 +40,62 @@ class GLM(Learner):
             check_between("ridge", self.ridge, 0, np.inf)
 
     def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
-        whole = task.dataset.sample.chunk
-        columns = {"x": whole.columns[task.key], "y": task.target}
-        chunk = Chunk(columns, whole.weight, whole.count).take(rows)
-        dataset, designs = replace(task.dataset, rows=MemoryRows(chunk)), {"x": task.design}
+        dataset, designs = _training_rows(task, rows), {"x": task.design}
 
         def run(models: Regressions) -> np.ndarray:
-            psi = Fixed(Regressions.scores, (models,))
-            bound, zeros = bind_to(dataset, psi, models.zeros(designs))
-            # The last fold's root only says where to start: the solution is this fold's own.
-            root = solve_bound(bound, dataset.rows, task.memo.get(self, zeros), None)
-            if chunk.columns["x"].size > _WORTH_A_WARM_START:
-                task.memo[self] = root
+            bound, zeros = _bind(task, dataset, models)
+            # A penalty makes the root unique, so the last fold's can only say where to start.
+            warm = models[task.name].penalty is not None and _is_large(task, rows)
+            root = solve_bound(
+                bound, dataset.rows, task.memo.get(self, zeros) if warm else zeros, None
+            )
+            task.memo[self] = root
             return root.theta
 
         wanted = {task.name: Regression("y", "x", task.binary)}
         coefficients, _, blamed = fit_regressions(dataset, designs, wanted, run, self.ridge)
         task.blamed += blamed.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
+
+    def _fit_together(
+        self, task: Task, rows: np.ndarray, folds: np.ndarray
+    ) -> dict[int, Predictor]:
+        if self.ridge or not _is_large(task, rows):
+            return {}
+        dataset = _training_rows(task, rows).with_columns(lambda _: {"fold": folds})
+        plain, labels = Regression("y", "x", task.binary), np.unique(folds)
+        each = (replace(plain, conditions=(("fold", label, False),)) for label in labels)
+        if not all(is_untroubled(dataset, task.design, regression) for regression in each):
+            return {}
+        if (task.design.is_indicator | task.design.is_sparse).any():  # these may tie in one fold
+            parts = (dataset.sample.chunk.columns["x"][folds == label] for label in labels)
+            grams = np.array([part.T @ part for part in parts])
+            if any(is_singular(np.delete(grams, k, axis=0).sum(axis=0)) for k in range(len(grams))):
+                return {}
+        bound, _ = _bind(task, dataset, Regressions.of({task.name: plain}))
+        try:
+            roots = solve_subsets(
+                bound.model, dataset.sample, bound.names, folds[:, None] != labels
+            )
+        except MestError:
+            return {}
+        solved = zip(labels, roots, strict=True)
+        return {int(k): _Linear(plain, root) for k, root in solved if np.isfinite(root).all()}
+
+
+def _is_large(task: Task, rows: np.ndarray) -> bool:
+    return len(rows) * len(task.design.names) > _LARGE
+
+
+def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
+    whole = task.dataset.sample.chunk
+    chunk = Chunk({"x": whole.columns[task.key], "y": task.target}, whole.weight, whole.count)
+    everything = np.array_equal(rows, np.arange(len(chunk)))
+    return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
+
+
+def _bind(task: Task, dataset: Dataset, models: Regressions) -> tuple[Bound, np.ndarray]:
+    return bind_to(dataset, Fixed(Regressions.scores, (models,)), models.zeros({"x": task.design}))
 
 
 @dataclass(frozen=True, eq=False)

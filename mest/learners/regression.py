@@ -131,6 +131,18 @@ def fit_regressions(
     return run(insisted), insisted, blamed
 
 
+def is_untroubled(dataset: Dataset, design: Design, regression: Regression) -> bool:
+    """Whether the counts show no reason for a constant or a penalty."""
+    totals = dataset.reduce(lambda chunk: _census(regression, design, chunk, False))
+    return _plan(regression, design, totals, dataset, 0.0, False)[0] == regression
+
+
+def is_singular(gram: np.ndarray) -> bool:
+    """Whether some columns with these cross-products are collinear."""
+    with np.errstate(all="ignore"):
+        return bool(invert(gram, one_stage(len(gram)))[1] > CONDITION_LIMIT)
+
+
 def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:
     """By column: rows, rows with response 1, mass, and if asked the second moment."""
     x, inside = chunk.columns[regression.design], regression.inside(chunk.columns)
@@ -213,6 +225,5 @@ def report_rare(
 def require_full_rank(dataset: Dataset, key: str, design: Design) -> None:
     """Refuse covariates that are collinear in all the rows."""
     gram = dataset.reduce(lambda chunk: chunk.columns[key].T @ chunk.columns[key])
-    with np.errstate(all="ignore"):
-        if invert(gram, one_stage(len(gram)))[1] > CONDITION_LIMIT:
-            raise unidentified(gram, design.names)
+    if is_singular(gram):
+        raise unidentified(gram, design.names)

@@ -107,6 +107,12 @@ class Learner(abc.ABC):
             return Constant(float(np.average(target, weights=task.weights(rows))))
         return self._train(task, rows, seed)
 
+    def _fit_together(
+        self, task: Task, rows: np.ndarray, folds: np.ndarray
+    ) -> dict[int, Predictor]:
+        """Any fits without one fold that are faster made at once. The rest go through `_fit`."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Constant:

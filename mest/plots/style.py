@@ -42,7 +42,8 @@ def panels(
     rows = math.ceil(count / across)
     columns = math.ceil(count / rows)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    gaps = {"hspace": 0.12, "wspace": 0.06}
+    axes = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=gaps, **options).flat)
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     for panel in axes[count:]:

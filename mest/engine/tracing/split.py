@@ -61,6 +61,18 @@ class Split:
         """One row's psi."""
         return self._call(self._graph.inputs, self._graph.outputs, *consts, theta, *row)
 
+    def factors(self, consts: Any, theta: Any, row: Any) -> list[list[jax.Array]]:
+        """Each piece as [vector, scalar] where it is their product, and otherwise as [piece]."""
+        producers, groups = self._graph.producers(), []
+        for piece in self._graph.outputs:
+            op = producers.get(piece)
+            parts = op.invars if op is not None and op.primitive.name == "mul" else []
+            parts = sorted(parts, key=lambda atom: -atom.aval.ndim)
+            groups.append(parts if [atom.aval.ndim for atom in parts] == [1, 0] else [piece])
+        wanted = [atom for group in groups for atom in group]
+        values = iter(self._call(self._graph.inputs, wanted, *consts, theta, *row))
+        return [[next(values) for _ in group] for group in groups]
+
     def features(self, consts: Any, row: Any) -> list[jax.Array]:
         """The row's side of each product."""
         values = self._call(self._row, [p.features for p in self._products], *consts, *row)
