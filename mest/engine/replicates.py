@@ -16,7 +16,7 @@ from mest.engine.newton import Point, newton_at
 from mest.engine.passes import Sum, linearise, run_pass
 from mest.engine.pure import summed
 from mest.engine.rows import Block, Chunk, MemoryRows
-from mest.engine.solver import TOLERANCE, find_root, quiet_blas, starting_sample
+from mest.engine.solver import ILL_CONDITIONED, TOLERANCE, find_root, quiet_blas, starting_sample
 from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import MestError
 
@@ -78,7 +78,9 @@ def solve_subsets(model: Model, rows: MemoryRows, names: Names, members: np.ndar
     That says nothing of their own Jacobians, which the caller must know to be invertible.
     """
     zeros = np.zeros(model.program.n_parameters)
-    theta = find_root(model, starting_sample(rows, len(zeros)), zeros, names, None).theta
+    theta = zeros
+    if not model.program.split.is_linear:  # for then it matters where the Jacobian is taken
+        theta = find_root(model, starting_sample(rows, len(zeros)), zeros, names, None).theta
     masses = members * (rows.chunk.mass[:, None] / (rows.chunk.mass @ members))
     thetas, placed = np.tile(theta, (members.shape[1], 1)), dict[int, Any]()
 
@@ -89,10 +91,11 @@ def solve_subsets(model: Model, rows: MemoryRows, names: Names, members: np.ndar
 
     with np.errstate(all="ignore"), quiet_blas():
         shared = newton_at(theta, linearise(model, rows, theta), model.program.stages)
+        thetas = thetas + shared.step
         for _ in range(_SHARED_STEPS):
             (values,) = run_pass(model, rows, Sum(model, "totals", thetas, weights))
             steps = -values @ shared.inverse.T
             thetas = thetas + steps
             if (solved := shared._replace(step=steps, value=values).within(TOLERANCE)).all():
                 break
-    return np.where(solved[:, None], thetas, np.nan)
+    return np.where(solved[:, None] & (shared.condition < ILL_CONDITIONED), thetas, np.nan)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import gc
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,12 +15,15 @@ import numpy as np
 
 from mest.engine import devices
 
+_LARGE = 2**26  # bytes
 _ALIGNMENT = 64  # XLA reads host memory in place only at this alignment
 
 
 def aligned(shape: Sequence[int], dtype: Any = np.float64) -> np.ndarray:
     """An uninitialised array that the CPU back end can use without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > _LARGE:
+        gc.collect(0)  # which is when JAX lets go of the last fit's arrays
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
     return buffer[start : start + size].view(dtype).reshape(shape)

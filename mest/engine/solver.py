@@ -142,6 +142,10 @@ class _Search:
         return theta, None
 
     def polish(self, theta: np.ndarray, point: Point) -> Root | None:
+        if self.model.program.split.is_linear:  # one step is exact, and A need not be found again
+            point = self.point(self.rows, theta)
+            last = newton_at(theta, point, self.stages)
+            return self.certify(theta + last.step, point)
         if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
             evaluate = functools.partial(self.point, self.rows)
             last = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
@@ -183,11 +187,11 @@ class _Search:
             )
         return here
 
-    def certify(self, theta: np.ndarray) -> Root | None:
+    def certify(self, theta: np.ndarray, known: Point | None = None) -> Root | None:
         """Compute A and B, and accept theta only if the step that they imply is negligible."""
         variance, moved = self.variance or Variance(), np.zeros_like(theta)
         for attempt in range(1, _FINAL_PASSES + 1):
-            point, meat = final_pass(self.model, self.rows, theta, variance)
+            point, meat = final_pass(self.model, self.rows, theta, variance, known)
             self.passes += 1
             last = newton_at(theta, point, self.stages, moved)
             if not last.finite or last.condition > CONDITION_LIMIT:
@@ -232,9 +236,11 @@ def _condition(point: Point, stage: Stage) -> float:
 
 
 def final_pass(
-    model: Model, rows: Rows, theta: np.ndarray, variance: Variance
+    model: Model, rows: Rows, theta: np.ndarray, variance: Variance, known: Point | None = None
 ) -> tuple[Point, np.ndarray]:
-    """A and B from one reading of the rows."""
-    meat = variance.accumulator(model, rows, theta)
-    sums, outer = run_pass(model, rows, Sum(model, "linearised", theta), meat)
-    return Point.from_means(sums / rows.mass), variance.meat(outer, rows, len(theta))
+    """A and B from one reading of the rows. A linear psi's A may be `known` from a point nearby."""
+    first = Sum(model, "linearised" if known is None else "total", theta)
+    sums, outer = run_pass(model, rows, first, variance.accumulator(model, rows, theta))
+    means = sums / rows.mass
+    point = Point.from_means(means) if known is None else known._replace(value=means)
+    return point, variance.meat(outer, rows, len(theta))

@@ -132,6 +132,12 @@ def fingerprint(graph: Graph) -> Hashable:
     return key, rule, _key(values)
 
 
+def has_constant_slope(graph: Graph) -> bool:
+    """Whether the derivative in the first input is the same wherever it is taken."""
+    slope, _ = _trace_derivative(graph)
+    return slope.inputs[1 + len(graph.consts)] not in slope.reads()
+
+
 def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
     """Trace the derivative in the first input. Its inputs: a tangent, the constants, the inputs."""
     inputs = [*graph.consts, *graph.inputs]

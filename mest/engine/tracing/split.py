@@ -18,6 +18,7 @@ import numpy as np
 from mest.engine.tracing.graph import (
     Atom,
     Graph,
+    has_constant_slope,
     is_literal,
     needed,
     primitive_names,
@@ -112,6 +113,11 @@ class Split:
         """Which equations involve which parameters only through a step function."""
         live = dependence(self._graph, [self._theta], "live values")
         return np.asarray(live & ~dependence(self._graph, [self._theta], "derivatives"))
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the Jacobian is the same at every theta."""
+        return not self.reverse_only and has_constant_slope(self._graph)
 
 
 def _matrix(value: jax.Array, axes: tuple[int, ...]) -> jax.Array:
