@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import mest
+from mest.randomness import row_generator
 
 from .support import close, least_squares, regression_data
 
@@ -130,7 +131,7 @@ def test_each_refit_is_the_root_for_its_resample():
     x, y = DATA["x"], 1.0 * (DATA["y"] > 1)
     psi = mest.equations.glm("y", "x", family="binomial")
     boot = mest.fit(psi, {"x": x, "y": y}).bootstrap(3, seed=5)
-    counts = np.random.default_rng(5).multinomial(400, np.full(400, 1 / 400), 3)
+    counts = row_generator(5).multinomial(400, np.full(400, 1 / 400), 3)
     for replicate, count in zip(boot.replicates.to_numpy(), counts, strict=True):
         close(replicate, sm.GLM(y, x, sm.families.Binomial(), freq_weights=count).fit().params)
 
@@ -140,7 +141,7 @@ def test_failed_replicates_are_counted():
     fit = mest.fit(least_squares, DATA | {"x": x}, np.zeros(3))
     with pytest.warns(mest.MestWarning, match="replicates failed"):
         boot = fit.bootstrap(200, seed=3)
-    counts = np.random.default_rng(3).multinomial(400, np.full(400, 1 / 400), 200)
+    counts = row_generator(3).multinomial(400, np.full(400, 1 / 400), 200)
     assert boot.failed == (counts[:, :2].sum(axis=1) == 0).sum() == 200 - len(boot.replicates)
 
 

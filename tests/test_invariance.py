@@ -42,7 +42,7 @@ class Smooth(LinearRegression):
 ESTIMATORS = {
     "fit": (engine(mest.fit, eq.linear_iv("y", "d", "z", ["income", "year", "square"])), "missing"),
     "gmm": (
-        engine(mest.gmm, eq.linear_iv("y", "d", ["z", "running"], ["income", "year"])),
+        engine(mest.gmm, eq.linear_iv("y", "d", ["z", "fold"], ["income", "year"])),
         "missing",
     ),
     "weighted": (partial(iv.weighted_late, **ROLES, **X), ""),

@@ -9,6 +9,8 @@ from linearmodels.iv import IV2SLS
 import mest
 from benchmarks.numpy_candidates import candidates
 from mest import iv
+from mest.learners.folds import with_folds
+from mest.randomness import row_generator
 
 from .support import ROLES, close, same, trial
 
@@ -68,15 +70,13 @@ def test_each_candidate(strata_weights):
 
 def test_the_bootstrap_refits_the_score_and_its_cuts():
     result = run(covariance="bootstrap", reps=40, seed=2)
-    counts = np.random.default_rng(2).multinomial(1000, np.full(1000, 0.001), 40)
+    counts = row_generator(2).multinomial(1000, np.full(1000, 0.001), 40)
     refits = [candidates(*(np.repeat(a, count, axis=0) for a in ARRAYS)) for count in counts]
     close(result.candidates.replicates, refits, 1e-7)
     close(result.candidates.se, run().candidates.se, 0.35)
 
 
 def test_the_split_estimate():
-    from mest.iv.synthetic.estimator import with_folds
-
     result, raw = run(bias="split", reps=39), run()
     half = with_folds(raw.fit._lineage.dataset, 2, 0).sample.chunk.columns["fold"] == 0
     first, second = (

@@ -13,6 +13,7 @@ import pandas as pd
 from mest.data.columns import Column, is_numeric
 from mest.data.sampling import Sampling
 from mest.data.table import Batch
+from mest.randomness import row_generator
 
 MOST_LEVELS = 2000
 SAMPLE_ROWS = 2**17
@@ -61,7 +62,7 @@ class Survey:
     _witnesses: list[pd.DataFrame] = field(default_factory=list)
     _levels: dict[Any, set[Any] | None] = field(default_factory=dict)
     _ranges: dict[Any, tuple[float, float]] = field(default_factory=dict)
-    _random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _random: np.random.Generator = field(default_factory=lambda: row_generator(0))
 
     def add(self, batch: Batch) -> None:
         """Take in one batch."""

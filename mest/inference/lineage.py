@@ -17,6 +17,7 @@ from mest.engine.sandwich import Sandwich
 from mest.errors import InputError
 from mest.inference.layout import Layout
 from mest.progress import progress
+from mest.randomness import row_generator
 
 # Takes each replicate's count of each row; gives each replicate's theta, or NaN.
 Refit = Callable[[np.ndarray], np.ndarray]
@@ -73,7 +74,7 @@ class Lineage:
             totals = np.zeros((chunk.clusters[0].max() + 1, terms.shape[1]))
             add_by_group(totals, chunk.clusters[0], terms * chunk.count[:, None])
             terms, copies = totals, np.ones(len(totals), int)
-        random, on_device, sums = np.random.default_rng(seed), jax.device_put(terms), []
+        random, on_device, sums = row_generator(seed), jax.device_put(terms), []
         for size in _batch_sizes(reps, _BATCH_ELEMENTS // len(terms)):
             shape = size, len(terms)
             plain = copies.max() == 1
@@ -94,7 +95,7 @@ def _batch_sizes(reps: int, most: int) -> Iterator[int]:
 
 def resamples(chunk: Chunk, reps: int, seed: int, most: int) -> Iterator[np.ndarray]:
     """Batches of row counts, at least `reps` in all. Clusters are drawn whole."""
-    random = np.random.default_rng(seed)
+    random = row_generator(seed)
     copies = np.ones(chunk.clusters[0].max() + 1) if chunk.clusters else chunk.count
     for size in _batch_sizes(reps, most):
         drawn = random.multinomial(int(copies.sum()), copies / copies.sum(), size).astype(float)

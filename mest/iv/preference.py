@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mest.data.columns import check_binary, numbers
@@ -13,6 +12,7 @@ from mest.data.dataset import cannot_stream
 from mest.data.survey import distinct
 from mest.data.table import MemoryTable, as_table
 from mest.errors import InputError, check_choice, check_count, warn
+from mest.randomness import row_generator
 
 
 def preference_instrument(
@@ -66,7 +66,7 @@ def preference_instrument(
 
     source = pd.Series(True, frame.index)
     if method == "split":
-        shuffled = pd.Series(np.random.default_rng(seed).random(len(frame)), frame.index)
+        shuffled = pd.Series(row_generator(seed).random(len(frame)), frame.index)
         source = shuffled.groupby(providers).rank() % 2 == 1
     elif method == "earlier":
         if (
