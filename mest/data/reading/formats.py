@@ -127,7 +127,7 @@ def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
         sheets = pd.read_excel(opened, sheet_name=None, header=None, dtype=object, na_filter=False)
     if sheet is None:
-        sizes = {name: int((cells != "").sum(axis=None)) for name, cells in sheets.items()}
+        sizes = {name: int((cells != "").to_numpy().sum()) for name, cells in sheets.items()}
         sheet = max(sizes, key=sizes.__getitem__)
         rivals = [name for name, size in sizes.items() if size > sizes[sheet] / 10]
         if len(rivals) > 1:
