@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import re
 import shlex
 import sys
@@ -91,6 +92,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MestError as error:
         print("mest: error:", " ".join(str(error).split()), file=sys.stderr)
         return 2
+    except BrokenPipeError:  # as after `| head`; Python would flush into it again on leaving
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130
     return 0
