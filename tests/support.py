@@ -117,3 +117,17 @@ def trial(n=600, seed=0, one_sided=False):
         "w": random.uniform(0.5, 2, n),
     }
     return pd.DataFrame(frame, index=pd.Index([f"r{i}" for i in range(n)]))
+
+
+def numpy_iv(frame, covariates=None, cluster=None):
+    """The effect of d on y with the instrument z, and its hc0 standard error, in plain NumPy."""
+    x = np.ones((len(frame), 1))
+    if covariates is not None:
+        x = np.column_stack([x, np.asarray(covariates, float)])
+    basis = np.linalg.qr(x / np.abs(x).max(axis=0))[0]
+    y, d, z = (v - basis @ (basis.T @ v) for v in frame[["y", "d", "z"]].to_numpy(float).T)
+    effect = (z @ y) / (z @ d)
+    scores = pd.Series(z * (y - effect * d) / (z @ d))
+    if cluster is not None:
+        scores = scores.groupby(np.asarray(cluster)).sum()
+    return effect, np.sqrt(scores @ scores)

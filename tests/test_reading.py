@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import xlwt
 
 import mest
 
-from .support import close
+from .support import STORED, close
 
 CLEAN = mest.datasets.load("401k").iloc[:30, :6].round(3).assign(name="Zoë")
 CLEAN.loc[4, "inc"] = np.nan
@@ -161,3 +162,22 @@ def test_options_settle_what_is_unclear(tmp_path):
 def test_a_broken_file_gets_a_message(tmp_path, content, name, words):
     with pytest.raises(mest.InputError, match=words):
         read(tmp_path, content, name)
+
+
+def test_a_workbook_from_before_2007(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate([list(CLEAN), *CLEAN.astype(object).fillna("NA").to_numpy()]):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell)
+    book.save(tmp_path / "a.xls")
+    is_clean(mest.read_table(tmp_path / "a.xls"))
+
+
+def test_a_sas_data_set(tmp_path):
+    """The file was written by ReadStat 1.1.8's command line, from these four made-up rows."""
+    content = gzip.decompress((STORED / "visits.sas7bdat.gz").read_bytes())
+    frame = read(tmp_path, content, "visits.sas7bdat")
+    close(frame.age, [34, 71.5, np.nan, 58])
+    assert frame.site[:3].tolist() == ["north", "south", "north"] and frame.site.isna()[3]
+    close(frame.until, [21915, 2936547, 22280, np.nan])

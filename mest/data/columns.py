@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest.data.arrow import from_arrow
 from mest.errors import InputError, listing
 
 Column = Any  # np.ndarray of float64, or pd.Series
 
-_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_DATE_KINDS = {"date", "datetime", "datetime64"}
+# By NumPy's letter for a type, or by what pandas infers of objects.
+_KINDS = {
+    **dict.fromkeys(["b", "boolean"], "bool"),
+    **dict.fromkeys(["i", "u", "integer"], "integer"),
+    **dict.fromkeys(["f", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
+    **dict.fromkeys(["M", "date", "datetime", "datetime64", "period"], "date"),
+    **dict.fromkeys(["m", "time", "timedelta", "timedelta64"], "time"),
+}
 _BINARY_WORDS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, "true": 1}
-_DAY = pd.Timedelta(days=1).as_unit("s")
+_EPOCH = np.datetime64("1970-01-01")
+_MICROSECONDS_A_DAY = 86_400e6
+LARGEST_EXACT = 2**53  # beyond this, a float cannot tell one integer from the next
 
 
 class NotBinaryError(InputError):
@@ -24,6 +34,11 @@ class NotBinaryError(InputError):
 
 def as_stored(values: Any) -> Any:
     """A column of any supported library as a NumPy array or a pandas Series."""
+    if hasattr(values, "to_arrow"):  # polars
+        wide = "Int128" in str(getattr(values, "dtype", ""))  # which Arrow lacks
+        values = values.to_list() if wide else values.to_arrow()
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
+        return from_arrow(values)
     if hasattr(values, "to_pandas"):
         values = values.to_pandas()
     if isinstance(values, pd.Series):
@@ -33,39 +48,90 @@ def as_stored(values: Any) -> Any:
     if isinstance(values, pd.DataFrame):
         return values.to_numpy(dtype=float, na_value=np.nan)
     if np.ma.isMaskedArray(values):
+        if values.ndim == 1 and values.dtype.kind != "f":
+            return pd.Series(values.data).convert_dtypes().mask(np.ma.getmaskarray(values))
         return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
-    return pd.Series(values) if array.ndim == 1 and array.dtype.kind not in "biuf" else array
+    if array.ndim != 1:
+        return array
+    if isinstance(values, list | tuple) and array.dtype.kind not in "biuMm":
+        # NumPy would round integers beside a NaN, and write a NaN beside text as "nan".
+        rounded = array.dtype.kind == "f" and (np.abs(array) > LARGEST_EXACT).any()
+        return pd.Series(values, dtype=object) if rounded or array.dtype.kind != "f" else array
+    return array if array.dtype.kind in "biuf" else pd.Series(values)
+
+
+def kind_of(values: Any) -> str:
+    """`"bool"`, `"integer"`, `"number"`, `"date"`, `"time"`, `"category"` or `"text"`."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return "category"
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return "date"
+    if values.dtype.kind == "O":
+        return _KINDS.get(pd.api.types.infer_dtype(values, skipna=True), "text")
+    return _KINDS.get(values.dtype.kind, "text")
 
 
 def normalise(name: Any, values: Any) -> Column:
-    """Numbers for anything numeric, with dates as days since 1970; otherwise labels."""
+    """Numbers for anything numeric, with dates and times in days; otherwise labels."""
     if isinstance(values, np.ndarray):
         if values.dtype.kind not in "biuf":
             raise InputError(f"Column {name!r} must hold real numbers; it holds {values.dtype}.")
         return values.astype(np.float64, copy=False)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values
-    kind = values.dtype.kind
-    inferred = pd.api.types.infer_dtype(values, skipna=True) if kind == "O" else None
-    if kind == "c":
+    if values.dtype.kind == "c":
         raise InputError(f"Column {name!r} holds complex numbers; split it into two real columns.")
-    if isinstance(values.dtype, pd.PeriodDtype):
-        values, kind = values.dt.to_timestamp(), "M"
-    if kind == "M" or inferred in _DATE_KINDS:
-        times = pd.to_datetime(values.astype(object) if _is_arrow(values) else values, utc=True)
-        values = (times - pd.Timestamp(0, tz="UTC").as_unit("s")) / _DAY
-    elif kind == "m" or inferred == "timedelta":
-        values = pd.to_timedelta(values.astype(object) if _is_arrow(values) else values) / _DAY
-    elif kind not in "biuf" and inferred not in _NUMBER_KINDS:
-        return values
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(dtype=np.float64)
+    kind = kind_of(values)
+    if kind in ("category", "text"):
+        return values
+    if kind in ("date", "time"):
+        return _in_days(values)
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def _is_arrow(values: pd.Series) -> bool:
-    return isinstance(values.dtype, pd.ArrowDtype)
+def _in_days(values: pd.Series) -> np.ndarray:
+    """Days since 1970, or since midnight. Never by way of nanoseconds, which end in 2262."""
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_convert(None)
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind == "O":
+        codes, found = pd.factorize(values)
+        return np.array([*map(days_of, found), np.nan])[codes]
+    times = values.to_numpy()
+    return (times - _EPOCH if times.dtype.kind == "M" else times) / np.timedelta64(1, "D")
+
+
+def days_of(value: Any) -> float:
+    """One date, length of time or time of day, in days."""
+    if isinstance(value, pd.Period):
+        value = np.datetime64(value.asfreq("s", "start").ordinal, "s")
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value.replace(tzinfo=None))
+        value -= datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    if not isinstance(value, np.timedelta64):
+        value = pd.Timestamp(value).to_datetime64() - _EPOCH
+    return float(value / np.timedelta64(1, "D"))
+
+
+def restore(values: np.ndarray, kind: str) -> pd.Series:
+    """Numbers with none missing, back in the kind of column that `normalise` took them from."""
+    if kind in ("date", "time"):
+        times = np.round(values * _MICROSECONDS_A_DAY).astype(np.int64).astype("timedelta64[us]")
+        return pd.Series(_EPOCH + times if kind == "date" else times)
+    if kind == "bool":
+        return pd.Series(values != 0)
+    whole = kind == "integer" and (values % 1 == 0).all() and (np.abs(values) < 2**63).all()
+    return pd.Series(values.astype(np.int64) if whole else values)
+
+
+def has_long_integers(values: Any) -> bool:
+    """Whether a column as stored holds integers that a float would round."""
+    if values.dtype.kind == "f" or kind_of(values) not in ("integer", "number"):
+        return False
+    sizes = np.abs(normalise("", values))
+    return bool((sizes >= LARGEST_EXACT).any() and np.isfinite(sizes[sizes > 0]).all())
 
 
 def is_numeric(column: Column) -> bool:
@@ -83,7 +149,7 @@ def numbers(name: Any, column: Column) -> np.ndarray:
         unreadable = [level for level, m in zip(levels, meanings, strict=True) if m is None]
         raise InputError(
             f"Column {name!r} must be numeric, but holds the text {listing(unreadable, 3)}. "
-            "Convert it with pandas.to_numeric, or recode it as 0 and 1."
+            "Convert it with pandas.to_numeric or pandas.to_datetime, or recode it as 0 and 1."
         )
     return np.array([*meanings, np.nan], float)[codes]
 

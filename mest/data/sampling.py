@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import absent, all_finite, is_numeric, numbers
+from mest.data.columns import absent, all_finite, as_stored, is_numeric, numbers
 from mest.data.table import Batch, MemoryTable, Table
 from mest.errors import InputError, listing
 
@@ -35,6 +35,9 @@ class Sampling:
                 return value
             if not isinstance(table, MemoryTable):
                 raise InputError(f"With mest.scan, {option} must be the name of a column.")
+            if hasattr(value, "to_arrow"):  # a polars column, which NumPy cannot always read
+                value = as_stored(value)
+                value = value.array if isinstance(value, pd.Series) else value
             if np.ndim(value) != 1:
                 raise InputError(f"{option} must be a column's name or one value for each row.")
             table.attach(f"<{option}>", value)
@@ -113,7 +116,7 @@ def _ways(cluster: Any) -> list[Any]:
     elif isinstance(cluster, list | tuple) and (len(cluster) <= 3 and not _are_numbers(cluster)):
         ways = list(cluster)
     else:
-        return [pd.Series(cluster).array if isinstance(cluster, list | tuple) else cluster]
+        return [pd.array(cluster, object) if isinstance(cluster, list | tuple) else cluster]
     if len(ways) > 2:
         raise InputError(f"mest clusters in one or two ways; got {len(ways)}.")
     return ways

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-import contextlib
-import glob
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+import pandas as pd
 
+from mest.data.arrow import from_arrow, open_parquet
+from mest.data.folders import Keys, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
 from mest.errors import InputError, check_count, listing
 from mest.progress import progress
 
-_SUFFIXES = {".parquet", ".parq", ".pq"}
-
 
 class _File(NamedTuple):
+    """What a file's footer and its folders say. Hosts exchange this."""
+
     path: Path
     rows: int
-    schema: Any
-    partitions: dict[str, str]  # from folders named key=value
+    types: dict[str, Any]  # Arrow's, by column
+    keys: Keys
+    key_types: dict[str, str]  # as pandas noted them, if it wrote the file
     stamp: tuple[int, int]
-    content: str  # what its footer says, to recognise one file seen from two hosts
+    content: str  # a digest of the footer, to recognise one file seen from two hosts
+
+    @property
+    def identity(self) -> tuple[Path, str]:
+        """Equal for one file, whichever host sees it."""
+        return self.path, self.content
 
 
 def scan(
@@ -34,8 +42,9 @@ def scan(
     """Use Parquet files as data without loading them.
 
     Args:
-        source: A file, a folder (searched recursively), a glob, or a list of these. Folders
-            named `key=value` below a folder that is given add a text column `key`.
+        source: A file, a folder (searched recursively), a glob, or a list of these. A folder
+            named `key=value` adds the column `key`, of numbers, dates or booleans if every value
+            is one.
         batch_rows: How many rows to hold at a time. It does not affect results.
 
     Under `jax.distributed`, the hosts' files together are the data, and a file that several
@@ -43,51 +52,12 @@ def scan(
     """
     check_count("batch_rows", batch_rows)
     sources = [source] if isinstance(source, str | os.PathLike) else source
-    found = {path.resolve(): keys for one in sources for path, keys in _find(os.fspath(one))}
+    found = {
+        path.resolve(): keys for one in sources for path, keys in find_files(os.fspath(one)).items()
+    }
     if not found:
         raise InputError("The list of files to scan is empty.")
     return Scan([_describe(path, keys) for path, keys in found.items()], batch_rows)
-
-
-def _find(source: str) -> list[tuple[Path, dict[str, str]]]:
-    source = os.path.expanduser(source)
-    matches = [source] if os.path.exists(source) else sorted(glob.glob(source, recursive=True))
-    found: list[tuple[Path, dict[str, str]]] = []
-    for match in map(Path, matches):
-        for path in sorted(match.rglob("*")) if match.is_dir() else ():
-            parts = path.relative_to(match).parts
-            # Writers leave markers and checksums beside the data, under names like these.
-            hidden = any(part.startswith((".", "_")) for part in parts)
-            if path.is_file() and not hidden and _is_parquet(path):
-                keys = dict(part.split("=", 1) for part in parts[:-1] if "=" in part)
-                found.append((path, keys))
-        if match.is_file():
-            found.append((match, {}))
-    if not found:
-        raise InputError(f"No Parquet file was found at {source!r}.")
-    return found
-
-
-def _is_parquet(path: Path) -> bool:
-    """By its name, so that a corrupt file is not passed over, or else by its first bytes."""
-    with path.open("rb") as file:
-        return bool(_SUFFIXES & {s.lower() for s in path.suffixes}) or file.read(4) == b"PAR1"
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    import pyarrow
-    from pyarrow.parquet import ParquetFile
-
-    options = {"buffer_size": 2**20, "pre_buffer": False, "page_checksum_verification": True}
-    try:
-        with ParquetFile(path, **options) as file:
-            yield file
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(
-            f"Cannot read {str(path)!r} as Parquet ({str(error).splitlines()[0]}). Replace the "
-            "file or leave it out."
-        ) from error
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -95,28 +65,37 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _describe(path: Path, partitions: dict[str, str]) -> _File:
-    with _opened(path) as file:
-        footer = file.metadata
+def _describe(path: Path, keys: Keys) -> _File:
+    import hashlib
+
+    with open_parquet(path) as file:
+        footer, schema = file.metadata, file.schema_arrow
         shared = jax.process_count() > 1 and footer.num_row_groups
         content = f"{footer.num_rows} {footer.row_group(0).to_dict() if shared else ''}"
-        return _File(path, footer.num_rows, file.schema_arrow, partitions, _stamp(path), content)
+    noted = (schema.pandas_metadata or {}).get("columns", [])
+    return _File(
+        path=path,
+        rows=footer.num_rows,
+        types={f.name: f.type for f in schema if not f.name.startswith("__index_level_")},
+        keys={key: value for key, value in keys.items() if key not in schema.names},
+        key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys},
+        stamp=_stamp(path),
+        content=hashlib.sha256(content.encode()).hexdigest(),
+    )
 
 
-def _kinds(file: _File) -> dict[str, str]:
-    """What each column holds, as far as that matters: the width of a number does not."""
+def _kind(of: Any) -> str:
+    """What an Arrow type holds, as far as that matters: the width of a number does not."""
     from pyarrow import types
 
-    def kind(of: Any) -> str:
-        of = of.value_type if types.is_dictionary(of) else of
-        if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
-            return "numbers"
-        if types.is_timestamp(of) or types.is_date(of):
-            return "dates"
-        return "text" if "string" in str(of) else str(of)
-
-    stored = {f.name: kind(f.type) for f in file.schema if not f.name.startswith("__index_level_")}
-    return dict.fromkeys(file.partitions, "text") | stored
+    of = of.value_type if types.is_dictionary(of) else of
+    if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
+        return "numbers"
+    if types.is_timestamp(of) or types.is_date(of):
+        return "dates"
+    if types.is_time(of) or types.is_duration(of):
+        return "times"
+    return "text" if "string" in str(of) else str(of)
 
 
 class Scan(Table):
@@ -125,20 +104,21 @@ class Scan(Table):
     in_memory = False
 
     def __init__(self, files: list[_File], batch_rows: int) -> None:
-        import hashlib
-
-        listed = [
-            (str(f.path), hashlib.sha256(f.content.encode()).hexdigest(), f.rows, _kinds(f))
-            for f in files
-        ]
-        hosts = devices.gather_from_hosts(listed)
-        self._kinds = {path: kinds for host in hosts for path, _, _, kinds in host}
+        hosts = devices.gather_from_hosts(files)
+        every = list({file.identity: file for host in hosts for file in host}.values())
         mine = _share_out(hosts)[jax.process_index()]
-        self._files = [f for f, entry in zip(files, listed, strict=True) if entry[:2] in mine]
-        self._schema, self._batch_rows = files[0].schema, batch_rows
-        self.names = list(dict.fromkeys(name for kinds in self._kinds.values() for name in kinds))
-        self.size = sum({entry[:2]: entry[2] for host in hosts for entry in host}.values())
+        self._files = [file for file in files if file.identity in mine]
+        self._keys = _key_values(every)
+        self._types = {str(file.path): self._types_in(file) for file in every}
+        self._batch_rows = batch_rows
+        self.names = list(dict.fromkeys(name for types in self._types.values() for name in types))
+        self.size = sum(file.rows for file in every)
         self.passes = 0
+
+    def _types_in(self, file: _File) -> dict[str, Any]:
+        import pyarrow
+
+        return file.types | {key: pyarrow.array(self._keys[key][:1]).type for key in file.keys}
 
     def __repr__(self) -> str:
         return f"<mest.scan of {self.size:,} rows; columns {listing(self.names)}>"
@@ -147,7 +127,9 @@ class Scan(Table):
         """Refuse also a column that some file lacks, or holds as another kind of thing."""
         super().require(names)
         for name in names:
-            held = {path: kinds.get(name) for path, kinds in self._kinds.items()}
+            held = {
+                path: _kind(ts[name]) if name in ts else None for path, ts in self._types.items()
+            }
             first, usual = next(
                 ((path, kind) for path, kind in held.items() if kind not in (None, "null")),
                 ("", "null"),
@@ -160,59 +142,78 @@ class Scan(Table):
                         "Rewrite that file or leave it out."
                     )
 
-    def example(self, name: Any) -> Any:
-        """An empty column of the right kind."""
-        import pandas as pd
+    def _common_type(self, name: Any) -> Any:
+        """One type for a column in every file, so that its integers never meet floats."""
+        import pyarrow
 
-        kinds = {kinds.get(name) for kinds in self._kinds.values()}
-        if not kinds & {"numbers", "dates", "bool"}:
+        found = [types[name] for types in self._types.values() if name in types]
+        found = list(dict.fromkeys(of for of in found if of != pyarrow.null())) or found
+        if len(found) == 1 or _kind(found[0]) != "numbers":
+            return found[0]
+        if all(map(pyarrow.types.is_integer, found)):
+            return pyarrow.uint64() if pyarrow.uint64() in found else pyarrow.int64()
+        return found[0] if all(map(pyarrow.types.is_decimal, found)) else pyarrow.float64()
+
+    def example(self, name: Any) -> Any:
+        """A column of the right kind, with no values from the files."""
+        import pyarrow
+
+        if name in self._keys:
+            return self._keys[name]
+        of = self._common_type(name)
+        if _kind(of) not in ("numbers", "dates", "times", "bool") and "period" not in str(of):
             return pd.Series([""])
-        whole = name in self._schema.names and "int" in str(self._schema.field(name).type)
-        return pd.Series([], dtype=int if whole else float)
+        return from_arrow(pyarrow.nulls(0, of))
 
     def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
         """Read this host's files once."""
         self.passes += 1
+        types = {name: self._common_type(name) for name in names}
         with progress(sum(f.rows for f in self._files), f"pass {self.passes}", " rows") as bar:
             for entry in self._files:
-                stored = [name for name in names if name in entry.schema.names]
-                with _opened(entry.path) as file:
+                stored = [name for name in names if name in entry.types]
+                with open_parquet(entry.path) as file:
                     if _stamp(entry.path) != entry.stamp:
                         raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
                     for part in file.iter_batches(self._batch_rows, columns=stored):
-                        yield Batch({name: _column(part, entry, name) for name in names}, len(part))
+                        columns = {name: _column(part, name, types[name]) for name in stored}
+                        for key in entry.keys.keys() & set(names):
+                            value = self._keys[key].reindex([entry.keys[key]])
+                            columns[key] = pd.Series(value.array.take(np.zeros(len(part), int)))
+                        yield Batch(columns, len(part))
                         bar.update(len(part))
 
 
-def _column(part: Any, file: _File, name: str) -> Any:
-    import pandas as pd
+def _key_values(files: list[_File]) -> dict[str, pd.Series]:
+    """For each key of the folders' names, its values by their text."""
+    declared = {key: kind for file in files for key, kind in file.key_types.items()}
+    return {
+        key: typed_keys({file.keys.get(key) for file in files}, declared.get(key))
+        for key in dict.fromkeys(key for file in files for key in file.keys)
+    }
+
+
+def _column(part: Any, name: str, common: Any) -> Any:
     from pyarrow import types
 
-    if name not in file.schema.names:
-        from urllib.parse import unquote
-
-        value = file.partitions[name]
-        return pd.Series([None if "HIVE_DEFAULT" in value else unquote(value)] * len(part))
     values = part.column(name)
-    if types.is_dictionary(values.type):  # each file numbers its own levels
-        values = values.dictionary_decode()
-    if types.is_integer(values.type) and values.null_count:  # as floats, long identifiers collide
-        return values.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
-    if types.is_integer(values.type) or types.is_floating(values.type):
+    if values.type != common and (types.is_integer(common) or types.is_floating(common)):
+        values = values.cast(common)  # which refuses to lose a digit
+    if types.is_floating(values.type) or (types.is_integer(values.type) and not values.null_count):
         return values.to_numpy(zero_copy_only=False)
-    return values.to_pandas(date_as_object=False)
+    return from_arrow(values)
 
 
-def _share_out(hosts: list[list[Any]]) -> list[set[Any]]:
+def _share_out(hosts: list[list[_File]]) -> list[set[Any]]:
     """Give each distinct file to the least loaded of the hosts that can see it."""
     seen_by: dict[Any, list[int]] = {}
     for number, host in enumerate(hosts):
-        for path, content, rows, _ in host:
-            seen_by.setdefault((path, content, rows), []).append(number)
+        for file in host:
+            seen_by.setdefault((file.identity, file.rows), []).append(number)
     shares: list[set[Any]] = [set() for _ in hosts]
     loads = [0] * len(hosts)
-    for (path, content, rows), numbers in seen_by.items():
+    for (identity, rows), numbers in seen_by.items():
         chosen = min(numbers, key=loads.__getitem__)
-        shares[chosen].add((path, content))
+        shares[chosen].add(identity)
         loads[chosen] += rows
     return shares

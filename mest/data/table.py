@@ -36,6 +36,16 @@ class Batch:
             return values
         return (values.iloc if isinstance(values, pd.Series) else values)[self._positions]
 
+    @property
+    def positions(self) -> np.ndarray:
+        """Where these rows stand in the batch that was first read."""
+        return np.arange(self._size) if self._positions is None else self._positions
+
+    @property
+    def origin(self) -> object:
+        """One object for all batches that were taken from the same rows."""
+        return self._stored
+
     def take(self, positions: np.ndarray) -> Batch:
         """Some of the rows."""
         chosen = positions if self._positions is None else self._positions[positions]
@@ -57,6 +67,7 @@ class Table(abc.ABC):
 
     in_memory: bool
     names: list[Any]
+    value_labels: Mapping[Any, Mapping[Any, str]] = {}  # by column, from Stata or SPSS
 
     @abc.abstractmethod
     def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
@@ -65,6 +76,9 @@ class Table(abc.ABC):
     @abc.abstractmethod
     def example(self, name: Any) -> Any:
         """A column's first few values, or none of them, in its own type."""
+
+    def detach(self) -> None:  # noqa: B027
+        """Make sure that columns read later are as they are now, whatever the user edits."""
 
     def require(self, names: Sequence[Any]) -> None:
         """Refuse a name that is no column, or that two columns share."""
@@ -84,11 +98,26 @@ class MemoryTable(Table):
     in_memory = True
 
     def __init__(self, data: Any) -> None:
-        self._data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+        self._data = data
+        if isinstance(data, pd.DataFrame):
+            self._data = data.copy(deep=False)
+            self.value_labels = data.attrs.get("value_labels", {})
         self.names = list(getattr(data, "column_names" if _is_arrow(data) else "columns", data))
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         self._columns: dict[Any, Any] = {}
         self.size: int | None = None if isinstance(data, Mapping) else len(data)
+
+    def detach(self) -> None:
+        """Copy the data, unless its library copies on a write."""
+        data = self._data
+        if isinstance(data, pd.DataFrame):
+            copies_on_write = int(pd.__version__.split(".")[0]) >= 3
+            self._data = data if copies_on_write else data.copy()
+        elif isinstance(data, Mapping):
+            self._data = {name: _own_copy(values) for name, values in data.items()}
+        elif hasattr(data, "clone"):
+            self._data = data.clone()
+        self._columns = {k: _own_copy(v) for k, v in self._columns.items() if k not in self.names}
 
     def example(self, name: Any) -> Any:
         """The first values. A dict's entry that is no column is looked at only if it is used."""
@@ -121,6 +150,12 @@ class MemoryTable(Table):
             others = f" ({listing(self._columns, 3)})" if self._columns else ""
             raise InputError(f"{name!r} has {len(column)} rows, but the data{others} {self.size}.")
         self._columns[name], self.size = column, len(column)
+
+
+def _own_copy(values: Any) -> Any:
+    if isinstance(values, np.ndarray | pd.Series | pd.DataFrame | list):
+        return values.copy()
+    return values.clone() if hasattr(values, "clone") else values
 
 
 def _is_arrow(data: Any) -> bool:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mest.data.columns import LARGEST_EXACT
 from mest.errors import InputError, suggestion
 
 _MISSING = [
@@ -171,7 +173,7 @@ def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Ser
     digits = cells.str.replace(r"[, %+]" if mark == "." else r"[. %+]", "", regex=True)
     if _matches(cells, r"-?\d{1,18}").all() and len(cells):
         whole = digits.astype("int64[pyarrow]").astype("int64")
-        return whole.astype("Int64") if whole.abs().max() > 2**53 else whole
+        return whole.astype("Int64") if whole.abs().max() > LARGEST_EXACT else whole
     if (long := _matches(cells, r"\d{19,}")).any():
         return _doubt(
             cells, long, "has too many digits for a number, so the column is left as text"
@@ -187,19 +189,18 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
     lower = cells.str.lower()
     if lower.isin(_TRUTH).all():
         return lower.astype(object).map(_TRUTH).astype(float)
+    if _matches(cells, r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?").all():
+        return pd.to_timedelta(cells.where(cells.str.count(":") == 2, cells + ":00").astype(object))
+    if _matches(cells, r"(?i)(0?\d|1[0-2]):[0-5]\d(:[0-5]\d)? ?[ap]m").all():
+        moments = _dates("1970-01-01 " + cells, "mixed")
+        return moments - moments.dt.normalize()
     if _matches(cells, r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?").all():
-        readings = [
-            pd.to_datetime(
-                cells.str.replace("/", "-"), format="ISO8601", errors="coerce", utc=True
-            ).dt.tz_localize(None)
-        ]
+        readings = [_dates(cells.str.replace("/", "-"), "ISO8601")]
     elif _matches(cells, r"\d\d?[-/.]\d\d?[-/.]\d{4}").all():
         slashed = cells.str.replace(r"[-.]", "/", regex=True)
-        readings = [
-            pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
-        ]
-    elif _matches(cells, r"(\d\d?[ -]\pL{3,9}[ -]|\pL{3,9} \d\d?, )\d{4}").all():
-        readings = [pd.to_datetime(cells, format="mixed", errors="coerce")]
+        readings = [_dates(slashed, form) for form in ("%d/%m/%Y", "%m/%d/%Y")]
+    elif _matches(cells, r"(\d\d?[ -]\pL{3,9}[ -]|\pL{3,9} \d\d?, |\d\d\pL{3})\d{4}").all():
+        readings = [_dates(cells, "mixed")]
     else:
         return cells
     valid = [dates for dates in readings if dates.notna().all()]
@@ -210,3 +211,23 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
             cells, differ, "may have its day or its month first; write dates as 2024-01-31"
         )
     return valid[0]
+
+
+def _dates(cells: pd.Series, form: str) -> pd.Series:
+    """Dates in UTC, and NaT where a cell is none."""
+    dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    if dates.notna().all():
+        return dates
+
+    # Nanoseconds end in 2262, and claims mark an open period with 9999-12-31.
+    def far_date(cell: str) -> Any:
+        try:
+            date = datetime.datetime.strptime(cell, form) if "%" in form else cell
+            return pd.Timestamp(date).to_datetime64()
+        except ValueError:
+            return None
+
+    codes, unread = pd.factorize(cells[dates.isna()])
+    values = dates.to_numpy().astype("datetime64[us]")
+    values[dates.isna().to_numpy()] = np.array(list(map(far_date, unread)), values.dtype)[codes]
+    return pd.Series(values, cells.index)

@@ -58,7 +58,7 @@ def read_grid(
     text = unicodedata.normalize("NFC", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text:
-        raise InputError("The file is not text, nor Parquet, Stata, SAS or Excel.")
+        raise InputError("The file is not text, nor Parquet, Stata, SAS, SPSS or Excel.")
     if not text.strip():
         raise InputError("The file is empty.")
     if declared := re.match(r'"?sep=(.)"?\n', text):

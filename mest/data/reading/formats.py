@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import bz2
 import gzip
+import lzma
 import os
+import shutil
+import tempfile
 import unicodedata
 import warnings
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mest.data.arrow import from_arrow, open_parquet
+from mest.data.columns import has_long_integers
 from mest.data.reading.cells import Doubt, convert
 from mest.data.reading.delimited import read_grid
 from mest.data.reading.grid import find_table
@@ -22,13 +29,19 @@ _SIGNATURES = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
     b"<stata_dta>": "Stata",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"HEADER RECORD***": "SAS transport",
 }
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _SUFFIXES = {
     ".parquet": "Parquet",
     ".xlsx": "Excel",
     ".dta": "Stata",
     ".sas7bdat": "SAS",
     ".xpt": "SAS transport",
+    ".sav": "SPSS",
+    ".por": "SPSS portable",
 }
 _OPTIONS = {
     "text": {"encoding", "sep", "decimal", "text"},
@@ -46,11 +59,11 @@ def read_table(
     sheet: str | None = None,
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV (perhaps gzipped), Parquet, Stata, SAS or Excel into a frame.
+    """Read CSV, TSV, Parquet, Stata, SAS, SPSS or Excel into a frame. It may be compressed.
 
     The encoding, separator, decimal mark and header row are worked out from the file. A column
     that cannot be read with certainty is left as text, with a warning that names the line.
-    Stata's variables stay numbers, and their value labels are in `.attrs["value_labels"]`.
+    Variables with value labels stay numbers, and the labels are in `.attrs["value_labels"]`.
 
     Args:
         path: The file.
@@ -71,23 +84,31 @@ def read_with_doubts(
     path: str | os.PathLike[str], **options: Any
 ) -> tuple[pd.DataFrame, dict[str, Doubt]]:
     """`read_table`, with the doubts about each column returned and not raised."""
-    file, decimal = Path(path).expanduser(), options.get("decimal")
+    return _read(Path(path).expanduser(), str(path), options)
+
+
+def _read(file: Path, shown: str, options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    decimal = options.get("decimal")
     check_choice("decimal", decimal, [None, ".", ","])
     kind = "a table"
     try:
         with file.open("rb") as opened:
             start = opened.read(16)
+        if (packed := _packed_in(file, start)) is not None:
+            with packed[1] as content, tempfile.TemporaryDirectory() as folder:
+                with Path(folder, packed[0]).open("wb") as unpacked:
+                    shutil.copyfileobj(content, unpacked)
+                return _read(Path(unpacked.name), shown, options)
         known = (name for mark, name in _SIGNATURES.items() if start.startswith(mark))
         kind = next(known, _SUFFIXES.get(file.suffix.lower(), "text"))
         for option in {k for k, v in options.items() if v} - _OPTIONS.get(kind, {"encoding"}):
             raise InputError(f"The option {option} does not apply to a {kind} file.")
         if kind == "Parquet":
-            return _tidy(pd.read_parquet(file)), {}
+            return _parquet(file), {}
         if kind == "Excel":
             grid, separator = _workbook(file, options.get("sheet")), None
         elif kind == "text":
             content = file.read_bytes()
-            content = gzip.decompress(content) if start.startswith(b"\x1f\x8b") else content
             grid, separator = read_grid(content, options.get("encoding"), options.get("sep"))
         else:
             return _statistical(file, kind, options.get("encoding")), {}
@@ -95,15 +116,47 @@ def read_with_doubts(
         raise
     except Exception as error:  # each reader has its own kinds of error for a damaged file
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
-        raise InputError(f"Cannot read {str(path)!r} as {kind}: {reason}.") from error
+        raise InputError(f"Cannot read {shown!r} as {kind}: {reason}.") from error
     text = options.get("text") or ()
     return convert(find_table(grid), decimal, separator, [text] if isinstance(text, str) else text)
 
 
-def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
-    """Bring a stored index back as columns, and trim the names."""
+def _packed_in(file: Path, start: bytes) -> tuple[str, Any] | None:
+    """The name and the open content of the one file inside a compressed one."""
+    for mark, codec in _COMPRESSED.items():
+        if start.startswith(mark):
+            return file.stem, codec.open(file)
+    if not start.startswith(b"PK\x03\x04"):
+        return None
+    with zipfile.ZipFile(file) as archive:
+        names = [member.filename for member in archive.infolist() if not member.is_dir()]
+        if "[Content_Types].xml" in names:  # a workbook is a zip file too
+            return None
+        names = [name for name in names if not Path(name).name.startswith(".")]
+        if len(names) != 1:
+            raise InputError(
+                f"{str(file)!r} holds {len(names)} files ({listing(names)}). Unzip it, and read "
+                "the one that is the data."
+            )
+        return Path(names[0]).name, archive.open(names[0])
+
+
+def _parquet(file: Path) -> pd.DataFrame:
+    """The frame that pandas would read, with its index as columns and long integers exact."""
+    import json
+
+    from pyarrow import types
+
+    with open_parquet(file) as opened:
+        table = opened.read()
+    frame = table.to_pandas()
+    frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
     stored = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(stored) if stored else frame
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        rounded = name in frame and values.null_count and types.is_integer(values.type)
+        if rounded and has_long_integers(exact := from_arrow(values)):
+            frame[name] = exact.array
     return frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
 
 
@@ -114,9 +167,11 @@ def _statistical(file: Path, kind: str, encoding: str | None) -> pd.DataFrame:
         "Stata": pyreadstat.read_dta,
         "SAS": pyreadstat.read_sas7bdat,
         "SAS transport": pyreadstat.read_xport,
+        "SPSS": pyreadstat.read_sav,
+        "SPSS portable": pyreadstat.read_por,
     }
-    frame, about = readers[kind](str(file), encoding=encoding)
-    frame = frame.mask(frame.isin([""]))  # which is how both packages store missing text
+    frame, about = readers[kind](str(file), **({"encoding": encoding} if encoding else {}))
+    frame = frame.mask(frame.isin([""]))  # which is how these packages store missing text
     frame.attrs["value_labels"] = dict(about.variable_value_labels)
     return frame
 
@@ -125,7 +180,9 @@ def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
     """A sheet's cells as text, so that the same rules read numbers typed as text."""
     with warnings.catch_warnings(), file.open("rb") as opened:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
-        sheets = pd.read_excel(opened, sheet_name=None, header=None, dtype=object, na_filter=False)
+        engine: Any = "openpyxl" if zipfile.is_zipfile(file) else "calamine"
+        as_written: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
+        sheets = pd.read_excel(opened, sheet_name=None, engine=engine, **as_written)
     if sheet is None:
         sizes = {name: int((cells != "").to_numpy().sum()) for name, cells in sheets.items()}
         sheet = max(sizes, key=sizes.__getitem__)

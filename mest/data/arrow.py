@@ -1,0 +1,56 @@
+"""Arrow's columns as pandas holds them. Parquet, Arrow tables and polars all come this way."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mest.errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow
+    from pyarrow.parquet import ParquetFile
+
+
+def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
+    """A column with every value intact. Left to itself, one null would turn integers to floats."""
+    from pyarrow import types
+
+    if types.is_integer(values.type) and values.null_count:
+        exact = pd.UInt64Dtype() if types.is_uint64(values.type) else pd.Int64Dtype()
+        return values.to_pandas(types_mapper=lambda _: exact)
+    if types.is_dictionary(values.type) and "view" in str(values.type.value_type):
+        import pyarrow
+
+        text = pyarrow.dictionary(pyarrow.int64(), pyarrow.large_string(), values.type.ordered)
+        values = values.cast(text)
+    return values.to_pandas(date_as_object=False)
+
+
+@contextlib.contextmanager
+def open_parquet(path: Path) -> Iterator[ParquetFile]:
+    """A Parquet file, any damage to which is an `InputError`."""
+    import pyarrow
+    from pyarrow.parquet import ParquetFile
+
+    # pandas tells Arrow of its periods only on first converting one. Until then they are integers.
+    pyarrow.array(pd.array([], "period[D]"))
+    try:
+        with ParquetFile(
+            path,
+            buffer_size=2**20,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            # Spark's timestamps, which as nanoseconds wrap round outside 1677 to 2262.
+            coerce_int96_timestamp_unit="us",
+        ) as file:
+            yield file
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InputError(
+            f"Cannot read {str(path)!r} as Parquet ({str(error).splitlines()[0]}). Replace the "
+            "file or leave it out."
+        ) from error
