@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import mest
-from mest.errors import InputError, MestError, listing, warn
+from mest.errors import InputError, MestError, warn
 
 if TYPE_CHECKING:
     from mest.report.analysis import Analysis, Request
@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add = analyze.add_argument
     add(
         "file",
-        help="CSV, TSV, Parquet, Stata, SAS or Excel; or a folder or glob of Parquet to stream",
+        help="CSV, Parquet, Stata, SAS, SPSS or Excel; or a folder or glob of Parquet to stream",
     )
     add("--outcome", required=True, metavar="Y")
     add("--treatment", required=True, metavar="D")
@@ -204,13 +204,6 @@ def _check_columns(request: Request, data: Any, doubts: dict[str, Any]) -> None:
             raise InputError(doubts[name].message)
         if name in doubts:
             warn(doubts[name].message)
-    labels = getattr(data, "attrs", {}).get("value_labels", {})
-    coded = [name for name in covariates if len(labels.get(name, ())) > 2]
-    if coded := [name for name in coded if f"C({name}" not in str(request.covariates)]:
-        warn(
-            f"{listing(coded)} has value labels but is used as a number. For a category, "
-            f"write C({coded[0]}) in a formula."
-        )
 
 
 def _as_text(analysis: Analysis) -> str:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import is_numeric, numbers
+from mest.data.columns import is_numeric, kind_of, numbers
 from mest.data.sampling import Sampling
 from mest.data.survey import MOST_LEVELS, distinct
 from mest.data.table import Batch, as_table
@@ -44,6 +44,7 @@ class Design:
     is_sparse: np.ndarray  # not an indicator, but once centred nearly always zero
     categories: list[Category]
     fill: Callable[[Batch, np.ndarray], None]
+    terms: Sequence[str] = ()  # for each column, the user's column or term that it comes from
 
     @property
     def is_formula(self) -> bool:
@@ -75,7 +76,8 @@ class Design:
 
         names = [name for name, kept in zip(self.names, keep, strict=True) if kept]
         traits = self.centre[keep], self.is_indicator[keep], self.is_sparse[keep]
-        return Design(self.sources, names, *traits, [], fill)
+        terms = [term for term, kept in zip(self.terms, keep, strict=True) if kept]
+        return Design(self.sources, names, *traits, [], fill, terms)
 
     def zeros(self) -> pd.Series:
         """Labelled starting values for a regression on this design."""
@@ -91,7 +93,7 @@ class Design:
 def levels_of(name: Any, column: Any) -> list[Any]:
     """The levels of a column that is to be a category, unless it is plainly something else."""
     levels = distinct(column)
-    if levels is not None and not is_numeric(column) and column.dtype != "category":
+    if levels is not None and not is_numeric(column) and kind_of(column) == "text":
         parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
         if len(levels) > 12 and parsed.notna().mean() > 0.8 and not (parsed % 1 == 0).all():
             odd = [level for level, bad in zip(levels, parsed.isna(), strict=True) if bad]
@@ -133,7 +135,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
     numeric: dict[Any, int] = {}
     sparse: list[int] = []
     labelled: dict[Any, tuple[int, list[Any]]] = {}
-    skipped = 0 if describing else 1
+    skipped, terms = 0 if describing else 1, [INTERCEPT]
     for name in columns:
         column = examples[name]
         if column.ndim != 1:
@@ -141,6 +143,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
         if is_numeric(column):
             numeric[name] = len(names)
             names.append(str(name))
+            terms.append(str(name))
             is_indicator.append(is_zero_or_one(column))
             sparse += [numeric[name]] * (not is_indicator[-1] and dominant(column) is not None)
             centre.append(0.0 if describing or is_indicator[-1] else middle(column))
@@ -150,6 +153,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
         labelled[name] = len(names), levels
         categories.append(Category(len(names) + np.arange(width), _level_name(name, levels[0])))
         names += [_level_name(name, level) for level in levels[skipped:]]
+        terms += [str(name)] * width
         centre += [0.0] * width
         is_indicator += [True] * width
     check_width(len(names))
@@ -163,6 +167,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
         np.isin(range(len(names)), sparse),
         categories,
         fill,
+        terms,
     )
 
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from mest.data.dataset import Dataset
+from mest.data.factor import Scope
+from mest.data.formula import Formula
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
 from mest.data.stream import StreamRows, read_ahead
@@ -24,61 +27,106 @@ Encoder = Callable[[Batch], dict[Any, np.ndarray]]
 FEW_CLUSTERS = 30
 
 
+@dataclass(frozen=True)
+class RowFilter:
+    """Decides which rows are used: those with weight, and no missing value in a column or term."""
+
+    names: Sequence[Any]
+    sampling: Sampling
+    formulas: Sequence[Formula] = ()
+
+    def __call__(self, batch: Batch) -> tuple[np.ndarray, int, Counter[Any]]:
+        """The mask, the number of rows dropped as missing, and that number by column or term."""
+        keep, dropped, gaps = self.sampling.usable(batch, self.names)
+        if not self.formulas or not keep.any():
+            return keep, dropped, gaps
+        complete = np.flatnonzero(keep)
+        for formula in self.formulas:
+            for term, mask in formula.missing(batch.take(complete)).items():
+                gaps[term] = int(mask.sum())
+                keep[complete[mask]] = False
+        return keep, dropped + len(complete) - int(keep.sum()), gaps
+
+
 def load(
     table: Table,
     names: Sequence[Any],
     sampling: Sampling,
-    learn: Callable[[Batch], Encoder],
+    learn: Callable[[Batch, Scope], Encoder],
     missing: str,
+    formulas: Sequence[Formula] = (),
     with_levels: bool = True,
 ) -> Dataset:
     """Mask the rows, let `learn` see examples of every level and extreme, and encode."""
     names = list(dict.fromkeys(names))
     table.require(names)
     read = list(dict.fromkeys([*names, *sampling.names]))
+    usable = RowFilter(names, sampling, [f for f in formulas if f.can_be_missing])
     if isinstance(table, Scan):
-        survey = Survey(names, sampling, SAMPLE_ROWS / max(table.size, 1), with_levels)
-        dataset = _stream(table, read, survey, learn, missing)
+        dataset = _stream(table, read, usable, learn, missing, with_levels)
     else:
         batch = next(table.batches(read))
-        keep, dropped, gaps = sampling.usable(batch, names)
+        if usable.formulas and (complete := sampling.usable(batch, names)[0]).any():
+            for formula in usable.formulas:
+                formula.learn_missing(batch.take(np.flatnonzero(complete)), "memory")
+        keep, dropped, gaps = usable(batch)
         positions = np.flatnonzero(keep)
         batch = batch if keep.all() else batch.take(positions)
         weight, count = sampling.weights_of(batch)
         _report_rows(count.sum(), dropped, gaps, missing)
         codes = tuple(way.factorize()[0] for way in sampling.labels_of(batch))
-        rows = MemoryRows(Chunk(learn(batch)(batch), weight, count, codes))
+        rows = MemoryRows(Chunk(learn(batch, "memory")(batch), weight, count, codes))
         dataset = Dataset(rows, sampling, dropped, table, positions)
     check_clusters(dataset)
     return dataset
 
 
-def _stream(
-    scan: Scan, read: list[Any], survey: Survey, learn: Callable[[Batch], Encoder], missing: str
-) -> Dataset:
-    sampling, several = survey.sampling, jax.process_count() > 1
+def _surveyed(
+    scan: Scan, read: list[Any], usable: RowFilter, with_levels: bool
+) -> tuple[Survey, list[Any], Batch]:
+    """One pass: this host's survey, every host's counts and clusters, and the examples."""
+    share, several = SAMPLE_ROWS / max(scan.size, 1), jax.process_count() > 1
+    survey = Survey(usable.names, usable.sampling, usable, share, with_levels)
     report: Any
     try:
         for batch in read_ahead(scan.batches(read)):
             survey.add(batch)
-        sketch = survey.sketch() if several and survey.with_witnesses else {}
+        sketch = survey.sketch() if several and with_levels else {}
         report = survey.totals, survey.dropped, survey.gaps, survey.labels(), sketch
     except MestError as error:  # told to the other hosts, which would otherwise wait
         report = error
     reports = devices.gather_from_hosts(report)
     if errors := [found for found in reports if isinstance(found, MestError)]:
         raise errors[0]
-    totals, dropped, gaps, host_labels, sketches = zip(*reports, strict=True)
+    *counts, sketches = zip(*reports, strict=True)
+    return survey, counts, examples_from(list(sketches)) if several else survey.examples()
+
+
+def _stream(
+    scan: Scan,
+    read: list[Any],
+    usable: RowFilter,
+    learn: Callable[[Batch, Scope], Encoder],
+    missing: str,
+    with_levels: bool,
+) -> Dataset:
+    sampling, several = usable.sampling, jax.process_count() > 1
+    scope: Scope = "sample of files" if several or scan.size > SAMPLE_ROWS else "whole files"
+    survey, counts, examples = _surveyed(scan, read, replace(usable, formulas=()), with_levels)
+    if usable.formulas and len(examples):  # which rows a term drops is known only once it is learnt
+        for formula in usable.formulas:
+            formula.learn_missing(examples, scope)
+        survey, counts, examples = _surveyed(scan, read, usable, with_levels)
+    totals, dropped, gaps, host_labels = counts
     n, mass = np.sum(totals, axis=0)
     _report_rows(n, sum(dropped), sum(gaps, Counter()), missing)
     labels = merge_labels(list(host_labels))
-    encode = learn(examples_from(list(sketches)) if several else survey.examples())
-    names, skipped = survey.names, survey.skipped
+    encode, skipped = learn(examples, scope), survey.skipped
 
     def chunks() -> Iterator[Chunk]:
         for batch in scan.batches(read):
             if skipped:
-                batch = batch.take(np.flatnonzero(sampling.usable(batch, names)[0]))
+                batch = batch.take(np.flatnonzero(usable(batch)[0]))
             if len(batch):
                 ways = zip(labels, sampling.labels_of(batch), strict=True)
                 codes = tuple(known.get_indexer(way) for known, way in ways)

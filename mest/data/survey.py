@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import Column, is_numeric
+from mest.data.columns import Column, is_numeric, kind_of, restore
 from mest.data.sampling import Sampling
 from mest.data.table import Batch
 from mest.randomness import row_generator
@@ -51,6 +51,7 @@ class Survey:
 
     names: Sequence[Any]
     sampling: Sampling
+    usable: Callable[[Batch], tuple[np.ndarray, int, Counter[Any]]]
     share: float
     with_witnesses: bool
     totals: np.ndarray = field(default_factory=lambda: np.zeros(2))  # count and mass
@@ -66,7 +67,7 @@ class Survey:
 
     def add(self, batch: Batch) -> None:
         """Take in one batch."""
-        keep, dropped, gaps = self.sampling.usable(batch, self.names)
+        keep, dropped, gaps = self.usable(batch)
         self.dropped, self.gaps = self.dropped + dropped, self.gaps + gaps
         if not keep.all():
             self.skipped, batch = True, batch.take(np.flatnonzero(keep))
@@ -120,12 +121,17 @@ class Survey:
         return Batch.of(self._joined([*self._sample, *self._witnesses]))
 
     def _joined(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
-        if not frames:
+        filled = [frame for frame in frames if len(frame)] or frames[:1]
+        if not filled:
             return pd.DataFrame(columns=self._all_names)
-        return pd.concat(frames, ignore_index=True)
+        joined = pd.concat(filled, ignore_index=True)
+        for name in joined:  # each file has its own list of a category's levels
+            if (dtype := _all_levels([frame[name].dtype for frame in frames])) is not None:
+                joined[name] = joined[name].astype(object).astype(dtype)
+        return joined
 
-    def sketch(self) -> dict[Any, tuple[Any, np.ndarray | None, int]]:
-        """Each column's levels and quantiles. Hosts exchange this, and never rows."""
+    def sketch(self) -> dict[Any, tuple[Any, np.ndarray | None, int, Any]]:
+        """Each column's levels, quantiles, rows and type. Hosts exchange this, and never rows."""
         examples, sketch = self.examples(), {}
         for name in self.names if len(examples) else ():
             column = examples[name]
@@ -135,8 +141,19 @@ class Survey:
             levels = distinct(column)
             if levels is None and quantiles is None:
                 levels = list(range(MOST_LEVELS + 1))  # enough to be refused; no identifier leaves
-            sketch[name] = levels, quantiles, int(self.totals[0])
+            stored = examples.stored(name)
+            is_category = kind_of(stored) == "category" and len(levels or ()) <= MOST_LEVELS
+            kind = stored.dtype if is_category else kind_of(stored)
+            sketch[name] = levels, quantiles, int(self.totals[0]), kind
         return sketch
+
+
+def _all_levels(dtypes: Sequence[Any]) -> pd.CategoricalDtype | None:
+    """The type of a category that comes in parts, with its levels in the order first listed."""
+    if not all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+        return None
+    levels = dict.fromkeys(level for dtype in dict.fromkeys(dtypes) for level in dtype.categories)
+    return pd.CategoricalDtype(list(levels), ordered=dtypes[0].ordered)
 
 
 def merge_labels(parts: list[list[pd.Index]]) -> list[pd.Index]:
@@ -150,11 +167,12 @@ def examples_from(sketches: list[dict[Any, Any]]) -> Batch:
     sketches = [sketch for sketch in sketches if sketch]
     columns = {}
     for name in sketches[0] if sketches else ():
-        levels, quantiles, sizes = zip(*(sketch[name] for sketch in sketches), strict=True)
+        levels, quantiles, sizes, kinds = zip(*(sketch[name] for sketch in sketches), strict=True)
         known = None if None in levels else in_order(set().union(*levels))
         if quantiles[0] is None:
             assert known is not None
-            columns[name] = pd.Series(np.resize(np.array(known, object), len(_QUANTILES)))
+            labels = np.resize(np.array(known, object), len(_QUANTILES))
+            columns[name] = pd.Series(labels, dtype=_all_levels(kinds))
             continue
         values = np.quantile(
             np.concatenate(quantiles),
@@ -165,5 +183,5 @@ def examples_from(sketches: list[dict[Any, Any]]) -> Batch:
         if known is not None and len(unseen := np.setdiff1d(known, values)):
             repeats = np.flatnonzero(np.diff(values) == 0)
             values[repeats[np.linspace(0, len(repeats) - 1, len(unseen)).astype(int)]] = unseen
-        columns[name] = pd.Series(values)
+        columns[name] = restore(values, kinds[0])
     return Batch.of(pd.DataFrame(columns))

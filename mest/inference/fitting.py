@@ -10,11 +10,13 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from mest.data.columns import numbers
+from mest.data.columns import has_long_integers, numbers
 from mest.data.dataset import Dataset, cannot_stream
-from mest.data.loading import load
+from mest.data.factor import Scope
+from mest.data.loading import Encoder, load
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table, as_table
+from mest.data.terms import warn_of_codes
 from mest.engine import diagnosis
 from mest.engine import sandwich as sandwiches
 from mest.engine.meat import Variance
@@ -31,6 +33,7 @@ from mest.errors import (
     check_choice,
     check_count,
     listing,
+    warn,
 )
 from mest.inference import wald
 from mest.inference.binding import Bound, Offer, Psi, bind, check_indices
@@ -240,11 +243,26 @@ def prepare(
             psi._check(columns, whole=False)
         return columns
 
-    dataset = load(table, names, sampling, lambda _: encode, "raise", with_levels=False)
+    def learn(examples: Batch, scope: Scope) -> Encoder:
+        if table.in_memory or jax.process_count() == 1:
+            with_coefficients = {str(label).rstrip("]").split("[")[-1] for label in layout.labels}
+            warn_of_codes(table, examples, [name for name in names if name in with_coefficients])
+            _warn_of_rounding(examples, names)
+        return encode
+
+    dataset = load(table, names, sampling, learn, "raise", with_levels=False)
     if isinstance(psi, SelfStarting):
         psi._check(dataset.sample.chunk.columns, whole=True)
     check_indices(bound.model, start, dataset.sample.chunk.columns)
     return Problem(bound, dataset, start, variance, pilot and bind(pilot, layout, offer))
+
+
+def _warn_of_rounding(examples: Batch, names: list[Any]) -> None:
+    if long := [name for name in names if has_long_integers(examples.stored(name))]:
+        warn(
+            f"Column {listing(long)} has integers too long for float64, so psi gets them rounded. "
+            "If they are identifiers, number them from 0 with pandas.factorize."
+        )
 
 
 def solve_bound(

@@ -11,11 +11,12 @@ import numpy as np
 from mest.data.columns import check_binary, is_numeric, numbers
 from mest.data.dataset import Dataset, cannot_stream
 from mest.data.design import Design, is_zero_or_one, level_codes
+from mest.data.factor import Scope
 from mest.data.loading import Encoder, check_clusters, load
 from mest.data.sampling import Sampling
 from mest.data.survey import distinct
 from mest.data.table import Batch, as_table
-from mest.data.terms import Covariates, Terms
+from mest.data.terms import Covariates, Terms, warn_of_codes
 from mest.engine.meat import Variance
 from mest.engine.rows import Chunk, aligned_copy
 from mest.errors import InputError, check_choice, listing, warn
@@ -137,13 +138,16 @@ def prepare(
     binary: set[str] = set()
     levels: dict[str, list[Any]] = {}
 
-    def learn(examples: Batch) -> Encoder:
+    def learn(examples: Batch, scope: Scope) -> Encoder:
         for key, role in roles.items():
             if role.kind == "label":
                 levels[key] = _levels(role, examples[role.name])
             elif {_check_values(role, name, examples[name]) for name in role.names} == {True}:
                 binary.add(key)
-        designs.update({key: t.learn(examples, describing=key == "v") for key, t in terms.items()})
+        quantities = [name for r in roles.values() if r.kind != "label" for name in r.names]
+        quantities += [name for parsed in terms.values() for name in parsed.plain_columns]
+        warn_of_codes(table, examples, quantities)
+        designs.update({key: t.learn(examples, scope, key == "v") for key, t in terms.items()})
         return encode
 
     def encode(batch: Batch) -> dict[Any, np.ndarray]:
@@ -160,7 +164,8 @@ def prepare(
 
     names = [name for role in roles.values() for name in role.names]
     names += [name for parsed in terms.values() for name in parsed.columns]
-    dataset = load(table, names, sampling, learn, options.missing)
+    formulas = [parsed.formula for parsed in terms.values() if parsed.formula]
+    dataset = load(table, names, sampling, learn, options.missing, formulas)
     for key, design in designs.items():
         if key == "x" and len(design.names) + 1 >= dataset.rows.n:
             raise InputError(
@@ -229,7 +234,8 @@ def later_design(
     """A design, and its matrix, from columns that were not asked for at the start."""
     terms = Terms.parse(given, study.dataset.table)
     batch = study.dataset.batch(terms.columns, what)
-    design = terms.learn(batch, describing)
+    warn_of_codes(study.dataset.table, batch, terms.plain_columns)
+    design = terms.learn(batch, "memory", describing)
     return design, design.matrix(batch)
 
 

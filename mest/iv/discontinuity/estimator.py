@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
+from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.errors import InputError, MestError, MestWarning, warn
 from mest.inference.binding import Fixed
@@ -196,8 +197,13 @@ def fuzzy_rd(
         "d": Role("treatment", treatment),
         "r": Role("running variable", running),
     }
+    table = as_table(data)
+    table.detach()  # the result reads more of its columns later
     study = prepare(
-        data, roles, {"x": covariates}, Options(cluster, weights, freq_weights, correction, missing)
+        table,
+        roles,
+        {"x": covariates},
+        Options(cluster, weights, freq_weights, correction, missing),
     )
     return discontinuity(study, choose_window(study, cutoff, widths, kernel))
 

@@ -79,6 +79,7 @@ def dr_late(
     if not built_in and not table.in_memory:
         raise cannot_stream("A learner other than GLM()")
     options = Options(cluster, weights, freq_weights, correction, missing)
+    table.detach()  # the result reads more of its columns later
     study = prepare(table, roles, {"x": covariates}, options)
     wanted = {"instrument": PROPENSITY}
     for model, key in ("treatment", "d"), ("outcome", "y"):

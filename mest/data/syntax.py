@@ -1,0 +1,155 @@
+"""The Python inside a formula's terms, and what can be told of it without any data."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import functools
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MODULES = ("np", "pd", "contr")
+_COLUMN = "_column_"
+# These work a row at a time, and pass a missing value on.
+_PLAIN_FUNCTIONS = {"I", "C", "exp10", "hashed", "abs", "_real"}
+_ABSORB_NAN = {np.isnan, np.isfinite, np.isinf, np.fmin, np.fmax, np.matmul, np.vecdot}
+
+
+def _real(value: Any) -> Any:
+    """Integers as floats, whose powers cannot wrap round."""
+    return value * 1.0 if getattr(getattr(value, "dtype", None), "kind", "f") in "biu" else value
+
+
+@functools.cache
+def functions() -> dict[str, Any]:
+    """What a term may use beside columns and Python's built-ins."""
+    from formulaic.transforms import TRANSFORMS
+
+    return {**TRANSFORMS, "pd": pd, "_real": _real}
+
+
+def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
+    """A term's Python with a name of its own for each column, and the columns by those names."""
+    names: dict[str, str] = {}
+
+    def alias(column: str) -> str:
+        return names.setdefault(column, f"{_COLUMN}{len(names)}")
+
+    def unquoted(found: re.Match[str]) -> str:
+        return found[0] if found[1] is None else f" {alias(found[1])} "
+
+    tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", unquoted, text).strip(), mode="eval")
+    nodes = list(ast.walk(tree))
+    local = {n.arg for n in nodes if isinstance(n, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    # A column may share its name with a function, as in `log(log)`; its place tells which is meant.
+    code = {id(n.func) for n in nodes if isinstance(n, ast.Call)}
+    code |= {id(n.value) for n in nodes if _is_in_module(n)}  # type: ignore[attr-defined]
+
+    class Renamer(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            is_code = node.id not in known and (
+                node.id in functions() or hasattr(builtins, node.id)
+            )
+            if is_code or id(node) in code or node.id in local or node.id in names.values():
+                return node
+            return variable(alias(node.id))
+
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+                return variable(alias(str(node.args[0].value)))
+            return self.generic_visit(node)
+
+        def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+            self.generic_visit(node)
+            if isinstance(node.op, ast.Pow):
+                node.left = ast.Call(variable("_real"), [node.left], [])
+            return node
+
+    return Renamer().visit(tree).body, {short: column for column, short in names.items()}
+
+
+def _is_in_module(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Attribute) or not isinstance(node.value, ast.Name):
+        return False
+    return node.value.id in _MODULES and hasattr(functions()[node.value.id], node.attr)
+
+
+def variable(name: str) -> ast.Name:
+    """The node that reads a name."""
+    return ast.Name(name, ast.Load())
+
+
+def called(node: ast.AST) -> str | None:
+    """The function that a node calls, as written."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else None
+
+
+def _function(node: ast.AST) -> Any:
+    name = called(node) or ""
+    return getattr(np, name[3:], None) if name.startswith("np.") else functions().get(name)
+
+
+def learns(node: ast.AST) -> bool:
+    """Whether it calls one of formulaic's functions that keep what they learn, such as `bs`."""
+    return getattr(_function(node), "__is_stateful_transform__", False)
+
+
+def columns_in(node: ast.AST) -> set[str]:
+    """The names by which a node reads columns."""
+    return {n.id for n in ast.walk(node) if isinstance(n, ast.Name) and n.id.startswith(_COLUMN)}
+
+
+def is_arithmetic(node: ast.AST) -> bool:
+    """Whether a node plainly works a row at a time, and is missing where its operands are."""
+    if isinstance(node, ast.BinOp):
+        return not isinstance(node.op, ast.MatMult)
+    if isinstance(node, ast.Call):
+        is_ufunc = isinstance(_function(node), np.ufunc) and _function(node) not in _ABSORB_NAN
+        return is_ufunc or learns(node) or called(node) in _PLAIN_FUNCTIONS
+    return isinstance(node, ast.UnaryOp | ast.Compare | ast.Name | ast.Constant)
+
+
+def is_opaque(node: ast.AST) -> bool:
+    """Whether only running it can tell what a node does with the columns that it reads."""
+    if isinstance(node, ast.Attribute) and node.attr == "astype":
+        return False
+    open_ended = ast.Call | ast.Attribute | ast.Subscript | ast.BinOp | ast.ListComp
+    is_plain = is_arithmetic(node) or bool(operands(node))
+    return isinstance(node, open_ended) and not is_plain and bool(columns_in(node))
+
+
+def operands(node: ast.AST) -> list[ast.expr]:
+    """The values that go into an arithmetic node, or into a change of type."""
+    method = node.func if isinstance(node, ast.Call) else None
+    if isinstance(method, ast.Attribute) and method.attr == "astype":
+        return [method.value]
+    if not is_arithmetic(node):
+        return []
+    if isinstance(node, ast.Call):
+        return node.args if isinstance(_function(node), np.ufunc) else node.args[:1]
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def needs_own_types(tree: ast.AST, kinds: dict[str, str]) -> bool:
+    """Whether a term would quietly mean something else if its columns were given as floats."""
+
+    def reads(node: ast.AST, *wanted: str) -> bool:
+        return any(kinds[name] in wanted for name in columns_in(node))
+
+    for node in ast.walk(tree):
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+        if is_text and reads(tree, "date", "time"):  # date == '2020-01-01'
+            return True
+        makes_text = ast.unparse(node) in ("str", "'str'", "'string'", "repr", "format")
+        if (makes_text or isinstance(node, ast.JoinedStr)) and reads(tree, "integer", "bool"):
+            return True
+        if isinstance(node, ast.Subscript) and reads(node.slice, "bool"):  # x[flag]
+            return True
+        if isinstance(node, ast.Attribute) and node.attr == "map" and reads(node.value, "bool"):
+            return True
+    return False
