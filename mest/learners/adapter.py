@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mest.data.columns import kind_of
 from mest.errors import InputError
-from mest.learners.task import Features, Learner, Predictor, Task
+from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
+from mest.learners.task import Features, Learner, Predictor, Task, bracketed
+
+_TRIAL_ROWS = 2000
 
 
 def as_learner(given: Any) -> Learner:
     """One of mest's learners, or a scikit-learn estimator wrapped as one."""
     if isinstance(given, Learner):
         return given
-    if isinstance(given, type) or not all(hasattr(given, m) for m in ("fit", "predict")):
+    # Some meta-estimators show their `predict` only once they are fitted.
+    can_predict = hasattr(given, "predict") or hasattr(type(given), "predict")
+    if isinstance(given, type) or not (can_predict and hasattr(given, "fit")):
         raise InputError(
             "A learner must be an instance from mest.learners, such as GLM(), or of a "
             f"scikit-learn estimator; got {given!r}."
@@ -24,64 +30,80 @@ def as_learner(given: Any) -> Learner:
     return _Scikit(given)
 
 
-def fresh_copy(estimator: Any, seed: int) -> Any:
-    """An unfitted clone, seeded wherever the user left its randomness open."""
-    from sklearn.base import clone
-
-    copy = clone(estimator, safe=False)
-    settings = copy.get_params() if hasattr(copy, "get_params") else {}
-    unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
-    return copy.set_params(**dict.fromkeys(unseeded, seed % 2**32)) if unseeded else copy
-
-
-def weight_arguments(estimator: Any, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """How to pass weights to `fit`. Ignoring them would change the estimand, so that is refused."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if np.allclose(weights, 1.0, rtol=1e-14, atol=0):
-        return {}
-    prefix, last = "", estimator
-    while hasattr(last, "steps"):
-        prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
-    if not has_fit_parameter(last, "sample_weight"):
-        raise InputError(
-            f"{type(last).__name__}.fit takes no sample_weight, so the weights cannot reach it. "
-            "Choose a learner that takes them."
-        )
-    return {f"{prefix}sample_weight": weights}
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Scikit(Learner):
     estimator: Any
 
     def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
         from sklearn.base import is_classifier
 
-        name = type(self.estimator).__name__
         classifies = hasattr(self.estimator, "predict_proba") or (
             hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator)
         )
-        if classifies and not (task.binary and hasattr(self.estimator, "predict_proba")):
-            fault = "has no predict_proba" if task.binary else "is a classifier"
-            raise InputError(
-                f"{name} {fault}, so it cannot be the {task.name} model. Use a regressor, or one "
-                "learner for each: learner={'instrument': ..., 'treatment': ..., 'outcome': ...}."
-            )
-        features = task.features.take(rows)
-        target = task.target[rows].astype(int if classifies else float)
-        weights = weight_arguments(self.estimator, task.weights(rows))
+        if classifies and not task.binary:
+            raise self._unsuited(task, "is a classifier")
+        target = task.target.astype(int if classifies else float)
 
-        def fitted(form: str) -> _Fitted:
-            model = fresh_copy(self.estimator, seed)
-            model.fit(getattr(features, form), target, **weights)
-            return _Fitted(model, form, classifies, task.binary)
+        def fitted(frame: Any, chosen: np.ndarray) -> Any:
+            return fitted_copy(self.estimator, (frame, target[chosen]), task.weights(chosen), seed)
 
-        if any(dtype.kind not in "biuf" for dtype in features.typed.dtypes):
-            with contextlib.suppress(TypeError, ValueError):  # if it cannot read labels or dates
-                return fitted("typed")
-            return fitted("encoded")
-        return fitted("typed")
+        key = "forms", id(self.estimator)
+        if key not in task.memo:
+            task.memo[key] = self._forms(task, rows, fitted)
+        features, failures = task.features.take(rows), []
+        for form in task.memo[key]:
+            try:
+                with blaming(self.estimator, f"as the {task.name} model"):
+                    model = fitted(features.frame(form), rows)
+            except InputError as error:  # it may be that it cannot read labels, dates or a name
+                failures.append(error)
+                continue
+            if classifies and not hasattr(model, "predict_proba"):
+                raise self._unsuited(task, "has no predict_proba")
+            task.memo[key] = list(dict.fromkeys([form, *task.memo[key]]))
+            return _Fitted(model, form, classifies, task.binary, len(rows))
+        # Complaints about labels, or about columns that encoding renamed, are the least telling.
+        raise min(failures, key=lambda e: "convert" in str(e) or "column" in str(e).lower())
+
+    def _forms(self, task: Task, rows: np.ndarray, fitted: Any) -> list[str]:
+        """The forms in which to offer the covariates, best first. See `Features.frame`."""
+        if task.design.is_formula:
+            return ["plain", "encoded"]
+        whole = task.features.frame("dated")
+        kinds = {name: kind_of(whole[name]) for name in whole}
+        dated = ["dated"] if {"date", "time"} & set(kinds.values()) else []
+        levels = {k: whole[k].unique() for k in whole if kinds[k] in ("category", "text")}
+        codes = {k: [bracketed(v) for v in vs if bracketed(v) is not v] for k, vs in levels.items()}
+        codes = {name: labels for name, labels in codes.items() if labels}
+        settings = repr(getattr(self.estimator, "get_params", dict)()) if codes else ""
+        if any(repr(label) in settings for labels in codes.values() for label in labels):
+            return ["typed", "plain", "encoded"]
+        some = rows[:: max(1, len(rows) // _TRIAL_ROWS)]
+
+        def takes_as_labels(name: str) -> bool:
+            """A learner that accepts "[1]" in place of 1 cannot be using it as a quantity."""
+            for form in "given", *dated:
+                frame = task.features.take(some).frame(form)
+                try:
+                    with warnings.catch_warnings():
+                        warnings.simplefilter("ignore")
+                        fitted(frame.assign(**{name: frame[name].map(bracketed)}), some)
+                    return True
+                except Exception as error:
+                    if "unknown categor" in str(error):  # from an encoder that was told the levels
+                        return True
+            return False
+
+        if all(map(takes_as_labels, codes)):
+            return ["given", "plain", "encoded", *dated]
+        return ["plain", "encoded"]
+
+    def _unsuited(self, task: Task, fault: str) -> InputError:
+        return InputError(
+            f"{type(self.estimator).__name__} {fault}, so it cannot be the {task.name} model. Use "
+            "a regressor, or one learner for each: learner={'instrument': ..., 'treatment': ..., "
+            "'outcome': ...}."
+        )
 
 
 @dataclass(frozen=True)
@@ -90,16 +112,16 @@ class _Fitted:
     form: str
     classifies: bool
     binary: bool
+    training_rows: int = 0
 
     def __call__(self, features: Features) -> np.ndarray:
-        frame = getattr(features, self.form)
-        try:
+        frame = features.frame(self.form)
+        with blaming(self.model, "to predict held-out rows"):
             if self.classifies:
                 return np.asarray(self.model.predict_proba(frame), float)[:, 1]
             predictions = np.asarray(self.model.predict(frame), float).ravel()
-        except ValueError as error:
-            raise InputError(
-                f"{type(self.model).__name__} cannot predict held-out rows: {error}. If a rare "
-                "level is absent from a fold, give the encoder handle_unknown='ignore'."
-            ) from error
         return predictions.clip(0, 1) if self.binary else predictions
+
+    def __getstate__(self) -> dict[str, Any]:
+        warn_if_holding_rows(self.model, self.training_rows)
+        return vars(self)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,26 +31,38 @@ class Features:
         raw = self.raw
         return Features(self.matrix[rows], self.design, raw and (lambda: raw().take(rows)))
 
-    @functools.cached_property
-    def encoded(self) -> pd.DataFrame:
-        """Numbers in the user's units, without the intercept."""
-        return pd.DataFrame(
-            (self.matrix + self.design.centre)[:, 1:], columns=self.design.names[1:]
-        )
+    def frame(self, form: str) -> pd.DataFrame:
+        """The covariates as a scikit-learn estimator may want them.
 
-    @functools.cached_property
-    def typed(self) -> pd.DataFrame:
-        """The columns as they came, but with no label that could be taken for a number."""
-        if self.raw is None:
-            return self.encoded
+        | `form` | Columns |
+        |---|---|
+        | `"given"` | as they came, but with dates and times in days |
+        | `"dated"` | as they came |
+        | `"typed"` | as they came, but with brackets round labels that look like numbers |
+        | `"encoded"` | numbers in the user's units, without the intercept |
+        | `"plain"` | the same, under names that LightGBM and XGBoost accept |
+        """
+        if self.raw is None or form in ("encoded", "plain"):
+            names = self.design.names[1:]
+            values = (self.matrix + self.design.centre)[:, 1:]
+            return pd.DataFrame(values, columns=_plain_names(names) if form == "plain" else names)
         batch = self.raw()
         frame = batch.frame(self.design.sources)
-        for name in (name for name in frame if not is_numeric(batch[name])):
-            frame[name] = frame[name].map(_unmistakable)
-        return frame
+        for name in frame:
+            if not is_numeric(batch[name]):
+                frame[name] = frame[name].map(bracketed) if form == "typed" else frame[name]
+            elif form == "given" and frame[name].dtype.kind not in "biuf":
+                frame[name] = batch[name]
+        return frame.rename(columns=str)
 
 
-def _unmistakable(level: Any) -> Any:
+def _plain_names(names: list[str]) -> list[str]:
+    plain = [re.sub(r"[][<>{}\":,\s]", "_", name) for name in names]
+    return plain if len(set(plain)) == len(plain) else [f"x{j}" for j in range(len(plain))]
+
+
+def bracketed(level: Any) -> Any:
+    """A label, in brackets if it could be taken for a number."""
     try:
         float(level)
     except (TypeError, ValueError):

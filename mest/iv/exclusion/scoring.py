@@ -11,9 +11,10 @@ import numpy as np
 from mest.engine.rows import Chunk
 from mest.iv.discontinuity.estimator import basis
 from mest.iv.study import Study
-from mest.learners.adapter import as_learner, fresh_copy, weight_arguments
+from mest.learners.adapter import as_learner
 from mest.learners.glm import GLM
-from mest.learners.task import Features, Learner, Predictor, Task
+from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
+from mest.learners.task import Features, Predictor, Task
 
 _GRID_SIZE = 100
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit
@@ -29,9 +30,14 @@ def is_causal_forest(learner: Any) -> bool:
 @dataclass(frozen=True)
 class _CausalScore:
     model: Any
+    training_rows: int = 0
 
     def __call__(self, features: Features) -> np.ndarray:
-        return np.asarray(self.model.predict(features.encoded.to_numpy()), float).ravel()
+        return np.asarray(self.model.predict(features.frame("encoded").to_numpy()), float).ravel()
+
+    def __getstate__(self) -> dict[str, Any]:
+        warn_if_holding_rows(self.model, self.training_rows)
+        return vars(self)
 
 
 class Scorer:
@@ -47,17 +53,17 @@ class Scorer:
         """A score learnt from the rows at these positions, and from no others."""
         columns = self.chunk.columns
         if is_causal_forest(self.learner):
-            model = fresh_copy(self.learner, seed)
-            weights = weight_arguments(model, self.treatment.weights(rows))
-            x = self.features.take(rows).encoded.to_numpy()
-            model.fit(x, columns["z"][rows], columns["d"][rows], **weights)
-            return _CausalScore(model)
+            data = self.features.take(rows).frame("encoded").to_numpy()
+            data = data, columns["z"][rows], columns["d"][rows]
+            with blaming(self.learner, "as the compliance model"):
+                model = fitted_copy(self.learner, data, self.treatment.weights(rows), seed)
+            return _CausalScore(model, len(rows))
         pseudo = np.zeros(len(self.chunk))
         pseudo[rows] = self._pseudo_outcome(rows, seed)
         dataset = self.dataset.with_columns(lambda _: {"pseudo": pseudo})
         task = Task("compliance", dataset, "p", self.features.design, "pseudo", False)
-        learner = _forest(len(rows)) if self.learner is None else as_learner(self.learner)
-        return learner._fit(task, rows, seed)
+        learner = _forest(self.chunk.count[rows]) if self.learner is None else self.learner
+        return as_learner(learner)._fit(task, rows, seed)
 
     def _pseudo_outcome(self, rows: np.ndarray, seed: int) -> np.ndarray:
         """The doubly robust score of the first stage, whose conditional mean is the compliance."""
@@ -78,11 +84,16 @@ class Scorer:
         return encouraged - without + contrast * (d - np.where(z, encouraged, without))
 
 
-def _forest(n: int) -> Learner:
+def _forest(counts: np.ndarray) -> Any:
     from sklearn.ensemble import ExtraTreesRegressor
 
+    n = counts.sum()
     leaf, jobs = max(5, round(n**0.5 / 2)), -1 if n > 10_000 else None
-    return as_learner(ExtraTreesRegressor(64, min_samples_leaf=leaf, n_jobs=jobs))
+    if n == len(counts):
+        return ExtraTreesRegressor(64, min_samples_leaf=leaf, n_jobs=jobs)
+    # A row that stands for several must count as several towards a leaf.
+    share = min(0.5, leaf / n * (1 - 1e-9))
+    return ExtraTreesRegressor(64, min_weight_fraction_leaf=share, n_jobs=jobs)
 
 
 def _regressors(chunk: Chunk, with_covariates: bool = True) -> tuple[np.ndarray, Any]:

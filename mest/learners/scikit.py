@@ -1,0 +1,125 @@
+"""Fitting an estimator that has scikit-learn's interface: its seeds, its weights, its errors."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import io
+import pickle
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.errors import InputError, MestError, warn
+
+# Meta-estimators whose `fit` hands its keywords to the estimator under this attribute.
+_PASS_THROUGH = {"BaseSearchCV": "estimator", "TransformedTargetRegressor": "regressor"}
+_SOME_ROWS = ("support_vectors_", "_fit_X", "X_train_", "X_fit_", "X_thresholds_")
+
+
+@contextlib.contextmanager
+def blaming(estimator: Any, doing: str) -> Iterator[None]:
+    """Report a learner's own error as one of mest's, with what it was doing."""
+    try:
+        yield
+    except MestError:
+        raise
+    except Exception as error:  # each library has its own kinds
+        advice = ""
+        if "unknown categor" in str(error):
+            advice = " If a rare level is absent from a fold, give handle_unknown='ignore'."
+        raise InputError(
+            f"{type(estimator).__name__} failed {doing}. {type(error).__name__}: "
+            f"{str(error).strip().rstrip('.')}.{advice}"
+        ) from error
+
+
+def fitted_copy(estimator: Any, data: tuple[Any, ...], weights: np.ndarray, seed: int) -> Any:
+    """A clone fitted to the data, and seeded wherever the user left its randomness open."""
+    from sklearn.base import clone
+
+    model = clone(estimator, safe=False)
+    _seed(model, seed % 2**32)
+    options = (
+        {} if np.allclose(weights, 1.0, rtol=1e-14, atol=0) else {weights_name(model): weights}
+    )
+    with _global_seed(seed % 2**32), warnings.catch_warnings():
+        # Some meta-estimators only warn when what they wrap cannot take the weights.
+        warnings.filterwarnings("error", ".*does not appear to accept sample_weight")
+        model.fit(*data, **options)
+    return model
+
+
+def _seed(part: Any, seed: int) -> None:
+    """Seed an estimator and all that is inside it, such as a shuffled split or a grid's entries."""
+    if isinstance(part, list | tuple | Mapping):
+        for item in part.values() if isinstance(part, Mapping) else part:
+            _seed(item, seed)
+    elif hasattr(part, "get_params") and not isinstance(part, type):
+        settings = part.get_params(deep=False)
+        if settings.get("random_state", 0) is None:
+            part.set_params(random_state=seed)
+        _seed(settings, seed)
+    elif hasattr(part, "split") and getattr(part, "random_state", 0) is None:
+        part.random_state = seed
+
+
+@contextlib.contextmanager
+def _global_seed(seed: int) -> Iterator[None]:
+    """For randomness that no parameter shows. The user's own stream is put back after."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+def weights_name(estimator: Any) -> str:
+    """The keyword of `fit` for weights. To ignore them would change the estimand, so is refused."""
+    from sklearn import get_config
+
+    parameters = inspect.signature(estimator.fit).parameters
+    is_open = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    ancestors = [kind.__name__ for kind in type(estimator).__mro__]
+    if "sample_weight" in parameters or (is_open and get_config()["enable_metadata_routing"]):
+        return "sample_weight"
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        return f"{name}__{weights_name(last)}"
+    for ancestor, attribute in _PASS_THROUGH.items():
+        if ancestor in ancestors:
+            inner = getattr(estimator, attribute)
+            return "sample_weight" if inner is None else weights_name(inner)
+    if is_open and type(estimator).__module__.startswith("sklearn."):  # these pass it on, or raise
+        return "sample_weight"
+    raise InputError(
+        f"{type(estimator).__name__}.fit takes no sample_weight, so the weights cannot reach it. "
+        "Choose a learner that takes them."
+    )
+
+
+def warn_if_holding_rows(model: Any, training_rows: int) -> None:
+    """Warn that a fitted model, which is being pickled, has kept rows that it was trained on."""
+    found = []
+
+    class Searcher(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if isinstance(part, np.ndarray | pd.DataFrame | pd.Series):
+                if part.ndim == 2 and len(part) == training_rows:
+                    found.append(part)
+                holds_objects = isinstance(part, np.ndarray) and part.dtype.kind == "O"
+                return None if holds_objects else 0  # which saves writing out the numbers
+            found.extend(name for name in _SOME_ROWS if name in getattr(part, "__dict__", ()))
+            return None
+
+    Searcher(io.BytesIO()).dump(model)
+    if found:
+        warn(
+            f"{type(model).__name__} keeps rows that it was trained on, so this pickle holds the "
+            "predictors' values for those people. Guard it as you would the data, or pickle only "
+            ".on_kept, or use a learner that keeps none, such as the default."
+        )
