@@ -31,6 +31,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help).")
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mest", description="Instrumental-variable analysis of a data file.")
     parser.add_argument("--version", action="version", version=f"mest {mest.__version__}")
@@ -73,8 +80,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0)
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")
-    add("--cutoff", type=float)
-    add("--bandwidth", type=float)
+    add("--cutoff", type=_number_or_text, help="a number, or a date such as 2010-01-01")
+    add("--bandwidth", type=float, help="for dates, in days")
     add = analyze.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding")
     add("--sep", help="the separator")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -41,10 +43,23 @@ def warn(message: str) -> None:
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:
-    """Quote the first few names for a message."""
-    quoted = [repr(name) for name in names]
+    """Quote the first few names for a message. A run of dummies is given as one, and last."""
+    names = list(names)
+    families = Counter(map(_family, names)) if len(names) > most else Counter[str]()
+    large = {family: count for family, count in families.items() if count > 3}
+    quoted = [repr(name) for name in names if _family(name) not in large]
+    quoted += [f"{family!r} ({count} of them)" for family, count in large.items()]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def _family(name: Any) -> str:
+    """A name without the part that tells one dummy from the next."""
+    for level in r"(?<=\[T\.)[^][]*(?=\])", r"(?<=\[)[^][]*(?=\]\])", r"\d[\d.]*", r"(?<=_)[^_\]]+":
+        family, found = re.subn(level, "*", str(name))
+        if found:
+            return family
+    return str(name)
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from sklearn.linear_model import LinearRegression
 
 import mest
 from mest import equations as eq
@@ -21,21 +20,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
 X = {"covariates": ["income", "year", "square", "region"]}
 CUT = {"outcome": "y", "treatment": "above", "running": "running", "cutoff": 0.0}
+EXCLUSION = ROLES | {"predictors": ["income", "year"], "folds": "fold"}
 
 
 def engine(function, block):
     return lambda data, **options: function(block, data, **options)[["d"]]
-
-
-class Smooth(LinearRegression):
-    """Least squares that, unlike scikit-learn's own, does not feel the columns' units."""
-
-    def fit(self, x, y, sample_weight=None):
-        self.scale = x.std().to_numpy()
-        return super().fit(x.to_numpy(float) / self.scale, y, sample_weight)
-
-    def predict(self, x):
-        return super().predict(x.to_numpy(float) / self.scale)
 
 
 # Each is an estimator, and the checks that do not apply to it.
@@ -55,27 +44,8 @@ ESTIMATORS = {
     "dr stacked": (partial(iv.dr_late, **ROLES, **X, folds=1), ""),
     "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
     # Its inner folds are drawn by position, so they part the copies of a repeated row.
-    "exclusion": (
-        partial(
-            iv.exclude_noncompliers,
-            **ROLES,
-            predictors=["income", "year"],
-            folds="fold",
-            learner=Smooth(),
-        ),
-        "files counts",
-    ),
-    "soft exclusion": (
-        partial(
-            iv.exclude_noncompliers,
-            **ROLES,
-            predictors=["income", "year"],
-            folds="fold",
-            learner=Smooth(),
-            weighting="soft",
-        ),
-        "files",
-    ),
+    "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files counts"),
+    "soft exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION, weighting="soft"), "files"),
     "synthetic": (partial(iv.synthetic_cace, **ROLES, **X), "files"),
 }
 
@@ -178,10 +148,7 @@ def test_rows_keep_their_index(name):
     result = baseline(name)
     influence = getattr(result, "candidates", result).influence()
     assert len(influence) == result.n and influence.index.isin(data(name).index).all()
-    if name != "liml":  # whose sandwich centres on other scores than its root
-        close(
-            np.sqrt((influence**2).sum()) / result.n, getattr(result, "candidates", result).se, 1e-7
-        )
+    close(np.sqrt((influence**2).sum()) / result.n, getattr(result, "candidates", result).se, 1e-7)
 
 
 @each("missing")

@@ -160,10 +160,15 @@ def _meaning(level: Any) -> float | None:
     return float(level) if isinstance(level, int | float | np.number | np.bool_) else None
 
 
+def reads_as_binary(levels: Iterable[Any] | None) -> bool:
+    """Whether every level plainly means 0 or 1. `None` is many levels."""
+    return levels is not None and all(_meaning(level) in (0, 1) for level in levels)
+
+
 def check_binary(role: str, name: Any, levels: Iterable[Any] | None) -> None:
     """Refuse a coding in which it is not obvious which level is 1. `None` is many levels."""
     found = None if levels is None else list(levels)
-    if found is not None and all(_meaning(level) in (0, 1) for level in found):
+    if reads_as_binary(found):
         return
     if found is not None and len(found) <= 2:
         raise InputError(

@@ -12,6 +12,12 @@ from mest.engine.stages import CONDITION_LIMIT, Stage, balance, invert, one_stag
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 
 
+class RunawayError(ConvergenceError):
+    """Some parameters went off towards infinity."""
+
+    parameters: Sequence[str] = ()
+
+
 class Names(NamedTuple):
     """Labels for messages."""
 
@@ -29,17 +35,6 @@ def _pick(labels: Sequence[str], which: Any) -> list[str]:
     return [labels[i] for i in np.arange(len(labels))[which]]
 
 
-def check_smooth(jumps: np.ndarray, names: Names) -> None:
-    """Refuse a psi that moves with a parameter only in steps, since its derivative is silent."""
-    if jumps.any():
-        raise IdentificationError(
-            f"Equation {listing(_pick(names.equations, jumps.any(axis=1)))} depends on "
-            f"{listing(_pick(names.parameters, jumps.any(axis=0)))} only through an indicator or "
-            "rounding, so its derivative is zero and the sandwich would be wrong. Smooth the step "
-            "(see mest.equations.quantile), or use jax.lax.stop_gradient to hold it fixed."
-        )
-
-
 def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestError:
     """The error for a square system that went from `start` to `end` without finding a root."""
     for point, where in (start, "the starting values"), (end, "the values reached"):
@@ -48,7 +43,8 @@ def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestEr
             return ConvergenceError(
                 f"Equation {listing(_pick(names.equations, broken))} or its derivative is NaN or "
                 f"infinite at {where}. Look for a division by zero, or a log or root of a "
-                "value that is not positive, and start from values at which psi is defined."
+                "value that is not positive, and start from values at which psi is defined. If "
+                "jnp.where hides such a value from jax.grad, make its input safe with another."
             )
     whole = one_stage(len(theta))
     start_inverse, start_condition = invert(start.slope, whole)
@@ -56,12 +52,14 @@ def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestEr
         if invert(end.slope, whole)[1] > CONDITION_LIMIT:
             return unidentified(end.slope, names.parameters)
     elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
-        return ConvergenceError(
+        error = RunawayError(
             "No finite root was found: the equations stop responding to "
             f"{listing(_pick(names.parameters, runaway))}. In a logistic or Poisson model this "
             "is separation: that column predicts the outcome perfectly for some rows. Drop the "
             "column, merge its rare levels or add a penalty; otherwise try another `init`."
         )
+        error.parameters = _pick(names.parameters, runaway)
+        return error
     residual = np.abs(end.value) / np.where(end.scale > 0, end.scale, 1.0)
     worst = _pick(names.equations, residual >= 0.5 * residual.max())
     return ConvergenceError(

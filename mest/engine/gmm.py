@@ -25,6 +25,7 @@ Weighting = np.ndarray | Model
 class Minimum(NamedTuple):
     """Where GMM ended. W is `whitener' whitener`, and `combination` is G'W."""
 
+    start: np.ndarray
     theta: np.ndarray
     whitener: np.ndarray
     combination: np.ndarray
@@ -42,16 +43,23 @@ def solve_gmm(
     method: str,
     first: Weighting,
     max_steps: int,
+    partialled: np.ndarray | None = None,
 ) -> Minimum:
-    """Minimise g'Wg, or raise."""
-    diagnosis.check_smooth(model.program.split.jumps, names)
+    """Minimise g'Wg, or raise. `partialled` marks the covariates' parameters, if they are known."""
     search = _Search(model, rows, names, variance, max_steps)
+
+    def efficient(theta: np.ndarray) -> np.ndarray:
+        meat = search.meat(theta)[0]
+        if method != "cue":
+            meat = _partial_out(meat, search.point(theta), theta, rows, partialled)
+        return search.whitener(meat)
+
     with np.errstate(all="ignore"), quiet_blas():
         whitener = first if isinstance(first, np.ndarray) else search.first_whitener(first, start)
         last = search.first_step(whitener, start, of_psi=first is model)
         for _ in range(max_steps):
             before = last.theta
-            whitener = search.whitener(search.meat(before)[0])
+            whitener = efficient(before)
             last = search.with_fixed(whitener, before)
             if method != "iterated" or last.size(last.theta - before, TOLERANCE) <= 1:
                 break
@@ -67,7 +75,7 @@ def solve_gmm(
     combination = (whitener @ point.slope).T @ whitener
     objective = float(((whitener @ point.value) ** 2).sum())
     residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
-    return Minimum(last.theta, whitener, combination, objective, residual, search.passes)
+    return Minimum(start, last.theta, whitener, combination, objective, residual, search.passes)
 
 
 class _Search:
@@ -180,6 +188,34 @@ class _Search:
         raise diagnosis.explain(
             conditions(start).square(), conditions(last.theta).square(), last.theta - start, names
         )
+
+
+def _partial_out(
+    meat: np.ndarray, point: Point, theta: np.ndarray, rows: Rows, partialled: np.ndarray | None
+) -> np.ndarray:
+    """B, with variance lent to the equations that have none because a parameter absorbs them.
+
+    The dummy of a single row has such an equation, as has that of a cluster. Adding G C G' to B
+    changes neither the estimate nor J, whatever C is (Rao, 1973, section 4i), and the result is
+    that of partialling those parameters out.
+    """
+    if not np.isfinite(meat).all():
+        return meat
+    has_spread = point.scale > 1e-12 * (np.abs(point.slope) @ np.abs(theta))
+    spread = np.where(has_spread, point.scale, np.inf)
+    strengths = np.linalg.eigvalsh(meat / np.outer(spread, spread))
+    rank = (strengths > 10 / CONDITION_LIMIT * strengths[-1]).sum()
+    # Without knowing the covariates, this cannot be told from having too few clusters.
+    too_few = partialled is None and rank >= min(rows.cluster_counts, default=np.inf) - 1
+    if rank in (0, len(meat)) or too_few:
+        return meat
+    slope = point.slope if partialled is None else point.slope[:, partialled]
+    lengths = np.linalg.norm(slope / spread[:, None], axis=0)
+    slope = slope / np.where(lengths > 0, lengths, 1.0)
+    unit = np.where(has_spread, spread, np.abs(slope).max(axis=1))
+    unit = np.where(unit > 0, unit, 1.0)
+    basis = np.linalg.qr(slope / unit[:, None])[0] * unit[:, None]
+    return meat + basis @ basis.T
 
 
 def _gauss_newton(point: Point, slope: np.ndarray, whitener: np.ndarray) -> Point:

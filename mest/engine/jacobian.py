@@ -89,7 +89,8 @@ def _gram(weight: jax.Array, slopes: jax.Array, features: jax.Array) -> jax.Arra
     left = scaled.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
-    product = left @ features.reshape(rows * a, -1)
+    # A row that `where` masks has a slope of zero, and its features may be anything, even log(0).
+    product = left @ jnp.where(jnp.isfinite(features), features, 0.0).reshape(rows * a, -1)
     return product.reshape(equations, b, -1).transpose(0, 2, 1)
 
 

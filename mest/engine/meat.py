@@ -30,9 +30,7 @@ class Variance:
             return ClusterSums(model, rows, theta, np.multiply(factors, WAY_SIGNS[: len(factors)]))
         if self.lags:
             return _NeweyWest(model, theta, self.lags)
-        return Sum(
-            model, "outer", theta, lambda b: b.padded(b.chunk.mass[b.span] * b.chunk.weight[b.span])
-        )
+        return independent_rows(model, theta)
 
     def meat(self, summed: np.ndarray, rows: Rows, n_parameters: int) -> np.ndarray:
         """B, from its accumulator's sum, with sampling weights scaled to a mean of one."""
@@ -45,6 +43,13 @@ class Variance:
                 )
             factor = (rows.n - bool(rows.cluster_counts)) / (rows.n - k)
         return summed * (factor * rows.n / rows.mass**2)
+
+
+def independent_rows(model: Model, theta: np.ndarray) -> Accumulator:
+    """What sums the meat of rows that are independent."""
+    return Sum(
+        model, "outer", theta, lambda b: b.padded(b.chunk.mass[b.span] * b.chunk.weight[b.span])
+    )
 
 
 def add_by_group(totals: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:

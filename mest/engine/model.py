@@ -64,6 +64,15 @@ class Program:
         pieces = self._pieces(consts, theta, columns, weight)
         return without_absent(weight, jnp.concatenate(pieces, axis=1))
 
+    def strays(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+        """Whether an index that is out of range affects each row's psi."""
+        one_row = functools.partial(self.split.disturbed_pieces, consts, theta)
+        spoilt = jnp.concatenate(jax.vmap(one_row, axis_size=len(weight))(columns), axis=1)
+        plain = jnp.concatenate(self._pieces(consts, theta, columns, weight), axis=1)
+        rounding = 1e-9 * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(axis=0)
+        differs = (jnp.abs(spoilt - plain) > rounding) | (jnp.isnan(spoilt) != jnp.isnan(plain))
+        return differs.any(axis=1) & (weight != 0)
+
     def total(
         self, consts: Any, theta: Any, columns: Any, weight: Any, power: int = 1
     ) -> jax.Array:
@@ -111,6 +120,16 @@ class Model:
         """One row's psi, for use inside another traced function."""
         values = [row[name] for name in self.columns]
         return jnp.concatenate(self.program.split.pieces(self.consts, theta, values))
+
+    def held_at(self, at: np.ndarray) -> Model:
+        """The model in which what `stop_gradient` holds keeps the value that it has `at` there."""
+        split = self.program.split
+
+        def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+            values = [row[name] for name in self.columns]
+            return jnp.concatenate(split.held_pieces(self.consts, theta, at, values))
+
+        return trace_model(psi, len(at), self.columns) if split.held else self
 
     def premultiplied(self, matrix: np.ndarray) -> Model:
         """The model whose psi is `matrix @ psi`."""

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine import devices
+from mest.engine.guards import SMALLEST_JUMP
+from mest.engine.jacobian import weighted_sum
 from mest.engine.model import Program
-from mest.engine.newton import Point, is_root, iterate, newton_at
+from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
 from mest.engine.solver import ACCEPTABLE, TOLERANCE
 from mest.engine.stages import invert, one_stage, pairing
 
@@ -76,6 +78,35 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
     return theta, -inverse @ jax.jvp(mean, given, tangents[1])[1]
 
 
+def _is_unsound(
+    program: Program, theta: Any, last: Newton, consts: Any, columns: Any, mass: Any
+) -> Any:
+    """Whether a stray index matters, or an equation depends on a parameter only in steps."""
+    split, unsound = program.split, jnp.zeros((), bool)
+    if split.has_indices:
+        count = summed(
+            program, lambda *a: 1.0 * program.strays(*a).sum(), consts, theta, columns, mass
+        )
+        unsound |= count > 0
+    if split.reverse_only or not split.has_steps:
+        return unsound | split.jumps.any()
+
+    def total(consts: Any, at: Any, columns: Any, weight: Any) -> Any:
+        pieces = jax.vmap(functools.partial(split.held_pieces, consts, at, theta))(columns)
+        return weighted_sum(weight, jnp.concatenate(pieces, axis=1)) / mass.sum()
+
+    def in_steps(direction: Any) -> Any:
+        def at(distance: Any) -> Any:
+            mean = functools.partial(summed, program, total, consts, columns=columns, weight=mass)
+            return jax.jvp(mean, (theta + distance * last.spread * direction,), (direction,))
+
+        values, slopes = jax.vmap(at)(np.array([0.0, -3.0, -0.1, 0.1, 3.0]))
+        moved = jnp.abs(values - values[0]) > SMALLEST_JUMP * last.value_spread
+        return (moved & (slopes == 0) & (slopes[0] == 0)).any()
+
+    return unsound | jax.lax.map(in_steps, jnp.eye(len(theta))).any()
+
+
 def solve_arrays(
     program: Program, max_steps: int, init: Any, consts: Any, columns: Any, weight: Any, count: Any
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -88,7 +119,7 @@ def solve_arrays(
         is_root(last, outer * count.sum(), ACCEPTABLE, jnp)
         & (last.condition < _CONDITION_LIMIT)
         & (jnp.minimum(weight, count) >= 0).all()
-        & (not program.split.jumps.any())
+        & ~_is_unsound(program, *jax.lax.stop_gradient((theta, last, consts, columns, mass)))
     )
     # Multiplying, unlike selecting, makes a failure's derivatives NaN as well.
     validity = jnp.where(converged, 1.0, jnp.nan)

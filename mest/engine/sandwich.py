@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mest.engine.jackknife import jackknife_cov
-from mest.engine.meat import Variance
+from mest.engine.meat import Variance, independent_rows
 from mest.engine.model import Model, in_float64
 from mest.engine.passes import row_values, run_pass
+from mest.engine.rounding import without_noise
 from mest.engine.rows import MemoryRows, Rows
 from mest.engine.solver import ILL_CONDITIONED, Root, final_pass
 from mest.engine.stages import invert, one_stage
@@ -56,7 +57,14 @@ def sandwich(
         cov = jackknife_cov(model, scores or model, rows, theta, inverse)
     else:
         cov = inverse @ middle @ inverse.T / rows.n
-    return Sandwich(theta, (cov + cov.T) / 2, meat, scores or model, -inverse)
+    in_meat = scores or model
+
+    def unclustered() -> np.ndarray:
+        return run_pass(in_meat, rows, independent_rows(in_meat, theta))[0] * rows.n / rows.mass**2
+
+    by_row = unclustered if rows.cluster_counts else None
+    cov = without_noise((cov + cov.T) / 2, replace(root, meat=meat), inverse, middle, by_row)
+    return Sandwich(theta, cov, meat, in_meat, -inverse)
 
 
 def _meat(scores: Model, rows: Rows, theta: np.ndarray, variance: Variance) -> np.ndarray:

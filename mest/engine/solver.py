@@ -47,6 +47,29 @@ class Root:
     condition: float
     residual: float
     passes: int
+    rounding: np.ndarray  # each equation's rounding error
+
+    @classmethod
+    def at(
+        cls,
+        theta: np.ndarray,
+        last: Newton,
+        point: Point,
+        meat: np.ndarray | None,
+        residual: float,
+        passes: int,
+    ) -> Root:
+        """A root, from the last Newton step that was worked out near it."""
+        return cls(
+            theta=theta,
+            point=point,
+            inverse=last.inverse,
+            meat=meat,
+            condition=last.condition,
+            residual=residual,
+            passes=passes,
+            rounding=last.value_noise,
+        )
 
 
 @functools.cache
@@ -72,7 +95,6 @@ def find_root(
 
     `init` may be the root of the same psi on similar rows, whose Jacobian is then reused.
     """
-    diagnosis.check_smooth(model.program.split.jumps, names)
     with np.errstate(all="ignore"), quiet_blas():
         return _Search(model, rows, names, variance, max_steps).run(init)
 
@@ -204,7 +226,7 @@ class _Search:
     def root(self, last: Newton, point: Point, meat: np.ndarray | None) -> Root:
         residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
         theta = last.theta + last.step
-        return Root(theta, point, last.inverse, meat, last.condition, residual, self.passes)
+        return Root.at(theta, last, point, meat, residual, self.passes)
 
     def failure(self, init: np.ndarray, theta: np.ndarray, failed: int | None) -> Exception:
         if failed is None:

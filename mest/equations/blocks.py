@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import pandas as pd
 from mest.engine.model import in_float64
 from mest.errors import InputError, suggestion
 from mest.inference.binding import Offer, Psi
+from mest.inference.fitting import Limit
 from mest.inference.layout import flatten
 
 Variable = str | Callable[[Any, Any], Any]
@@ -43,6 +45,7 @@ class Block:
     _subset: Variable | None = None
     _domains: tuple[Domain, ...] = ()
     _instruments: Callable[[Any], Any] | None = None
+    _bounds: tuple[tuple[Equations, str, str], ...] = ()  # the parts of a `Limit`
 
     def __call__(self, theta: Any, row: Any) -> Any:
         """One row's equations."""
@@ -57,6 +60,16 @@ class Block:
 
     def _initial(self, offer: Offer) -> Any:
         return self._start(_shapes(offer, OrderedDict(), {}))
+
+    def _limits(self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)) -> list[Limit]:
+        """`locate` gives this block's own parameters and its view of a whole theta."""
+
+        def in_subset(is_broken: Equations, whole: Any, row: Any) -> Any:
+            own, theta = locate(whole)
+            inside = True if self._subset is None else read(self._subset, theta, row) != 0
+            return 1.0 * (inside & is_broken(own, theta, row))
+
+        return [Limit(functools.partial(in_subset, f), *words) for f, *words in self._bounds]
 
     def _pilot_psi(self) -> Psi | None:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
@@ -150,6 +163,16 @@ class _Stack:
         for name, member in self.blocks.items():
             starts[name] = member._start(_shapes(offer, dict(starts), self.blocks))
         return starts
+
+    def _limits(self) -> list[Limit]:
+        def locate(name: str, theta: Any) -> Any:
+            return theta[name], _view(theta, self.blocks)
+
+        return [
+            limit._replace(fault=f"In block {name!r}: {limit.fault}")
+            for name, member in self.blocks.items()
+            for limit in member._limits(functools.partial(locate, name))
+        ]
 
     def _pilot_psi(self) -> Psi | None:
         needed = any(member._pilot for member in self.blocks.values())

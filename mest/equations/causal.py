@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mest.equations.blocks import Block, Domain, Variable, read
 
 
-def _two_arms(
-    arm: Callable[[int, Any, Any, Any], Any], domains: tuple[Domain, ...], subset: Variable | None
-) -> Block:
+def _two_arms(arm: Callable[[int, Any, Any, Any], Any], subset: Variable | None) -> Block:
     def equations(own: Any, theta: Any, row: Any) -> Any:
         return {
             "ate": own["treated"] - own["untreated"] - own["ate"],
@@ -19,14 +18,21 @@ def _two_arms(
         }
 
     start = {"ate": 0.0, "treated": 0.0, "untreated": 0.0}
-    return Block(equations, lambda _: start, _subset=subset, _domains=domains)
+    return Block(equations, lambda _: start, _subset=subset)
 
 
-def _domains(treatment: Variable, propensity: Variable) -> tuple[Domain, ...]:
-    return (
+def _weighting(block: Block, treatment: Variable, propensity: Variable) -> Block:
+    """The block, knowing the values that a treatment and its propensity may take."""
+    domains = (
         Domain(treatment, lambda a: a * a == a, "0 or 1", varies=True),
         Domain(propensity, lambda e: (e > 0) & (e < 1), "strictly between 0 and 1"),
     )
+    impossible = (
+        lambda _, theta, row: abs(read(propensity, theta, row) - 0.5) > 0.5,
+        "The propensity is outside 0 to 1 in {rows}",
+        "Fit the propensity with family='binomial'.",
+    )
+    return replace(block, _domains=domains, _bounds=(impossible,) if callable(propensity) else ())
 
 
 def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row: Any) -> Any:
@@ -40,7 +46,7 @@ def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None
     def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
         return read(treated if which else untreated, theta, row) - mean
 
-    return _two_arms(arm, (), subset)
+    return _two_arms(arm, subset)
 
 
 def ipw(
@@ -57,7 +63,7 @@ def ipw(
         weight = _weight(which, treatment, propensity, theta, row)
         return weight * read(y, theta, row) - (weight if normalise else 1.0) * mean
 
-    return _two_arms(arm, _domains(treatment, propensity), subset)
+    return _weighting(_two_arms(arm, subset), treatment, propensity)
 
 
 def aipw(
@@ -76,4 +82,4 @@ def aipw(
         weight = _weight(which, treatment, propensity, theta, row)
         return fitted + weight * (read(y, theta, row) - fitted) - mean
 
-    return _two_arms(arm, _domains(treatment, propensity), subset)
+    return _weighting(_two_arms(arm, subset), treatment, propensity)

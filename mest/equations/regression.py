@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy import special
 
-from mest.equations.blocks import Block, Covariates, Domain, Regressors, Variable, read
+from mest.equations.blocks import Block, Covariates, Domain, Equations, Regressors, Variable, read
 from mest.errors import InputError, check_between, check_choice, check_count
 
 _INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
@@ -120,15 +120,43 @@ def glm(
         zeros = design.zeros(shape_of)
         return pd.concat([zeros, pd.Series({"alpha": 0.0})]) if free_alpha else zeros
 
+    def mean(own: Any, theta: Any, row: Any) -> Any:
+        return inverse_link(predictor(own, theta, row))
+
+    bounds: list[tuple[Equations, str, str]] = []
+    if family == "binomial" and chosen in ("log", "identity"):
+        other = "'poisson', whose sandwich" if chosen == "log" else "'gaussian', whose sandwich"
+        bounds.append(
+            (
+                lambda *args: jnp.abs(mean(*args) - 0.5) > 0.5,
+                "The fitted risk is outside 0 to 1 in {rows}",
+                f"Use family={other} is valid for a 0/1 response.",
+            )
+        )
+    elif family != "gaussian" and chosen == "identity":
+        remedy = "Use link='log', or family='gaussian'."
+        bounds.append(
+            (lambda *args: mean(*args) <= 0, "The fitted mean is negative in {rows}", remedy)
+        )
+    if free_alpha:
+        bounds.append(
+            (
+                lambda own, *_: own[-1] < 0,
+                "alpha is negative, since the counts vary less than Poisson ones",
+                "The negative binomial then fits best at alpha = 0; use family='poisson'.",
+            )
+        )
+
     # Other links' likelihoods are undefined or not concave at zero, so moments lead the way.
     canonical = (family, chosen) in _CANONICAL
     return Block(
         moments if canonical else scores,
         start,
-        lambda *args: inverse_link(predictor(*args)),
+        mean,
         None if canonical else moments,
         subset,
         (Domain(y, *_DOMAINS[family]),) if family in _DOMAINS else (),
+        _bounds=tuple(bounds),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -105,6 +106,7 @@ class Bound:
     model: Model
     layout: Layout
     result: Layout
+    is_users: bool = True  # and so needs guarding against jumps and stray indices
 
     @property
     def names(self) -> Names:
@@ -144,7 +146,7 @@ def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
     slots, structure = jax.tree.flatten(layout.template)
     shapes = tuple(offer.shapes.items())
     known = _bind_once(psi, structure, tuple(slots), shapes, offer.whole, root)
-    return Bound(known.model, layout, known.result)
+    return Bound(known.model, layout, known.result, is_users=False)
 
 
 @functools.lru_cache(128)
@@ -181,11 +183,17 @@ def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
 
     try:
         model = _with_fewest_integers(attempt, offer.whole)
+        model.program.split.require_derivative()
     except _NOT_TRACEABLE as error:
         raise InputError(
             "JAX cannot trace this function. Use jax.numpy in place of numpy and math, and "
-            f"jnp.where in place of `if` or a mask. JAX said: {str(error).splitlines()[0]}"
+            "jnp.where in place of `if` or a mask. To look a value up in a NumPy array or a list, "
+            "write jnp.asarray(table)[index] inside the function. JAX said: " + _first_line(error)
         ) from error
+    except MestError:
+        raise
+    except (TypeError, ValueError, IndexError, KeyError, NotImplementedError) as error:
+        raise _failure(error) from error
     _check_precision(model)
     return Bound(model, layout, results[-1])
 
@@ -216,20 +224,24 @@ def _with_fewest_integers(
     return model
 
 
-@in_float64
-def check_indices(model: Model, theta: np.ndarray, columns: Mapping[Any, np.ndarray]) -> None:
-    """Refuse a column that indexes past an array's end, which JAX would pass over in silence."""
-    for name in (name for name, spec in model.columns.items() if spec.dtype == np.int64):
-        from jax.experimental import checkify
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
 
-        values = columns[name].reshape(len(columns[name]), -1).max(axis=1)
-        row = {k: columns[k][values.argmax()].astype(s.dtype) for k, s in model.columns.items()}
-        error, _ = jax.jit(checkify.checkify(model.__call__, checkify.index_checks))(theta, row)
-        if error.get() is not None:
-            raise InputError(
-                f"psi indexes past the end of an array where {name!r} is {values.max():g}. "
-                "Number its levels from 0, and give init an element for each."
-            )
+
+def _failure(error: Exception) -> InputError:
+    """The error for a function that JAX can trace in principle, but could not here."""
+    said, advice = _first_line(error), "The function failed."
+    if isinstance(error, NotImplementedError) or re.search(r"(?i)differentia|gradient|jvp", said):
+        advice = (
+            "JAX lacks a derivative that this function needs. mest differentiates it once, so "
+            "what is inside jax.grad is differentiated twice. Write that step with other "
+            "operations, such as a series or a quadrature, or give it a rule with jax.custom_jvp."
+        )
+    elif "Indexer must have integer" in said:
+        advice = "An index must be a whole number; write row[name].astype(int)."
+    elif "unhashable" in said:
+        advice = "A dict cannot be looked up by a column; write jnp.asarray(table)[index]."
+    return InputError(f"{advice} {type(error).__name__}: {said}")
 
 
 def is_traced(value: Any) -> bool:
@@ -247,6 +259,7 @@ def _check_precision(model: Model) -> None:
             if (values != np.round(values * 256) / 256).any():
                 warn(
                     f"The function closes over a {const.dtype} array of shape {const.shape}, good "
-                    "to 7 digits at most. Make it with numpy rather than jax.numpy; if it is a "
+                    "to 7 digits at most. Make it with numpy rather than jax.numpy, and to index "
+                    "it by a column write jnp.asarray(table)[...] inside the function. If it is a "
                     "NumPy array that a 32-bit jit has used, close over its .copy()."
                 )

@@ -65,10 +65,13 @@ def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int =
         )
     draws = np.where(defined, draws[succeeded], np.nan)
     clustered = " by cluster" if "cluster" in of.variance_type else ""
+    cov = np.atleast_2d(np.cov(draws, rowvar=False))
+    unknown = np.isnan(np.diag(of._cov))  # resampling cannot find what the clusters hide
+    cov[unknown, unknown] = np.nan
     return of._as(
         Bootstrap,
         variance_type=f"{method} bootstrap{clustered}, {reps:,} replicates, {failed + lost} failed",
-        _cov=np.atleast_2d(np.cov(draws, rowvar=False)),
+        _cov=cov,
         method=method,
         failed=failed + lost,
         _draws=draws,

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
+from mest.engine.guards import check_function_indices, stepped_outputs
 from mest.engine.model import at_each, value_and_jacobian
 from mest.errors import InputError, check_choice, check_count, listing, suggestion, warn
 from mest.inference import wald
 from mest.inference.binding import bind_function
-from mest.inference.layout import Layout, align, describe, flatten, join
+from mest.inference.layout import Layout, align, describe, flatten, in_order_of, join
 from mest.inference.lineage import Lineage
 from mest.inference.weak_sets import ConfidenceSet, invert_test
 
@@ -75,8 +76,7 @@ class Estimates:
         if isinstance(estimate, dict) and all(np.ndim(v) == 0 for v in estimate.values()):
             estimate = pd.Series(estimate)  # keeps the order that `cov` was written in
         layout, values = flatten(estimate, "estimate")
-        if isinstance(cov, pd.DataFrame) and set(cov.index) == set(layout.labels):
-            cov = cov.loc[layout.labels, layout.labels]
+        cov = in_order_of(cov, layout.labels, layout.labels, what="cov")
         matrix = np.atleast_2d(np.array(cov, np.float64))
         wald.check_covariance(matrix, len(values))
         return Estimates(
@@ -131,7 +131,12 @@ class Estimates:
             f: Takes a pytree shaped like `.estimate` and returns any pytree, using `jax.numpy`.
             labels: One label for each number that `f` returns.
         """
+        return self._derive(f, labels)._warned()
+
+    def _derive(self, f: Callable[[Any], Any], labels: Sequence[Any] | None = None) -> Estimates:
         bound = bind_function(f, self._layout)
+        if bound.is_users:
+            check_function_indices(bound.model, self._values)
         layout, split = bound.result, bound.model.program.split
         if labels is not None:
             if len(labels) != len(layout):
@@ -148,12 +153,26 @@ class Estimates:
                 f"{listing(layout.labels[broken])} or its derivative is NaN or infinite at the "
                 "estimates. Look for a division by zero, or a log or root of a negative number."
             )
-        if (stepped := split.jumps.any(axis=1)).any() and not hasattr(self, "replicates"):
+        by_delta = bound.is_users and not hasattr(self, "replicates")
+        if by_delta and (stepped := stepped_outputs(bound.model, self._values, self._errors)).any():
             warn(
                 f"{listing(layout.labels[stepped])} depends on an estimate only through a step, "
                 "which the delta method cannot see. Derive it from .bootstrap() instead."
             )
         return self._mapped(values, jacobian, layout, lambda draws: at_each(bound.model, draws))
+
+    def _warned(self: E) -> E:
+        """These estimates, after a warning about any that have no standard error."""
+        for cause in wald.lacking_variance(self._values, self._cov, self._layout.labels):
+            warn(cause)
+        return self
+
+    def _finished(self: E) -> E:
+        """These estimates as the answer to a user's call. No variance at all is no precision."""
+        if self._cov.any():
+            return self._warned()
+        unknown = np.diag(np.full(len(self._values), np.nan))
+        return dataclasses.replace(self, _cov=unknown)._warned()
 
     def __getitem__(self, labels: Any) -> Estimates:
         """One estimate by its label, or several by a list of labels."""
@@ -186,7 +205,7 @@ class Estimates:
             n_dropped=self.n_dropped,
             variance_type=self.variance_type,
             _values=values,
-            _cov=wald.transformed(self._cov, jacobian, np.isnan(values), layout.labels),
+            _cov=wald.transformed(self._cov, jacobian, np.isnan(values)),
             _layout=layout,
             _lineage=self._lineage and self._lineage.then(jacobian, apply),
         )
@@ -269,7 +288,8 @@ class Estimates:
 
     def _footing(self) -> list[str]:
         rows = "" if self.n is None else f"{self.n:,} rows used, {self.n_dropped:,} dropped. "
-        return [f"{rows}Variance: {self.variance_type}. 95% intervals."]
+        lacking = wald.lacking_variance(self._values, self._cov, self._layout.labels)
+        return [f"{rows}Variance: {self.variance_type}. 95% intervals.", *lacking]
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=_readable, max_rows=60)

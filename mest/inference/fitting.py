@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -19,9 +19,11 @@ from mest.data.table import Batch, Table, as_table
 from mest.data.terms import warn_of_codes
 from mest.engine import diagnosis
 from mest.engine import sandwich as sandwiches
+from mest.engine.guards import F, guarded
 from mest.engine.meat import Variance
 from mest.engine.model import Model
 from mest.engine.newton import newton_at
+from mest.engine.passes import mean_value
 from mest.engine.replicates import solve_replicates
 from mest.engine.rows import Rows, aligned_copy
 from mest.engine.solver import Root, final_pass, find_root
@@ -36,7 +38,7 @@ from mest.errors import (
     warn,
 )
 from mest.inference import wald
-from mest.inference.binding import Bound, Offer, Psi, bind, check_indices
+from mest.inference.binding import Bound, Offer, Psi, bind
 from mest.inference.estimates import Estimates
 from mest.inference.layout import Layout, flatten
 from mest.inference.lineage import Lineage, Refit
@@ -93,6 +95,17 @@ class SelfStarting(Protocol):
     def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
         """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
 
+    def _limits(self) -> Sequence[Limit]:
+        """What its parameters must respect, though its equations have roots elsewhere too."""
+
+
+class Limit(NamedTuple):
+    """A bound of a model, such as that risks are at most 1."""
+
+    is_broken: Psi  # by a theta, in a row
+    fault: str  # with {rows} for the share of such rows
+    remedy: str
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -103,12 +116,31 @@ class Problem:
     start: np.ndarray
     variance: Variance
     pilot: Bound | None
+    limits: Sequence[tuple[Bound, Limit]]
+
+    def solved(self, solve: Callable[[], F]) -> F:
+        """Run a solver, and say if what it finds, or fails to find, is outside the model."""
+        rows = self.dataset.rows
+        try:
+            found = guarded(self.bound.model, rows, self.start, self.bound.names, solve)
+        except ConvergenceError as error:
+            if not self.limits:
+                raise
+            remedies = " ".join(dict.fromkeys(limit.remedy for _, limit in self.limits))
+            cause = "The best fit may also lie on the edge of what the model allows."
+            raise ConvergenceError(f"{error} {cause} {remedies}") from error
+        for broken, limit in self.limits:
+            if share := mean_value(broken.model, rows, found.theta)[0]:
+                fault = limit.fault.replace("{rows}", f"{share:.2%} of rows")
+                warn(f"{fault}, so the estimates are not valid. {limit.remedy}")
+        return found
 
     def piloted(self, max_steps: int) -> np.ndarray:
         """The starting values, improved by the pilot if there is one to solve."""
         if self.pilot is None or len(self.pilot.result) != len(self.start):
             return self.start
-        return solve_bound(self.pilot, self.dataset.rows, self.start, None, max_steps).theta
+        model, names = self.pilot.model, self.pilot.names
+        return find_root(model, self.dataset.rows, self.start, names, None, max_steps).theta
 
 
 def fit(
@@ -146,11 +178,14 @@ def fit(
     check_count("max_steps", max_steps)
     problem = prepare(psi, data, init, (cluster, weights, freq_weights), correction, lags)
     problem.bound.check_square()
-    start = problem.piloted(max_steps)
-    root = solve_bound(problem.bound, problem.dataset.rows, start, problem.variance, max_steps)
-    return finish(
-        problem.bound.model, problem.bound.layout, problem.dataset, root, problem.variance
-    )
+    bound, rows, variance = problem.bound, problem.dataset.rows, problem.variance
+
+    def solve() -> Root:
+        start = problem.piloted(max_steps)
+        return find_root(bound.model, rows, start, bound.names, variance, max_steps)
+
+    root = problem.solved(solve)
+    return finish(bound.model, bound.layout, problem.dataset, root, variance)._finished()
 
 
 def sandwich(
@@ -174,9 +209,14 @@ def sandwich(
     if theta is None:
         raise InputError("sandwich needs theta. To estimate it, use mest.fit.")
     problem = prepare(psi, data, theta, (cluster, weights, freq_weights), correction, lags)
+    problem.bound.check_square()
+    root = problem.solved(lambda: _given_root(problem, tolerance))
+    model, layout = problem.bound.model, problem.bound.layout
+    return finish(model, layout, problem.dataset, root, problem.variance)._finished()
+
+
+def _given_root(problem: Problem, tolerance: float) -> Root:
     bound, rows, at = problem.bound, problem.dataset.rows, problem.start
-    bound.check_square()
-    diagnosis.check_smooth(bound.model.program.split.jumps, bound.names)
     with np.errstate(all="ignore"):
         point, meat = final_pass(bound.model, rows, at, problem.variance)
         last = newton_at(at, point, bound.model.program.stages)
@@ -190,9 +230,7 @@ def sandwich(
             f"up to {distance.max():.3g} standard errors from one. Check that psi, the rows and "
             "the weights are those it was estimated with, or use it as init in mest.fit."
         )
-    residual = distance.max() / np.sqrt(rows.n)
-    root = Root(at, point, last.inverse, meat, last.condition, residual, 1)
-    return finish(bound.model, bound.layout, problem.dataset, root, problem.variance)
+    return Root.at(at, last, point, meat, residual=distance.max() / np.sqrt(rows.n), passes=1)
 
 
 def choose_variance(
@@ -253,8 +291,15 @@ def prepare(
     dataset = load(table, names, sampling, learn, "raise", with_levels=False)
     if isinstance(psi, SelfStarting):
         psi._check(dataset.sample.chunk.columns, whole=True)
-    check_indices(bound.model, start, dataset.sample.chunk.columns)
-    return Problem(bound, dataset, start, variance, pilot and bind(pilot, layout, offer))
+    limits = psi._limits() if isinstance(psi, SelfStarting) else ()
+    return Problem(
+        bound=bound,
+        dataset=dataset,
+        start=start,
+        variance=variance,
+        pilot=pilot and bind(pilot, layout, offer),
+        limits=[(bind(limit.is_broken, layout, offer), limit) for limit in limits],
+    )
 
 
 def _warn_of_rounding(examples: Batch, names: list[Any]) -> None:
@@ -273,7 +318,10 @@ def solve_bound(
     max_steps: int = 100,
 ) -> Root:
     """Find the root of a bound psi."""
-    return find_root(bound.model, rows, start, bound.names, variance, max_steps)
+    solve = functools.partial(find_root, bound.model, rows, start, bound.names, variance, max_steps)
+    if not bound.is_users or isinstance(start, Root):
+        return solve()
+    return guarded(bound.model, rows, start, bound.names, solve)
 
 
 def bind_to(dataset: Dataset, psi: Psi, init: Any) -> tuple[Bound, np.ndarray]:
@@ -316,7 +364,7 @@ def finish(
         n_dropped=dataset.dropped,
         variance_type=_in_words(variance, dataset),
         _values=root.theta + 0.0,  # which turns -0.0 into 0.0
-        _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1, layout.labels),
+        _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1),
         _layout=layout,
         _lineage=Lineage(
             dataset, result, -root.point.slope, layout, refit, bool(variance.lags), identity

@@ -132,6 +132,38 @@ def align(given: Any, labels: pd.Index, what: str) -> np.ndarray:
     return np.broadcast_to(values, len(labels))
 
 
+def in_order_of(given: Any, *axes: pd.Index, what: str) -> Any:
+    """A Series or a frame with its labels in the order of `axes`; anything else as it is."""
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    for number, (own, wanted) in enumerate(zip(given.axes, axes, strict=False)):
+        if len(own) == len(wanted) and not own.equals(wanted):
+            given = given.take(_places(own, wanted, what), axis=number)
+    return given
+
+
+def _places(own: pd.Index, wanted: pd.Index, what: str) -> np.ndarray:
+    """Where each wanted label stands. Labels that are all another package's go by position."""
+    if isinstance(own, pd.RangeIndex) and set(own) != set(wanted):
+        return np.arange(len(own))
+    place_of = {label: place for place, label in enumerate(own)}
+    # A block's coefficient is labelled "block[age]", and "age" is as good if it is the only one.
+    places = np.array(
+        [place_of.get(k, place_of.get(str(k).removesuffix("]").split("[")[-1], -1)) for k in wanted]
+    )
+    matched = places >= 0
+    if (places == np.arange(len(own)))[matched].all():
+        return np.arange(len(own))
+    left_over = np.setdiff1d(np.arange(len(own)), places)
+    if len(left_over) != (~matched).sum() or len(left_over) > 1:  # one may be "const" for Intercept
+        raise InputError(
+            f"The labels of {what} are in another order than {listing(wanted)}, and cannot all be "
+            "matched to those. Rename them, or pass .to_numpy() to match by position."
+        )
+    places[~matched] = left_over
+    return places
+
+
 def join(leaves: list[Any]) -> jax.Array:
     """Traced leaves as one float64 vector."""
     return jnp.concatenate([jnp.asarray(leaf, jnp.float64).ravel() for leaf in leaves])

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mest.data.dataset import Dataset
-from mest.engine.gmm import Weighting, solve_gmm
+from mest.engine.gmm import Minimum, Weighting, solve_gmm
 from mest.engine.meat import Variance
 from mest.engine.model import in_float64
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.newton import newton_at
+from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import Root, final_pass
-from mest.engine.stages import invert, one_stage
+from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, check_count, warn
 from mest.inference import wald
 from mest.inference.binding import Bound, Offer, Psi, bind
@@ -77,15 +79,10 @@ def gmm(
     if len(bound.result) < len(bound.layout):
         bound.check_square()
     first = getattr(psi, "_instruments", None) if initial_weight is None else initial_weight
-    return fit_gmm(
-        bound,
-        problem.dataset,
-        problem.piloted(max_steps),
-        problem.variance,
-        method,
-        first,
-        max_steps,
-    )
+    dataset, variance = problem.dataset, problem.variance
+    minimise = _minimiser(bound, variance, method, first, max_steps)
+    found = problem.solved(lambda: minimise(dataset.rows, problem.piloted(max_steps)))
+    return _finish(bound, dataset, found, variance, minimise)._finished()
 
 
 def _first_weighting(bound: Bound, first: Any) -> Weighting:
@@ -108,27 +105,54 @@ def _first_weighting(bound: Bound, first: Any) -> Weighting:
         raise InputError("initial_weight must be positive definite.") from None
 
 
-@in_float64
-def fit_gmm(
+def _minimiser(
     bound: Bound,
-    dataset: Dataset,
-    start: np.ndarray,
     variance: Variance,
     method: str,
     first: Any,
     max_steps: int = 100,
+    partialled: np.ndarray | None = None,
+) -> Callable[[Rows, np.ndarray], Minimum]:
+    """GMM as a function of the rows and the start."""
+    plain, weighting = replace(variance, correction="hc0"), _first_weighting(bound, first)
+
+    @in_float64
+    def minimise(rows: Rows, start: np.ndarray) -> Minimum:
+        options = bound.names, plain, method, weighting, max_steps, partialled
+        return solve_gmm(bound.model, rows, start, *options)
+
+    return minimise
+
+
+def two_step(
+    bound: Bound,
+    dataset: Dataset,
+    start: np.ndarray,
+    variance: Variance,
+    first: Any,
+    partialled: np.ndarray,
 ) -> GMMFit:
-    """Run GMM on a bound psi."""
-    rows, plain = dataset.rows, replace(variance, correction="hc0")
-    options = bound.names, plain, method, _first_weighting(bound, first), max_steps
-    found = solve_gmm(bound.model, rows, start, *options)
+    """Two-step GMM on a bound psi, with the parameters that `partialled` marks partialled out."""
+    minimise = _minimiser(bound, variance, "two-step", first, partialled=partialled)
+    return _finish(bound, dataset, minimise(dataset.rows, start), variance, minimise)
+
+
+@in_float64
+def _finish(
+    bound: Bound,
+    dataset: Dataset,
+    found: Minimum,
+    variance: Variance,
+    minimise: Callable[[Rows, np.ndarray], Minimum],
+) -> GMMFit:
+    rows, start = dataset.rows, found.start
 
     def refit(counts: np.ndarray) -> np.ndarray:
         chunk = dataset.in_memory("The bootstrap").chunk
         draws = np.full((len(counts), len(start)), np.nan)
         for draw, count in zip(draws, counts, strict=True):
             try:
-                draw[:] = solve_gmm(bound.model, _resampled(chunk, count), start, *options).theta
+                draw[:] = minimise(_resampled(chunk, count), start).theta
             except MestError:
                 continue  # left as NaN, and counted by the bootstrap
         return draws
@@ -136,8 +160,9 @@ def fit_gmm(
     # With G'W held fixed the system is square, so every variance of `fit` applies to it.
     square = bound.model.premultiplied(found.combination)
     point, meat = final_pass(square, rows, found.theta, variance)
-    inverse, condition = invert(point.slope, one_stage(len(start)))
-    root = Root(found.theta, point, inverse, meat, condition, found.residual, found.passes + 1)
+    with np.errstate(all="ignore"):
+        last = newton_at(found.theta, point, one_stage(len(start)))
+    root = Root.at(found.theta, last, point, meat, found.residual, found.passes + 1)
     result = finish(square, bound.layout, dataset, root, variance, refit=refit)
     spare = len(bound.result) - len(start)
     # J cannot exceed the number of independent units, so this is about as bad as a fit can be.

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
 import math
+import pickle
+import random
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -15,8 +18,10 @@ import numpy as np
 import pandas as pd
 
 from mest.engine.model import in_float64
+from mest.engine.tracing.graph import computes_alike
 from mest.errors import (
     ConvergenceError,
+    InputError,
     MestError,
     MestWarning,
     check_count,
@@ -29,6 +34,10 @@ from mest.inference.solving import Solution
 from mest.progress import progress
 
 _BATCH_ELEMENTS = 2**19
+
+
+class _NotAnEstimator(InputError, TypeError):
+    """The estimator returns something else than an estimate, in every replication alike."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +105,7 @@ def simulate(
             argument is called `key`.
         estimator: Takes a data set. It returns an `Estimates`, the result of `mest.solve`, or a
             pair `(estimate, se)`. If it is pure JAX on arrays it is compiled once and run in
-            batches, and so must not draw random numbers from NumPy. Otherwise it is looped.
+            batches. Otherwise, as when it draws random numbers from NumPy, it is looped.
         reps: The number of replications.
         truth: The true values, shaped like the estimate.
         seed: Replication i gets the same data whatever `reps` is, and however it is run.
@@ -136,7 +145,9 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
             return result._values, result._errors
         pair = (result.estimate, result.se) if isinstance(result, Solution) else result
         if not isinstance(pair, tuple) or len(pair) != 2:
-            raise TypeError("estimator must return an Estimates, a Solution or (estimate, se).")
+            raise _NotAnEstimator(
+                "estimator must return an Estimates, a Solution or (estimate, se)."
+            )
         (layout, values), (_, errors) = describe(pair[0]), describe(pair[1])
         labels.append(layout.labels)
         return join(values), join(errors)
@@ -193,6 +204,8 @@ def _attempt(flat: Any, data: Any) -> tuple[Any, bool]:
         warnings.simplefilter("always", MestWarning)
         try:
             result: Any = np.array(flat(data))
+        except _NotAnEstimator:
+            raise
         except MestError as error:
             result = error
     for other in (w for w in caught if not issubclass(w.category, MestWarning)):
@@ -212,10 +225,22 @@ def _batch_size(example: Any, reps: int) -> int:
 def _compile(flat: Any, example: Any, size: int) -> Any:
     """The estimator over a batch, or None if it is not pure JAX."""
     try:
+        if not _is_repeatable(flat, example):
+            return None
         batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), example)
         return jax.jit(jax.vmap(flat)).lower(batch).compile()
     except Exception:  # if the fault is the estimator's own, the loop will raise it again
         return None
+
+
+def _is_repeatable(flat: Any, example: Any) -> bool:
+    """Whether the estimator draws and counts nothing outside JAX, which compiling would freeze."""
+    kinds = np.random.Generator, np.random.RandomState, random.Random
+    generators = [one for one in gc.get_objects() if type(one) in kinds]
+    before = pickle.dumps([generators, np.random.get_state()])  # noqa: NPY002
+    leaves, structure = jax.tree.flatten(example)
+    alike = computes_alike(lambda *xs: flat(jax.tree.unflatten(structure, xs)), *leaves, times=3)
+    return alike and pickle.dumps([generators, np.random.get_state()]) == before  # noqa: NPY002
 
 
 def _stacked(samples: list[Any], example: Any, size: int) -> Any:

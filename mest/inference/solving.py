@@ -13,7 +13,7 @@ from mest.data.columns import numbers
 from mest.data.dataset import cannot_stream
 from mest.data.table import as_table
 from mest.engine.model import in_float64
-from mest.engine.pure import compiled_solver
+from mest.engine.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
 from mest.inference.binding import Offer, Psi, bind, is_traced
 from mest.inference.fitting import SelfStarting, starting_values
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     Attributes:
         estimate: The root, shaped like theta. NaN if none was found.
         cov: The hc0 sandwich covariance of the flattened estimate. NaN if no root was found.
-        converged: Whether a root was found and A is invertible there.
+        converged: Whether a root was found, inside the model, at which the sandwich holds.
     """
 
     estimate: Any
@@ -107,6 +107,10 @@ def solve(
     if not bound.model.columns:
         raise InputError("psi reads no column of the data, so it has no sampling variance.")
     models = [bound.model] if pilot is None else [bind(pilot, layout, offer).model, bound.model]
+    limits = [
+        bind(limit.is_broken, layout, offer).model
+        for limit in (psi._limits() if isinstance(psi, SelfStarting) else ())
+    ]
     if any(is_traced(const) for const in bound.model.consts):
         _require_float64()
 
@@ -125,6 +129,17 @@ def solve(
         for model in models:
             arguments = model.consts, [columns[name] for name in model.columns], *masses
             theta, cov, converged = compiled_solver(model.program, max_steps)(theta, *arguments)
+        for model in limits:
+            count = summed(
+                model.program,
+                model.program.total,
+                model.consts,
+                theta,
+                [columns[name] for name in model.columns],
+                masses[0] * masses[1],
+            )
+            converged &= count[0] == 0
+            theta, cov = (part * jnp.where(converged, 1.0, jnp.nan) for part in (theta, cov))
         return Solution(layout.unflatten(theta), cov, converged)
 
     return _in_numpy_unless_traced(solved)

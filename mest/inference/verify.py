@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest.engine.guards import check_function_indices
 from mest.engine.model import in_float64, value_and_jacobian
 from mest.errors import InputError, check_between, check_count
 from mest.inference.binding import bind_function
 from mest.inference.estimates import Estimates, available
-from mest.inference.layout import describe, flatten
+from mest.inference.layout import align, describe, flatten, in_order_of
 from mest.inference.lineage import Lineage
 from mest.inference.slips import Report, compare, mistaken_maps
 
@@ -67,6 +68,7 @@ def _derivative(
     shape = len(bound.result), len(layout)
     if scalar and shape[0] != 1:
         raise InputError(f"f returns {shape[0]} numbers; use mest.verify.jacobian.")
+    check_function_indices(bound.model, centre)
     scale = np.where(centre != 0, np.abs(centre), 1.0)
     moves = np.random.default_rng(seed).uniform(-0.05, 0.05, (nearby * callable(claimed), shape[1]))
     exact, theirs = [], []
@@ -75,6 +77,7 @@ def _derivative(
         if np.isfinite(value).all() and np.isfinite(slope).all():
             exact.append(slope)
             given = claimed(layout.unflatten(point.copy())) if callable(claimed) else claimed
+            given = _by_label(given, bound.result.labels, layout.labels, scalar)
             theirs.append(_numbers(given, slope.size, f"a {shape[0]} by {shape[1]} derivative"))
         elif point is centre:
             raise InputError("f or its derivative is NaN or infinite at `at`. Check elsewhere.")
@@ -94,6 +97,16 @@ def _derivative(
         {slip: values.reshape(len(slopes), -1) for slip, values in rivals.items()},
         n,
     )
+
+
+def _by_label(given: Any, rows: pd.Index, columns: pd.Index, is_vector: bool) -> Any:
+    """A claimed vector or matrix, in mest's order if it has names."""
+    if isinstance(given, Mapping) and is_vector and len(describe(given)[0]) == len(columns):
+        values = describe(given)[1]
+        finite = all(np.isfinite(leaf).all() for leaf in values)
+        return align(given, columns, "the claimed formula") if finite else given
+    axes = [columns] if isinstance(given, pd.Series) else [rows, columns]
+    return in_order_of(given, *axes, what="the claimed formula")
 
 
 def _numbers(given: Any, size: int, what: str) -> np.ndarray:
@@ -116,14 +129,22 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     check_between("rtol", rtol, 0, 1)
     lineage: Lineage = available(result._lineage, "verify.influence")
     exact, rows = lineage.influence(), lineage.dataset.in_memory("verify.influence")
-    given = np.asarray(claimed(result.estimate) if callable(claimed) else claimed, float)
+    given = claimed(result.estimate) if callable(claimed) else claimed
+    index, labels = lineage.dataset.index, result._layout.labels
+    if isinstance(given, Mapping):
+        given = pd.DataFrame(given)
+    if isinstance(given, pd.Series | pd.DataFrame):
+        # An index that just counts the rows was not chosen, and says nothing of their order.
+        by_label = index.is_unique and not given.index.equals(pd.RangeIndex(len(given)))
+        given = in_order_of(given, index if by_label else given.index, labels, what="the influence")
+    given = np.asarray(given, float)
     if given.shape not in (exact.shape, exact.shape[: 1 + (exact.shape[1] > 1)]):
         raise InputError(f"The claimed influence has shape {given.shape}; it needs {exact.shape}.")
     given = given.reshape(exact.shape)
     rivals = {slip: lineage.sandwich.influence(rows, m) for slip, m in mistaken_maps(lineage)}
     rivals["it is not centred"] = exact + np.average(given, axis=0, weights=rows.chunk.count)
     floor = rtol * np.sqrt((exact**2).mean(axis=0))
-    labels, scope = result._layout.labels, f"in {len(exact):,} rows"
+    scope = f"in {len(exact):,} rows"
     return compare(exact, given, floor, rtol, labels, scope, rivals, result.n)
 
 
@@ -140,8 +161,7 @@ def variance(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     check_between("rtol", rtol, 0, 1)
     exact, labels = result._cov, result._layout.labels
     given = claimed(result.estimate) if callable(claimed) else claimed
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(labels):
-        given = given.loc[labels, labels]
+    given = _by_label(given, labels, labels, is_vector=True)
     whole = np.size(given) == exact.size > 1
     theirs = _numbers(given, exact.size if whole else len(exact), "the variance")
     rivals = {"it is a standard error, not a variance": np.sqrt(np.abs(exact))}

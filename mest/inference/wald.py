@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mest.errors import IdentificationError, InputError, check_between, listing, warn
+from mest.errors import IdentificationError, InputError, check_between, listing
+
+_ROUNDING = 32 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 
 
 @dataclass(frozen=True)
@@ -60,36 +62,57 @@ def check_covariance(cov: np.ndarray, size: int) -> None:
         raise InputError("cov must be symmetric and positive semi-definite.")
 
 
-def checked(cov: np.ndarray, may_be_negative: Any, labels: Any) -> np.ndarray:
-    """Warn of variances that are truly negative, and zero those that are so only by rounding."""
+def checked(cov: np.ndarray, may_be_negative: Any) -> np.ndarray:
+    """Zero the variances that are negative only by rounding."""
     variances = np.diag(cov)
-    if (negative := (variances < 0) & may_be_negative).any():
-        warn(
-            f"The variance of {listing(labels[negative])} is negative, as two-way clustering "
-            "allows, so it has no standard error. Cluster in one way."
-        )
-    return cov - np.diag(np.where(negative, 0.0, np.minimum(variances, 0.0)))
+    return cov - np.diag(np.where((variances < 0) & ~np.asarray(may_be_negative), variances, 0.0))
 
 
-def transformed(
-    cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray, labels: Any
-) -> np.ndarray:
-    """J V J'. An undefined estimate spoils only the results that use it."""
+def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray) -> np.ndarray:
+    """J V J'. An undefined estimate or variance spoils only the results that rest on it."""
     slope = np.where(undefined[:, None], 0.0, jacobian)
     known = np.nan_to_num(cov)
     result = slope @ known @ slope.T
-    rounding = 1e-12 * (np.abs(slope) @ np.sqrt(np.abs(np.diag(known)))) ** 2
-    result = checked((result + result.T) / 2, np.diag(result) < -rounding, labels)
-    result[undefined] = result[:, undefined] = np.nan
-    return np.asarray(result)
+    bound = (np.abs(slope) @ np.sqrt(np.abs(np.diag(known)))) ** 2
+    result = checked((result + result.T) / 2, np.diag(result) < -1e-12 * bound)
+    real = np.abs(np.diag(result)) > _ROUNDING * bound
+    result = np.where(np.outer(real, real), result, 0.0)
+    unknown = ~real & slope[:, np.isnan(np.diag(cov))].any(axis=1)
+    result[unknown, unknown] = result[undefined] = result[:, undefined] = np.nan
+    return result
+
+
+def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: Any) -> list[str]:
+    """A sentence for each cause that leaves some estimates with no standard error."""
+    variances, causes = np.diag(cov), []
+    if (negative := variances < 0).any():
+        causes.append(
+            f"The variance of {listing(labels[negative])} is negative, as two-way clustering "
+            "allows, so it has no standard error. Cluster in one way."
+        )
+    if (vanished := np.isnan(variances) & ~np.isnan(values)).any():
+        causes.append(
+            f"The variance of {listing(labels[vanished])} is zero but for rounding, so it has no "
+            "standard error. Either the model fits every row exactly, or it fits each cluster's "
+            "total exactly, as when a cluster has its own dummy or is a whole arm. Check the "
+            "columns, or cluster on something finer."
+        )
+    return causes
 
 
 def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
     """Test that a vector is zero."""
     if np.isnan(difference).any():
         raise InputError(f"Cannot test {listing(labels[np.isnan(difference)])}: it is undefined.")
+    for cause in lacking_variance(difference, cov, labels):
+        raise IdentificationError(f"There is no test. {cause}")
     scaled, spread = correlation(cov)
     strengths, directions = np.linalg.eigh(scaled)
+    if strengths[0] < -1e-8:
+        raise IdentificationError(
+            f"Cannot test {listing(labels)} jointly: some combination of them has a negative "
+            "variance, as two-way clustering allows. Cluster in one way."
+        )
     if strengths[0] < 1e-12:
         raise IdentificationError(
             f"Cannot test {listing(labels[np.abs(directions[:, 0]) > 1e-6])} jointly: the "
@@ -103,7 +126,7 @@ def welch(means: np.ndarray, cov: np.ndarray, sizes: np.ndarray, most_df: float)
     """The p-value of Welch's t test, from two group means, their hc0 covariance and sizes."""
     from scipy.special import stdtr
 
-    if sizes.min() < 2 or not np.diag(cov).any():
+    if sizes.min() < 2 or not (np.diag(cov) > 0).any():
         return math.nan
     parts = np.diag(cov) * sizes / (sizes - 1)
     df = min(parts.sum() ** 2 / (parts**2 / (sizes - 1)).sum(), most_df)

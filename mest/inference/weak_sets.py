@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from mest.errors import IdentificationError, check_between
+from mest.inference.wald import correlation
 
 
 class ConfidenceSet(list[tuple[float, float]]):
@@ -37,6 +38,11 @@ def invert_test(
     from scipy.special import chdtri
 
     check_between("level", level, 0, 1)
+    if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+        raise IdentificationError(
+            "The confidence set is undefined, because a variance behind it is negative, or zero "
+            "in every cluster. Cluster in one way, or on something finer."
+        )
     k = len(values) // 2
     critical = chdtri(k, 1 - level)
     if critical >= units:
@@ -57,7 +63,10 @@ def invert_test(
     def accepts(b: float) -> bool:
         contrast = np.hstack([identity, -b * identity])
         gap = contrast @ values
-        return bool(gap @ np.linalg.solve(contrast @ cov @ contrast.T, gap) <= critical)
+        try:
+            return bool(gap @ np.linalg.solve(contrast @ cov @ contrast.T, gap) <= critical)
+        except np.linalg.LinAlgError:  # an exact fit, at which any gap is infinitely many errors
+            return not gap.any()
 
     if k > 1 and np.linalg.matrix_rank(cov[:k, :k] + cov[k:, k:], rtol=1e-12) < k:
         raise IdentificationError(

@@ -15,6 +15,7 @@ from mest.inference.deferred import Deferred
 from mest.inference.estimates import Estimates
 from mest.inference.fitting import Fit
 from mest.inference.layout import Layout
+from mest.inference.wald import correlation
 from mest.inference.weak_sets import ConfidenceSet, invert_test
 from mest.iv.study import Study
 from mest.plots import intervals
@@ -31,18 +32,19 @@ class FirstStage(Estimates):
 
     Attributes:
         f_statistic: The robust F statistic, on the fit's own kind of variance. With several
-            treatments, a Series.
+            treatments, a Series. It is NaN, with a warning, if that variance does not allow it.
         conditional_f: Sanderson and Windmeijer's F for each treatment given the others. With one
             treatment it is `f_statistic`.
     """
 
     f_statistic: Any
     conditional_f: Any
+    _why_no_f: str = ""
 
     @property
     def weak(self) -> bool:
-        """Whether any conditional F is below 10."""
-        return bool(np.min(self.conditional_f) < WEAK_F)
+        """Whether any conditional F is below 10, or could not be computed."""
+        return not np.all(np.asarray(self.conditional_f) >= WEAK_F)
 
     def _require_positive(self) -> None:
         if self.estimate < 0:
@@ -52,35 +54,74 @@ class FirstStage(Estimates):
             )
 
     def _strength(self) -> str:
+        if self._why_no_f:
+            return f"The first-stage F is undefined. {self._why_no_f}"
         if np.ndim(self.f_statistic) == 0:
             return f"First-stage F = {self.f_statistic:,.1f}."
         each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
         return f"Conditional first-stage F: {each}."
 
     def _footing(self) -> list[str]:
-        return [*super()._footing(), self._strength()]
+        return [super()._footing()[0], self._strength()]
 
 
-def f_statistic(coefficients: Estimates, df: int | None = None) -> float:
-    """The Wald statistic over its degrees of freedom. A perfect first stage has an infinite one."""
-    if not (coefficients._errors > 1e-12 * np.abs(coefficients._values)).any():
-        return np.inf if coefficients._values.any() else 0.0
-    test = coefficients.test()
-    return test.statistic / (df or test.df)
+def f_statistic(coefficients: Estimates, df: int | None = None) -> tuple[float, str]:
+    """The Wald statistic over its degrees of freedom; or NaN, and why.
+
+    It is infinite only if the instruments determine the treatment exactly in every row.
+    """
+    if not coefficients._cov.any():
+        return np.inf, ""
+    try:
+        test = coefficients.test()
+    except IdentificationError:
+        return np.nan, _why_no_f(coefficients._cov)
+    return test.statistic / (df or test.df), ""
+
+
+NO_CLUSTERED_F = (
+    "The first stage fits each cluster's total exactly, as when the instrument is the cluster "
+    "itself, so it has no clustered variance. Judge its strength from a fit without cluster=."
+)
+
+
+def _why_no_f(cov: np.ndarray) -> str:
+    if np.isnan(cov).any():
+        return NO_CLUSTERED_F
+    if np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+        return "Two-way clustering gives it a negative variance. Judge it by clustering in one way."
+    return (
+        "Its covariance is singular: there are more instruments than clusters, or the treatment "
+        "does not vary at two or more of their levels. Merge such levels, or use fewer instruments."
+    )
 
 
 def scalar_first_stage(difference: Estimates) -> FirstStage:
     """The first stage of one binary instrument."""
-    strength = f_statistic(difference)
-    return difference._as(FirstStage, f_statistic=strength, conditional_f=strength)
+    strength, why = f_statistic(difference) if difference._values.any() else (0.0, "")
+    return difference._as(FirstStage, f_statistic=strength, conditional_f=strength, _why_no_f=why)
 
 
 def warn_if_weak(first_stage: FirstStage, remedy: str = "Report .weak_iv_set() instead.") -> None:
-    """Warn below the usual threshold."""
-    if first_stage.weak:
+    """Warn below the usual threshold, or if there is nothing to compare with it."""
+    if first_stage._why_no_f:
+        warn(
+            "The first-stage F is undefined, so the instrument may be weak. "
+            + first_stage._why_no_f
+        )
+    elif first_stage.weak:
         warn(
             f"The instrument is weak. {first_stage._strength()} Below {WEAK_F:.0f}, the estimate "
             f"may be biased and its interval too short. {remedy}"
+        )
+
+
+def require_first_stage(values: Any, errors: Any, unit: Any, study: Study) -> None:
+    """Refuse a first stage that is zero to rounding, beside its error or the treatment's `unit`."""
+    if (np.abs(values) <= np.maximum(1e-9 * np.nan_to_num(errors), 1e-12 * unit)).all():
+        raise IdentificationError(
+            f"The first stage is zero: the instrument does not move {study.name('d')!r} at all, "
+            "so the effect is not identified."
         )
 
 
@@ -140,15 +181,13 @@ def _with_ratio(parts: Callable[[Any], Any], theta: Any) -> Any:
 
 def ratio_and_parts(fit: Estimates, parts: Fixed, study: Study) -> Estimates:
     """An effect, its numerator and its denominator, where `parts(theta)` gives the last two."""
+    unit = study.spread("d")
     try:
-        three = fit.derive(Fixed(_with_ratio, (parts,)))
-    except InputError:
-        three = None
-    if three is None or abs(three._values[2]) <= 1e-12 * three._errors[2]:
-        raise IdentificationError(
-            f"The first stage is zero: the instrument does not move {study.name('d')!r} at all, "
-            "so the effect is not identified."
-        )
+        three = fit._derive(Fixed(_with_ratio, (parts,)))
+    except InputError:  # a division by zero
+        require_first_stage(0.0, 0.0, unit, study)
+        raise
+    require_first_stage(three._values[2], three._errors[2], unit, study)
     return three
 
 
@@ -157,5 +196,5 @@ def ratio_fields(three: Estimates, study: Study) -> tuple[Estimates, dict[str, A
     first_stage = scalar_first_stage(three._at([2], Layout.scalar("first stage")))
     warn_if_weak(first_stage)
     ratio = Deferred(lambda: three._at([1, 2], Layout.vector(["reduced form", "first stage"])))
-    effect = three._at([0], Layout.scalar(study.name("d")))
+    effect = three._at([0], Layout.scalar(study.name("d")))._finished()
     return effect, {"first_stage": first_stage, "_ratio": ratio}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,15 +15,22 @@ import pandas as pd
 
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
-from mest.errors import InputError, check_choice
+from mest.errors import IdentificationError, InputError, check_choice
 from mest.inference import wald
 from mest.inference.binding import Fixed
 from mest.inference.deferred import Deferred
 from mest.inference.estimates import Estimates
 from mest.inference.fitting import Fit, bind_to
 from mest.inference.layout import Layout
-from mest.inference.overidentified import GMMFit, fit_gmm
-from mest.iv.effect import Effect, FirstStage, f_statistic, warn_if_weak
+from mest.inference.overidentified import GMMFit, two_step
+from mest.iv.effect import (
+    NO_CLUSTERED_F,
+    Effect,
+    FirstStage,
+    f_statistic,
+    require_first_stage,
+    warn_if_weak,
+)
 from mest.iv.study import Options, Role, Study, in_user_units, prepare
 
 _METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
@@ -84,7 +92,9 @@ def tsls(
             f"{len(roles['z'].names)}."
         )
     options = Options(cluster, weights, freq_weights, correction, missing)
-    return linear_effect(prepare(data, roles, {"x": covariates}, options), method)
+    study = prepare(data, roles, {"x": covariates}, options)
+    with study.explaining():
+        return linear_effect(study, method)
 
 
 def _fitted(coefficients: Any, row: Any, key: str) -> Any:
@@ -106,17 +116,26 @@ def _responses(row: Any) -> list[Any]:
 
 def _projections(which: tuple[int, ...], theta: Any, row: Any) -> Any:
     """Least squares of some of (outcome, *treatments) on the covariates and instruments."""
-    residuals = [
-        _responses(row)[j] - _fitted(own, row, "z") for j, own in zip(which, theta, strict=True)
-    ]
-    return [{"covariate": row["x"] * r, "instrument": row["z"] * r} for r in residuals]
+    equations = OrderedDict()
+    for j, (name, own) in zip(which, theta.items(), strict=True):
+        residual = _responses(row)[j] - _fitted(own, row, "z")
+        equations[name] = {"covariate": row["x"] * residual, "instrument": row["z"] * residual}
+    return equations
+
+
+def _for_each(study: Study, which: Sequence[int], zeros: Any) -> OrderedDict[str, Any]:
+    """Starting values for some of (outcome, *treatments), under their names for messages."""
+    responses = [study.roles["y"].name, *study.roles["d"].names]
+    return OrderedDict((str(responses[j]), zeros) for j in which)
 
 
 def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
     """The projections, and the instruments' coefficients in them."""
     zeros = _zeros(study, "z")
     size = sum(map(len, zeros.values()))
-    fit = study.fit(Fixed(_projections, (tuple(which),)), [zeros] * len(which), fitted=size)
+    fit = study.fit(
+        Fixed(_projections, (tuple(which),)), _for_each(study, which, zeros), fitted=size
+    )
     places = np.arange(size * len(which)).reshape(-1, size)[:, len(zeros["covariate"]) :].ravel()
     responses = [study.roles["y"].name, *study.roles["d"].names]
     labels = pd.MultiIndex.from_product([[responses[j] for j in which], study.roles["z"].names])
@@ -139,21 +158,19 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     """Linear IV on a study whose "d" and "z" are matrices."""
     treatments, instruments = study.roles["d"].names, study.roles["z"].names
     spare, zeros = len(instruments) - len(treatments), _zeros(study, "d")
-    first_fit, slopes = _project(study, range(1, 1 + len(treatments)))
-    first_stage = _first_stage(study, first_fit.estimate, slopes)
-
-    def two_step() -> GMMFit:
-        bound, start = bind_to(study.dataset, Fixed(_moments), zeros)
-        return fit_gmm(bound, study.dataset, start, study.variance, "two-step", _instruments)
-
-    efficient, kappa = Deferred(two_step), _liml_kappa(study) if method == "liml" and spare else 1.0
+    first, first_stage = _first_stage(study)
+    kappa = _liml_kappa(study) if method == "liml" and spare else 1.0
+    # J does not use the correction, so one that is undefined here should not cost the test.
+    efficient = Deferred(lambda: _efficient(study if method == "gmm" else study.uncorrected()))
 
     def k_class(value: float) -> Fit:
         psi, meat = (
-            functools.partial(_k_class, first_fit.estimate, np.array([value]), m)
-            for m in (False, True)
+            functools.partial(_k_class, first, np.array([value]), m) for m in (False, True)
         )
         return study.fit(psi, zeros, scores=None if value == 1 else meat)
+
+    def two_stage() -> Any:
+        return study.solve(functools.partial(_k_class, first, np.ones(1), False), zeros)
 
     fit = (
         study.fit(Fixed(_moments), zeros)
@@ -173,7 +190,8 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     design = study.designs["x"]
     layout = Layout.vector(treatments) if several else Layout.scalar(treatments[0])
     is_wald = len(design.names) == len(instruments) == 1 and "z" in study.binary
-    return fit._at(len(design.names) + np.arange(len(treatments)), layout)._as(
+    effect = fit._at(len(design.names) + np.arange(len(treatments)), layout)._finished()
+    return effect._as(
         LinearEffect,
         method="Wald estimator" if is_wald else _METHODS[method],
         estimand=f"The effect of {study.name('d')} on {study.name('y')} among compliers"
@@ -183,7 +201,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         kappa=kappa,
         _ratio=Deferred(ratio),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
-        _sargan=Deferred(lambda: _sargan(study, k_class(1.0).estimate, spare) if spare else None),
+        _sargan=Deferred(lambda: _sargan(study, two_stage(), spare) if spare else None),
     )
 
 
@@ -191,41 +209,85 @@ def _instruments(row: Any) -> jax.Array:
     return jnp.concatenate([row["x"], row["z"]])
 
 
-def _first_stage(study: Study, first: Any, slopes: Estimates) -> FirstStage:
+def _efficient(study: Study) -> GMMFit:
+    """Two-step GMM from 2SLS, with the covariates partialled out."""
+    clusters, count = study.dataset.rows.cluster_counts, len(study.roles["z"].names)
+    if min(clusters, default=np.inf) <= count + 1:
+        raise IdentificationError(
+            f"GMM and the J test need more clusters ({min(clusters)}) than instruments ({count}) "
+            "and an intercept, or the weight matrix is singular. Use fewer instruments."
+        )
+    bound, start = bind_to(study.dataset, Fixed(_moments), _zeros(study, "d"))
+    is_covariate = np.arange(len(start)) < len(study.designs["x"].names)
+    return two_step(bound, study.dataset, start, study.variance, _instruments, is_covariate)
+
+
+def _first_stage(study: Study) -> tuple[list[Any], FirstStage]:
+    """Each treatment's coefficients on the covariates and instruments, and their strength."""
     treatments, instruments = study.roles["d"].names, study.roles["z"].names
+    which, why = range(1, 1 + len(treatments)), ""
+    try:
+        fit, slopes = _project(study, which)
+    except (IdentificationError, InputError) as error:
+        if study.variance.correction == "hc0":
+            raise
+        fit, slopes = _project(study.uncorrected(), which)
+        slopes, why = replace(slopes, _cov=np.diag(np.nan * slopes._values)), str(error)
+    first = list(fit.estimate.values())
+    units = np.outer(study.spread("d"), 1 / study.spread("z"))
+    for values, errors, unit in zip(
+        slopes._values.reshape(units.shape), slopes._errors.reshape(units.shape), units, strict=True
+    ):
+        require_first_stage(values, errors, unit, study)
+    if study.dataset.rows.cluster_counts and slopes._cov.any():
+        # With other covariates the variance is then not zero, but only their imbalance is in it.
+        size = len(fit.meat) // len(treatments)
+        sums = np.diag(fit.meat).reshape(-1, size)[:, -len(instruments) :]
+        usual = np.outer(study.spread("d"), study.spread("z")) ** 2
+        why = why or (NO_CLUSTERED_F if (sums < 1e-18 * usual).all(axis=1).any() else "")
+    plain = [f_statistic(slopes[[(name, z) for z in instruments]]) for name in treatments]
+    conditional = _conditional_f(study, first, slopes) if len(treatments) > 1 else plain
+    strengths: list[Any] = [
+        pd.Series([np.nan if why else f for f, _ in each], treatments)
+        for each in (plain, conditional)
+    ]
+    why = why or next((cause for _, cause in conditional if cause), "")
     if len(treatments) == 1:
         layout = Layout.vector(instruments) if instruments[1:] else Layout.scalar(instruments[0])
-        strength = f_statistic(slopes)
-        return slopes._as(FirstStage, _layout=layout, f_statistic=strength, conditional_f=strength)
-    plain, conditional = {}, {}
-    for j, name in enumerate(treatments):
-        plain[name] = f_statistic(slopes[[(name, z) for z in instruments]])
-        # What the instruments explain of this treatment beyond what they do through the others.
-        others = [i for i in range(len(treatments)) if i != j]
-
-        def on_others(theta: Any, row: Any, j: int = j, others: Any = others) -> Any:
-            swapped = {**row, "y": row["d"][j], "d": row["d"][np.array(others)]}
-            return _k_class([first[i] for i in others], np.ones(1), True, theta, swapped)
-
-        zeros = _zeros(study, "d")
-        through = study.solve(on_others, zeros | {"treatment": zeros["treatment"].iloc[others]})
-        contrast = np.insert(-through["treatment"], j, 1.0)
-        beyond = slopes.derive(lambda pi, c=contrast: c @ pi.reshape(len(c), -1))  # type: ignore[misc]
-        conditional[name] = f_statistic(beyond, len(instruments) - len(others))
-    return slopes._as(
-        FirstStage, f_statistic=pd.Series(plain), conditional_f=pd.Series(conditional)
+        slopes, strengths = replace(slopes, _layout=layout), [float(f.iloc[0]) for f in strengths]
+    return first, slopes._as(
+        FirstStage, f_statistic=strengths[0], conditional_f=strengths[1], _why_no_f=why
     )
 
 
+def _conditional_f(study: Study, first: list[Any], slopes: Estimates) -> list[tuple[float, str]]:
+    """What the instruments explain of each treatment beyond what they do through the others."""
+    found, zeros = [], _zeros(study, "d")
+    for j in range(len(first)):
+        others = [i for i in range(len(first)) if i != j]
+
+        def on_others(theta: Any, row: Any, j: int = j, others: Any = others) -> Any:
+            swapped = {**row, "y": row["d"][j], "d": jnp.stack([row["d"][i] for i in others])}
+            return _k_class([first[i] for i in others], np.ones(1), True, theta, swapped)
+
+        through = study.solve(on_others, zeros | {"treatment": zeros["treatment"].iloc[others]})
+        contrast = np.insert(-through["treatment"], j, 1.0)
+        beyond = slopes._derive(lambda pi, c=contrast: c @ pi.reshape(len(c), -1))  # type: ignore[misc]
+        found.append(f_statistic(beyond, len(study.roles["z"].names) - len(others)))
+    return found
+
+
 def _on_covariates(theta: Any, row: Any) -> Any:
-    return [row["x"] * (r - row["x"] @ own) for r, own in zip(_responses(row), theta, strict=True)]
+    pairs = zip(theta.items(), _responses(row), strict=True)
+    return OrderedDict((name, row["x"] * (r - row["x"] @ own)) for (name, own), r in pairs)
 
 
 def _liml_kappa(study: Study) -> float:
     """The least ratio of the residual variance without the instruments to that with them."""
-    count = 1 + len(study.roles["d"].names)
-    short = study.solve(Fixed(_on_covariates), [study.designs["x"].zeros()] * count)
-    long = study.solve(Fixed(_projections, (tuple(range(count)),)), [_zeros(study, "z")] * count)
+    every = tuple(range(1 + len(study.roles["d"].names)))
+    short = study.solve(Fixed(_on_covariates), _for_each(study, every, study.designs["x"].zeros()))
+    long = study.solve(Fixed(_projections, (every,)), _for_each(study, every, _zeros(study, "z")))
+    short, long = short.values(), long.values()
 
     def cross_products(chunk: Chunk) -> np.ndarray:
         row, observed = chunk.columns, np.array(_responses(chunk.columns))
@@ -236,6 +298,8 @@ def _liml_kappa(study: Study) -> float:
     from scipy.linalg import eigvalsh
 
     without, with_instruments = study.dataset.reduce(cross_products)
+    if np.linalg.eigvalsh(wald.correlation(without)[0])[0] < 1e-12:
+        return 1.0  # the outcome is fitted exactly, and then every kappa gives the same estimate
     return float(1 / eigvalsh(with_instruments, without)[-1])
 
 
@@ -247,8 +311,12 @@ def _sargan(study: Study, theta: Any, spare: int) -> wald.Test:
     residuals = study.dataset.with_columns(
         lambda c: {"y": c.columns["y"] - _fitted(theta, c.columns, "d")}
     )
-    study = replace(study, dataset=residuals)
-    (own,) = study.solve(Fixed(_projections, ((0,),)), [_zeros(study, "z")])
+    study, unit = replace(study, dataset=residuals), study.spread("y")
+    if study.spread("y") < 1e-12 * unit:
+        raise IdentificationError("The model fits every row exactly, so there is nothing to test.")
+    (own,) = study.solve(
+        Fixed(_projections, ((0,),)), _for_each(study, [0], _zeros(study, "z"))
+    ).values()
     explained, total = residuals.reduce(
         lambda c: np.array([_fitted(own, c.columns, "z"), c.columns["y"]]) ** 2 @ c.count
     )

@@ -82,9 +82,9 @@ def matched_late(
     def run(models: Regressions) -> Any:
         return study.solve(Fixed(Regressions.scores, (models,)), models.zeros(study.designs))
 
-    theta, _, blamed = fit_regressions(
-        study.dataset, study.designs, {"propensity": PROPENSITY}, run
-    )
+    with study.explaining():
+        wanted = {"propensity": PROPENSITY}
+        theta, _, blamed = fit_regressions(study.dataset, study.designs, wanted, run)
     report_rare(study.dataset, study.designs, blamed)
 
     def propensity(chunk: Chunk) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from mest.inference.deferred import Deferred
 from mest.inference.estimates import Estimates
 from mest.inference.fitting import Fit
 from mest.inference.layout import Layout
-from mest.iv.effect import IVResult, scalar_first_stage, warn_if_weak
+from mest.iv.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
 from mest.iv.overlap import PROPENSITY, check_overlap
 from mest.iv.study import Options, Role, Study, in_user_units, prepare
 from mest.learners.regression import Regressions, fit_regressions, report_rare
@@ -118,10 +118,12 @@ def described(design: Design) -> list[str]:
 
 def as_profile(table: Estimates, study: Study, method: str, fit: Fit, design: Design) -> Profile:
     """Check the complier share, and finish a profile."""
-    first_stage = scalar_first_stage(table["share", "complier"])
+    compliers = table["share", "complier"]
+    require_first_stage(compliers._values, compliers._errors, 1.0, study)
+    first_stage = scalar_first_stage(compliers)
     first_stage._require_positive()
     warn_if_weak(first_stage, "The compliers' means are then unreliable.")
-    return table._as(
+    return table._warned()._as(
         Profile,
         method=method,
         estimand=f"Means by how {study.name('d')} responds to {study.name('z')}, given no defiers.",
@@ -172,7 +174,9 @@ def profile(
         # The same k whatever is described, so that one variable's hc1 does not hang on the rest.
         return study.fit(psi, zeros | models.zeros(adjusting), len(adjusting["x"].names) + 1)
 
-    fit, models, blamed = fit_regressions(study.dataset, adjusting, {"propensity": PROPENSITY}, run)
+    with study.explaining():
+        wanted = {"propensity": PROPENSITY}
+        fit, models, blamed = fit_regressions(study.dataset, adjusting, wanted, run)
     if abs(fit.estimate["share"]["complier"]) < 1e-12:
         raise IdentificationError("The first stage is zero, so there are no compliers to describe.")
     report_rare(study.dataset, adjusting, blamed)
@@ -189,8 +193,7 @@ def _arm_means(theta: Any, row: Any) -> Any:
 
 def _balance(study: Study, design: Design) -> pd.DataFrame:
     count, dataset = len(design.names) - 1, study.dataset
-    plain = replace(study, variance=replace(study.variance, correction="hc0"))
-    fit = plain.fit(Fixed(_arm_means), np.zeros((2, count)))
+    fit = study.uncorrected().fit(Fixed(_arm_means), np.zeros((2, count)))
     sizes = dataset.reduce(lambda c: np.array([c.columns["z"], 1 - c.columns["z"]]) @ c.count)
     most_df = min(dataset.rows.cluster_counts, default=np.inf) - 1
     p_values = [

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mest.data.columns import check_binary, is_numeric, numbers
+from mest.data.collinearity import no_overlap, require_full_rank, require_variation
+from mest.data.columns import check_binary, is_numeric, numbers, reads_as_binary
 from mest.data.dataset import Dataset, cannot_stream
 from mest.data.design import Design, is_zero_or_one, level_codes
 from mest.data.factor import Scope
@@ -19,11 +21,17 @@ from mest.data.table import Batch, as_table
 from mest.data.terms import Covariates, Terms, warn_of_codes
 from mest.engine.meat import Variance
 from mest.engine.rows import Chunk, aligned_copy
-from mest.errors import InputError, check_choice, listing, warn
+from mest.errors import (
+    ConvergenceError,
+    IdentificationError,
+    InputError,
+    check_choice,
+    listing,
+    warn,
+)
 from mest.inference.binding import Psi
 from mest.inference.fitting import Fit, choose_variance, fit_dataset, solve_dataset
 from mest.inference.layout import Layout
-from mest.learners.regression import require_full_rank
 
 
 class Options(NamedTuple):
@@ -77,6 +85,41 @@ class Study:
     def solve(self, psi: Psi, init: Any) -> Any:
         """A psi's root alone."""
         return solve_dataset(self.dataset, psi, init)
+
+    def uncorrected(self) -> Study:
+        """The study with the plain sandwich."""
+        return replace(self, variance=replace(self.variance, correction="hc0"))
+
+    def spread(self, key: str) -> Any:
+        """Roughly how far a role's values are apart, as the yardstick for rounding."""
+
+        def extremes(chunk: Chunk) -> np.ndarray:
+            values = chunk.columns[key]
+            return np.array([values.max(0, initial=-np.inf), -values.min(0, initial=np.inf)])
+
+        found = self.dataset.screen(extremes, lambda ends: not ends.sum(axis=0).all(), np.maximum)
+        return found.sum(axis=0)
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Put a solver's failure in terms of the user's columns, where they are its cause."""
+        try:
+            yield
+        except (ConvergenceError, IdentificationError) as error:
+            titled = {key: role for key, role in self.roles.items() if role.kind == "several"}
+            for key, design in self.designs.items():
+                if key != "v":
+                    require_full_rank(self.dataset, key, design)
+            for key, role in titled.items():
+                require_variation(
+                    self.dataset, self.designs["x"], key, role.title, role.names, True
+                )
+            models = {
+                label.split("[")[0].split(".")[0] for label in getattr(error, "parameters", ())
+            }
+            if "z" in self.roles and models & {"propensity", "instrument"}:
+                raise no_overlap(self.dataset, self.designs["x"], self.name("z"), error) from error
+            raise
 
     def on(self, dataset: Dataset) -> Study:
         """The study on other rows or with other columns."""
@@ -172,6 +215,9 @@ def prepare(
                 f"The covariates make {len(design.names)} columns for only {dataset.rows.n:.0f} "
                 "rows. Use fewer covariates."
             )
+    for key in "z", "d":
+        if key in roles and "x" in designs:
+            require_variation(dataset, designs["x"], key, roles[key].title, roles[key].names)
     n_levels = {key: len(found) for key, found in levels.items()}
     return Study(dataset, variance, roles, designs, frozenset(binary), n_levels)
 
@@ -212,13 +258,16 @@ def _check_values(role: Role, name: Any, column: Any) -> bool:
         found = distinct(column)
         if role.kind == "binary" or (found is not None and len(found) == 2):
             check_binary(role.title, name, found)
-    values = numbers(name, column)
-    if not (is_numeric(column) or is_zero_or_one(values)):
-        raise InputError(
-            f"The {role.title} {name!r} is a category with several levels. For an indicator of "
-            "each, list the columns of pandas.get_dummies(..., drop_first=True); to use it as a "
-            "number, convert it with .astype(float)."
+    if not is_numeric(column) and not reads_as_binary(distinct(column)):
+        dummies = (
+            "For an indicator of each, list the columns of pandas.get_dummies(drop_first=True). "
         )
+        raise InputError(
+            f"The {role.title} {name!r} is text or a category with several levels, such as "
+            f"{listing(column.unique()[:3].tolist())}. {dummies if role.kind == 'several' else ''}"
+            "To use it as a number, convert it with pandas.to_numeric or pandas.to_datetime."
+        )
+    values = numbers(name, column)
     if values.min() == values.max():
         consequence = "one arm is empty" if role.kind == "binary" else "it cannot be analysed"
         raise InputError(

@@ -111,7 +111,8 @@ def weighted_late(
         designs |= {} if given is None else {f"x_{model}": given}
     options = Options(cluster, weights, freq_weights, correction, missing)
     study = prepare(data, binary_roles(outcome, treatment, instrument), designs, options)
-    fit, models = _fit(study, weighting, k, _AUGMENTED[augment])
+    with study.explaining():
+        fit, models = _fit(study, weighting, k, _AUGMENTED[augment])
     coefficients = fit.estimate
 
     def propensity(chunk: Chunk) -> np.ndarray:

@@ -21,7 +21,14 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
     """Add the column "fold". Of the data, only the column "z" and the clusters play a part."""
     random = np.random.default_rng(seed)
     if dataset.rows.cluster_counts:
-        fold_of = _deal_clusters(_by_cluster(dataset, "z", 2), count, random)
+        sizes = _by_cluster(dataset, "z", 2)
+        for arm in np.flatnonzero((sizes > 0).sum(axis=0) == 1):
+            raise InputError(
+                f"One cluster of {dataset.sampling.clusters[0]!r} holds every row in which the "
+                f"instrument is {arm}. Its effect cannot be told from the instrument's, and no "
+                "number of folds helps. The design needs several clusters in each arm."
+            )
+        fold_of = _deal_clusters(sizes, count, random)
         # The sample of files has no clusters; it only starts the solver, so any split will do.
         return dataset.with_columns(
             lambda c: {"fold": fold_of[c.clusters[0]] if c.clusters else np.arange(len(c)) % count}

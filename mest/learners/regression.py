@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from mest.data.collinearity import require_full_rank
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.engine.diagnosis import unidentified
 from mest.engine.rows import Chunk
 from mest.engine.stages import CONDITION_LIMIT, invert, one_stage
 from mest.errors import ConvergenceError, IdentificationError, listing, warn
@@ -220,10 +220,3 @@ def report_rare(
         f"{found}. The coefficients of those models' rare columns were shrunk by a weak ridge "
         "penalty, which keeps predictions finite. Merge rare levels to avoid it."
     )
-
-
-def require_full_rank(dataset: Dataset, key: str, design: Design) -> None:
-    """Refuse covariates that are collinear in all the rows."""
-    gram = dataset.reduce(lambda chunk: chunk.columns[key].T @ chunk.columns[key])
-    if is_singular(gram):
-        raise unidentified(gram, design.names)

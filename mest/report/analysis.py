@@ -118,7 +118,7 @@ class Analysis:
                 **result.summary().iloc[0],
                 "n": result.n,
                 "first_stage_f": result.first_stage.f_statistic,
-                "weak_iv_set": result.weak_iv_set() if isinstance(result, iv.Effect) else None,
+                "weak_iv_set": _weak_iv_set(method, result),
             }
             for method, result in self.effects.items()
         }
@@ -144,6 +144,15 @@ class Analysis:
                 corrected = result.bias_corrected and dict(result.bias_corrected.summary().iloc[0])
                 entries[method] |= {"bandwidth": result.bandwidth, "bias_corrected": corrected}
         return _finite(entries)
+
+
+def _weak_iv_set(method: str, result: iv.IVResult) -> Any:
+    """None where there is no set, which should not cost the estimate."""
+    try:
+        return result.weak_iv_set() if isinstance(result, iv.Effect) else None
+    except MestError as error:
+        warn(f"{method} has no weak-instrument set. {error}")
+        return None
 
 
 def _finite(value: Any) -> Any:

@@ -62,7 +62,7 @@ def render(analysis: Analysis, request: Request, command: str, credit: str | Non
             figures |= {kind: cut.plot(kind) for kind in ("stages", "histogram", "bandwidth")}
         if profile:
             figures["profile"] = profile.plot()
-        if robust and robust.first_stage.estimate > 0:
+        if robust and robust.first_stage.estimate > 0 and robust.se > 0:
             everyone = robust.first_stage.estimate > 1 - 1e-9
             direct = robust.exclusion_sensitivity(
                 affects="everyone" if everyone else "noncompliers"
@@ -72,6 +72,7 @@ def render(analysis: Analysis, request: Request, command: str, credit: str | Non
             figures["direct"] = direct.plot()
             if defiers.summary().index.levshape[0] > 1:
                 figures["defiers"] = defiers.plot()
+        rows = analysis.table().to_dict("index")
         pictures = {name: _picture(figure) for name, figure in figures.items()}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["number"] = number
@@ -81,7 +82,7 @@ def render(analysis: Analysis, request: Request, command: str, credit: str | Non
     return environment.from_string(template).render(
         analysis=analysis,
         request=request,
-        rows=analysis.table().to_dict("index"),
+        rows=rows,
         pictures=pictures,
         command=command,
         credit=credit,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -132,6 +133,18 @@ def fingerprint(graph: Graph) -> Hashable:
     return key, rule, _key(values)
 
 
+def computes_alike(function: Callable[..., Any], *shapes: Any, times: int) -> bool:
+    """Whether tracing a function several times gives the same operations on the same constants."""
+
+    def traced() -> Hashable:
+        graph, consts = trace(function, *shapes)
+        inputs = [*graph.consts, *graph.inputs]
+        return _structure(inputs, graph.operations, graph.outputs), _key(consts)
+
+    first = traced()
+    return all(traced() == first for _ in range(times - 1))
+
+
 def has_constant_slope(graph: Graph) -> bool:
     """Whether the derivative in the first input is the same wherever it is taken."""
     slope, _ = _trace_derivative(graph)
@@ -184,6 +197,8 @@ def _key(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
     try:
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return _key(jax.random.key_data(value))
         if hasattr(value, "__array__") and not isinstance(value, type):
             array = np.asarray(value)
             return array.dtype, array.shape, array.tobytes()

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mest.engine.tracing.graph import Atom, Graph, is_literal, needed
+from mest.engine.tracing.graph import Atom, Graph, is_literal, needed, primitive_names, variables
 
 Mask = np.ndarray
 Through = Literal["values", "live values", "derivatives"]
@@ -26,6 +26,7 @@ _ELEMENTWISE = frozenset(
     rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 _STEPS = frozenset(["sign", "floor", "ceil", "round"])
+_JUMPING = _STEPS | {"lt", "le", "gt", "ge", "argmax", "argmin", "rem", "convert_element_type"}
 
 
 def dependence(graph: Graph, sources: Sequence[Atom], through: Through) -> Mask:
@@ -53,6 +54,18 @@ def dependence(graph: Graph, sources: Sequence[Atom], through: Through) -> Mask:
             for var, mask in zip(op.outvars, results, strict=True):
                 masks[var] = np.broadcast_to(mask, (*var.aval.shape, width))
     return np.concatenate([read(atom).reshape(atom.aval.size, width) for atom in graph.outputs])
+
+
+def has_steps(graph: Graph, source: Atom) -> bool:
+    """Whether a value reaches any operation that may not be continuous."""
+    reached = {source}
+    for op in graph.operations:
+        if op.primitive.name != "stop_gradient" and not reached.isdisjoint(variables(op.invars)):
+            nested = set(list(primitive_names([op]))[1:])
+            if _halts(op, "derivatives") or op.primitive.name == "rem" or _JUMPING & nested:
+                return True
+            reached.update(op.outvars)
+    return False
 
 
 def _halts(op: Any, through: Through) -> bool:

@@ -24,7 +24,8 @@ from mest.engine.tracing.graph import (
     primitive_names,
     variables,
 )
-from mest.engine.tracing.sparsity import dependence
+from mest.engine.tracing.indexing import disturbed, has_indices, index_inputs
+from mest.engine.tracing.sparsity import dependence, has_steps
 
 
 class _Product(NamedTuple):
@@ -61,6 +62,39 @@ class Split:
     def pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi."""
         return self._call(self._graph.inputs, self._graph.outputs, *consts, theta, *row)
+
+    def disturbed_pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
+        """One row's psi, spoilt wherever an index that is out of range reaches it."""
+        graph = self._graph
+        inputs = [*graph.consts, *graph.inputs]
+        return disturbed(graph.operations, inputs, graph.outputs, *consts, theta, *row)
+
+    def held_pieces(self, consts: Any, theta: Any, at: Any, row: Any) -> list[jax.Array]:
+        """One row's psi, with what `stop_gradient` holds fixed worked out `at` other parameters."""
+        held = self._call(self._graph.inputs, self.held, *consts, at, *row)
+        inputs = [*self._graph.inputs, *self.held]
+        return self._call(inputs, self._graph.outputs, *consts, theta, *row, *held)
+
+    @functools.cached_property
+    def held(self) -> list[Atom]:
+        """The values that `stop_gradient` holds fixed."""
+        operations = self._graph.operations
+        return [op.outvars[0] for op in operations if op.primitive.name == "stop_gradient"]
+
+    @functools.cached_property
+    def has_indices(self) -> bool:
+        """Whether it takes any index that could be out of range."""
+        return has_indices(self._graph.operations)
+
+    @property
+    def index_columns(self) -> list[int]:
+        """The places, among the row's columns, of those from which indices are computed."""
+        return [place - 1 for place in index_inputs(self._graph) if place]
+
+    @functools.cached_property
+    def has_steps(self) -> bool:
+        """Whether the parameters reach a comparison or a rounding, so that it could jump."""
+        return has_steps(self._graph, self._theta)
 
     def factors(self, consts: Any, theta: Any, row: Any) -> list[list[jax.Array]]:
         """Each piece as [vector, scalar] where it is their product, and otherwise as [piece]."""
@@ -110,9 +144,13 @@ class Split:
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
-        """Which equations involve which parameters only through a step function."""
+        """Which equations plainly involve which parameters only through a step function."""
         live = dependence(self._graph, [self._theta], "live values")
         return np.asarray(live & ~dependence(self._graph, [self._theta], "derivatives"))
+
+    def require_derivative(self) -> None:
+        """Raise JAX's error now, if it cannot differentiate some operation."""
+        _ = self.is_linear
 
     @functools.cached_property
     def is_linear(self) -> bool:

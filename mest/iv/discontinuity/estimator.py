@@ -14,14 +14,22 @@ from jax.lax import stop_gradient
 
 from mest.data.table import as_table
 from mest.data.terms import Covariates
-from mest.errors import InputError, MestError, MestWarning, warn
+from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.inference.binding import Fixed
 from mest.inference.deferred import Deferred
 from mest.inference.estimates import Estimates, available, needs_rows
 from mest.inference.fitting import Fit
 from mest.inference.layout import Layout
 from mest.iv.discontinuity.bins import binned
-from mest.iv.discontinuity.window import Window, check_window, choose_window
+from mest.iv.discontinuity.window import (
+    Cutoff,
+    Width,
+    Window,
+    check_widths,
+    check_window,
+    choose_window,
+    shown,
+)
 from mest.iv.effect import Effect, ratio_and_parts, ratio_fields
 from mest.iv.study import Options, Role, Study, later_design, prepare
 from mest.plots import curves, diagnostics
@@ -121,12 +129,12 @@ class Discontinuity(Effect):
         """The estimate at multiples of the bandwidth. `problem` says why any is missing."""
         study, rows = available(self._study, "bandwidth_path()"), []
         for multiple in multiples:
-            widths = check_window(0.0, [multiple * w for w in self.bandwidth], "uniform")
-            row: dict[str, Any] = dict(zip(["left", "right"], widths or (), strict=True))
+            widths = check_widths([multiple * w for w in self.bandwidth])
+            row: dict[str, Any] = dict(zip(["left", "right"], widths, strict=True))
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", MestWarning)
-                    other = discontinuity(study, replace(self._window, widths=widths or (0, 0)))
+                    other = discontinuity(study, replace(self._window, widths=widths))
                 row |= {**other.summary().iloc[0], "n": other.n, "f": other.first_stage.f_statistic}
                 rows.append(row | {"problem": ""})
             except MestError as error:
@@ -151,8 +159,8 @@ class Discontinuity(Effect):
 
         def stages() -> Figure:
             bins, lines = self._bins()
-            shown = bins.dropna().set_index("r")[["d", "y"]].set_axis(lines.columns, axis=1)
-            return curves.discontinuity(shown, lines, cutoff, lines.index.name)
+            means = bins.dropna().set_index("r")[["d", "y"]].set_axis(lines.columns, axis=1)
+            return curves.discontinuity(means, lines, cutoff, lines.index.name)
 
         def path() -> Figure:
             table = self.bandwidth_path().dropna().set_index("right")
@@ -173,8 +181,8 @@ def fuzzy_rd(
     outcome: str,
     treatment: str,
     running: str,
-    cutoff: float,
-    bandwidth: float | tuple[float, float] | None = None,
+    cutoff: Cutoff,
+    bandwidth: Width | tuple[Width, Width] | None = None,
     kernel: str = "triangular",
     covariates: Covariates = None,
     cluster: Any = None,
@@ -187,11 +195,11 @@ def fuzzy_rd(
 
     Args:
         running: The running variable. A row at the cutoff is on the right.
-        cutoff: Where treatment changes.
+        cutoff: Where treatment changes. It may be a date, if the running variable is one.
         bandwidth: A half-width, or a pair `(left, right)`. By default Imbens and Kalyanaraman's.
+            For dates it is a number of days, or a `Timedelta`.
         kernel: `"triangular"` or `"uniform"`, which includes the window's edges.
     """
-    widths = check_window(cutoff, bandwidth, kernel)
     roles = {
         "y": Role("outcome", outcome),
         "d": Role("treatment", treatment),
@@ -199,13 +207,15 @@ def fuzzy_rd(
     }
     table = as_table(data)
     table.detach()  # the result reads more of its columns later
+    at, widths = check_window(table, running, cutoff, bandwidth, kernel)
     study = prepare(
         table,
         roles,
         {"x": covariates},
         Options(cluster, weights, freq_weights, correction, missing),
     )
-    return discontinuity(study, choose_window(study, cutoff, widths, kernel))
+    with study.explaining():
+        return discontinuity(study, choose_window(study, at, widths, kernel))
 
 
 def discontinuity(study: Study, window: Window) -> Discontinuity:
@@ -219,18 +229,22 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         warn("A side has only two distinct values, too few for .bias_corrected. Widen bandwidth=.")
     if names:
         zeros["covariates"] = pd.Series(0.0, [*_TERMS[:4], *names])
-    fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+    try:
+        fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+    except IdentificationError:  # the quadratics are only a check, and should not cost the estimate
+        if zeros.pop("quadratic", None) is None:
+            raise
+        fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+        warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
     effect, fields = ratio_fields(ratio_and_parts(fit, Fixed(_jumps), study), study)
     corrected = (
-        fit.derive(Fixed(_bias_corrected), labels=[study.name("d")])
-        if "quadratic" in zeros
-        else None
+        fit._derive(Fixed(_bias_corrected), [study.name("d")]) if "quadratic" in zeros else None
     )
     return effect._as(
         Discontinuity,
         method="Regression discontinuity",
         estimand=f"The average effect of {study.name('d')} on {study.name('y')} among compliers "
-        f"at {study.name('r')} = {window.cutoff:g}.",
+        f"at {study.name('r')} = {shown(study, window.cutoff)}.",
         fit=fit,
         bandwidth=window.widths,
         bias_corrected=corrected,

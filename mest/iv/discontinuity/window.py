@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
+from mest.data.columns import days_of, kind_of, restore
+from mest.data.table import Table
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice
 from mest.inference.binding import Fixed
 from mest.iv.study import Study
+
+_MOMENT = datetime.date | datetime.time | np.datetime64 | pd.Period
+_LENGTH = datetime.timedelta | np.timedelta64
+Cutoff = float | str | datetime.date | np.datetime64
+Width = float | str | datetime.timedelta | np.timedelta64
 
 SIDES = ("left", "right")
 _KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.702}
@@ -73,24 +82,72 @@ class Window:
                 reach = f"{why} ({width:.4g}) " if np.isfinite(width) else ""
                 raise InputError(
                     f"{study.name('r')!r} has {len(seen)} distinct values {reach}on the {side} of "
-                    f"the cutoff {self.cutoff:g}, and {least} are needed. Check the cutoff, or "
-                    "give a wider bandwidth=."
+                    f"the cutoff {shown(study, self.cutoff)}, and {least} are needed. Check the "
+                    "cutoff, or give a wider bandwidth=."
                 )
         return min(3, *map(len, found))
 
 
-def check_window(cutoff: Any, bandwidth: Any, kernel: str) -> tuple[float, float] | None:
-    """Check the options, and return the left and right widths if they were given."""
+def check_window(
+    table: Table, running: Any, cutoff: Any, bandwidth: Any, kernel: str
+) -> tuple[float, tuple[float, float] | None]:
+    """Check the options. Return the cutoff, and the left and right widths if given, as numbers."""
     check_choice("kernel", kernel, _KERNEL_CONSTANTS)
+    table.require([running])
+    column = table.example(running)
+
+    def in_days(option: str, value: Any) -> Any:
+        if not isinstance(value, str | _MOMENT | _LENGTH):
+            return value
+        if kind_of(column) not in ("date", "time"):
+            raise InputError(
+                f"{option}={value!r} is not a number, which suits only a running variable of dates "
+                f"or times, and {running!r} holds none. Convert it with pandas.to_datetime."
+            )
+        try:
+            if option == "bandwidth" or kind_of(column) == "time":
+                if isinstance(value, str) and value.strip().isdigit():
+                    raise ValueError("it has no unit")
+                return days_of(pd.Timedelta(value) if isinstance(value, str) else value)
+            moment = pd.Timestamp(value.start_time if isinstance(value, pd.Period) else value)
+            zone = _zone(column)
+            return days_of(moment if moment.tz or zone is None else moment.tz_localize(zone))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Cannot read {option}={value!r}: {error}.") from error
+
+    if isinstance(cutoff, str) and re.match(r"\s*\d\d?[-/.]\d\d?[-/.]", cutoff):
+        raise InputError(f"cutoff={cutoff!r} may have its day or month first; write 2024-01-31.")
+    cutoff = in_days("cutoff", cutoff)
     check_between("cutoff", cutoff, -np.inf, np.inf)
     if bandwidth is None:
-        return None
-    widths = [bandwidth] * 2 if isinstance(bandwidth, Real | str) else list(bandwidth)
+        return cutoff, None
+    widths = list(bandwidth) if np.ndim(bandwidth) else [bandwidth] * 2
+    if any(isinstance(width, _MOMENT) for width in widths):
+        raise InputError("bandwidth must be a length of time, such as pandas.Timedelta(days=180).")
+    return cutoff, check_widths([in_days("bandwidth", width) for width in widths])
+
+
+def check_widths(widths: list[Any]) -> tuple[float, float]:
+    """The left and right widths."""
     if len(widths) != 2:
         raise InputError("bandwidth must be one number, or a pair (left, right).")
     for width in widths:
         check_between("bandwidth", width, 0, np.inf)
     return float(widths[0]), float(widths[1])
+
+
+def shown(study: Study, cutoff: float) -> str:
+    """The cutoff as the user knows it."""
+    column = study.dataset.table.example(study.roles["r"].name)
+    if kind_of(column) != "date":
+        return f"{cutoff:g}"
+    moment = restore(np.array([cutoff]), "date")[0].round("s").tz_localize("UTC")
+    local = moment.tz_convert(_zone(column) or "UTC").tz_localize(None)
+    return str(local).removesuffix(" 00:00:00")
+
+
+def _zone(column: pd.Series) -> Any:
+    return getattr(column.dt, "tz", None) if column.dtype.kind == "M" else None
 
 
 def choose_window(

@@ -84,11 +84,12 @@ def dr_late(
     wanted = {"instrument": PROPENSITY}
     for model, key in ("treatment", "d"), ("outcome", "y"):
         wanted |= {f"{model}_{arm}": in_arm(key, "x", arm, study) for arm in (1, 0)}
-    if folds == 1:
-        splits, fits, blamed = _stacked(study, wanted, learners["instrument"], clip)
-    else:
-        splits, blamed = _cross_fitted(study, wanted, learners, folds, repeats, clip, seed)
-        fits = [split.fit(arm_means, _ZEROS) for split in splits]
+    with study.explaining():
+        if folds == 1:
+            splits, fits, blamed = _stacked(study, wanted, learners["instrument"], clip)
+        else:
+            splits, blamed = _cross_fitted(study, wanted, learners, folds, repeats, clip, seed)
+            fits = [split.fit(arm_means, _ZEROS) for split in splits]
     report_rare(study.dataset, study.designs, blamed)
 
     threes = [ratio_and_parts(fit, ARM_DIFFERENCES, study) for fit in fits]

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mest.data.dataset import Dataset
+from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
 from mest.inference.deferred import Deferred
 from mest.iv.discontinuity.estimator import discontinuity
-from mest.iv.discontinuity.window import check_window, choose_window
+from mest.iv.discontinuity.window import Cutoff, Width, check_window, choose_window
 from mest.iv.effect import Effect
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.exclusion.scoring import Scorer, effective_sizes, is_causal_forest, threshold_grid
@@ -38,8 +39,8 @@ def exclude_noncompliers(
     predictors: Covariates = None,
     covariates: Covariates = None,
     running: str | None = None,
-    cutoff: float | None = None,
-    bandwidth: float | tuple[float, float] | None = None,
+    cutoff: Cutoff | None = None,
+    bandwidth: Width | tuple[Width, Width] | None = None,
     kernel: str | None = None,
     learner: Any = None,
     folds: int | str = 2,
@@ -68,6 +69,7 @@ def exclude_noncompliers(
     check_choice("weighting", weighting, ["hard", "soft"])
     if learner is not None and not is_causal_forest(learner):
         as_learner(learner)
+    table = as_table(data)
     roles = binary_roles(outcome, treatment, instrument)
     if (instrument is None) == (running is None) or (
         running is None and (cutoff, bandwidth, kernel) != (None,) * 3
@@ -76,7 +78,7 @@ def exclude_noncompliers(
             "Give either instrument=, or else running= and cutoff= with their options."
         )
     if running is not None:
-        widths = check_window(cutoff, bandwidth, kernel or "triangular")
+        at, widths = check_window(table, running, cutoff, bandwidth, kernel or "triangular")
         roles = {"y": roles["y"], "d": roles["d"], "r": Role("running variable", running)}
     if isinstance(folds, str):
         roles["fold"] = Role("folds", folds, "label")
@@ -84,12 +86,11 @@ def exclude_noncompliers(
         check_count("folds", folds, 2)
     designs = {"x": covariates, "p": covariates if predictors is None else predictors}
     options = Options(cluster, weights, freq_weights, correction, missing)
-    study = prepare(data, roles, designs, options, "exclude_noncompliers")
+    study = prepare(table, roles, designs, options, "exclude_noncompliers")
     if len(study.designs["p"].names) == 1:
         raise InputError("There is nothing to predict compliance from; give predictors=.")
     if running is not None:
-        assert cutoff is not None
-        window = choose_window(study, cutoff, widths, kernel or "triangular")
+        window = choose_window(study, at, widths, kernel or "triangular")
         study = window.inside(study).without_redundant(study, "the rows within the bandwidth")
 
     def estimate(dataset: Dataset) -> Effect:
@@ -99,8 +100,8 @@ def exclude_noncompliers(
         matrices = chosen.dataset.with_columns(lambda c: {k: c.columns[k][:, None] for k in "dz"})
         return linear_effect(chosen.on(matrices), "2sls")
 
-    with warnings.catch_warnings():  # weakness in the full sample is the reason for being here
-        warnings.simplefilter("ignore", MestWarning)
+    with warnings.catch_warnings(), study.explaining():
+        warnings.simplefilter("ignore", MestWarning)  # weakness here is the reason for excluding
         full = estimate(study.dataset)
     if full.first_stage.estimate < -2 * full.first_stage.se:
         warn(

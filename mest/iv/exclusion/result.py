@@ -53,8 +53,12 @@ class Exclusion(Effect):
             effect: The effect for which to give the power. By default the full-sample estimate.
         """
         nominal = self.on_full.estimate if effect is None else effect
+
+        def power_of(result: Effect) -> float:
+            return power(nominal, result.se) if result.se > 0 else np.nan
+
         rows = [
-            (r.n, n_eff, r.first_stage.estimate, r.estimate, r.se, power(nominal, r.se))
+            (r.n, n_eff, r.first_stage.estimate, r.estimate, r.se, power_of(r))
             for r, n_eff in ((self.on_full, self._full_n_eff), (self.on_kept, self.n_eff))
         ]
         columns = ["n", "n_eff", "first_stage", "estimate", "se", "power"]

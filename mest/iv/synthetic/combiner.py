@@ -54,12 +54,15 @@ def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarr
     """The places of the candidates to combine, the reference first, and why not the rest."""
     labels, values, cov = list(candidates._layout.labels), candidates._values, candidates._cov
     if not candidates[reference].se > 0:
-        raise InputError(f"The reference {reference!r} has no positive standard error.")
+        raise InputError(
+            f"The reference {reference!r} has no positive standard error. It may fit "
+            "every row, or each cluster's total, exactly."
+        )
     kept, left_out = [labels.index(reference)], {}
     for j in (j for j in range(len(labels)) if j != kept[0]):
         apart = cov[j, j] - 2 * cov[j, kept] + np.diag(cov)[kept] + (values[j] - values[kept]) ** 2
         if not cov[j, j] >= 0:
-            left_out[labels[j]] = "it is undefined"
+            left_out[labels[j]] = "it is undefined" if np.isnan(values[j]) else "it has no variance"
         elif apart.min() <= 1e-10 * cov[j, j]:
             left_out[labels[j]] = f"it is identical to {labels[kept[int(apart.argmin())]]} here"
         else:

@@ -18,7 +18,7 @@ from mest.inference.combination import biases, mse_weights
 from mest.inference.estimates import Estimates
 from mest.inference.layout import Layout
 from mest.inference.lineage import resamples
-from mest.iv.effect import IVResult, scalar_first_stage, warn_if_weak
+from mest.iv.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
 from mest.iv.study import Options, binary_roles, prepare
 from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import NEEDS, arm_differences
@@ -105,7 +105,10 @@ def synthetic_cace(
     roles = binary_roles(outcome, treatment, instrument)
     study = prepare(data, roles, {"x": covariates}, options, "synthetic_cace")
     names = [name for name in NEEDS if name in (*asked, reference)]
-    solved, left_out = stack.solve(study, names, strata_weights == "equal")
+    with study.explaining():
+        solved, left_out = stack.solve(study, names, strata_weights == "equal")
+    differences = solved.fit._derive(Fixed(arm_differences))
+    require_first_stage(differences._values[1], differences._errors[1], 1.0, study)
     _check_reference(reference, left_out)
     estimates = solved.estimates()
     if covariance == "bootstrap":
@@ -122,7 +125,6 @@ def synthetic_cace(
     combined = combine(estimates, reference, bias="raw" if bias == "split" else bias)
     if bias == "split":
         combined = _split(solved, combined, reference, reps, seed)
-    differences = solved.fit.derive(Fixed(arm_differences))
     first_stage = scalar_first_stage(differences._at([1], Layout.scalar("first stage")))
     warn_if_weak(first_stage, "The reference is then unreliable; see tsls(...).weak_iv_set().")
     return combined._as(

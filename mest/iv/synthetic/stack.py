@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mest.data.collinearity import require_full_rank
 from mest.engine.model import at_each
 from mest.engine.replicates import solve_replicates
 from mest.errors import ConvergenceError, IdentificationError
@@ -19,7 +20,7 @@ from mest.iv.overlap import in_arm
 from mest.iv.study import Study
 from mest.iv.synthetic import candidates
 from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
-from mest.learners.regression import Regressions, fit_regressions, report_rare, require_full_rank
+from mest.learners.regression import Regressions, fit_regressions, report_rare
 
 _UNSOLVABLE = ConvergenceError, IdentificationError
 
@@ -36,8 +37,8 @@ class Solved:
 
     def estimates(self) -> Estimates:
         """The candidates with their joint sandwich, which holds the strata fixed."""
-        return self.fit.derive(
-            Fixed(candidates.values, (self.names, self.equal_strata)), labels=self.names
+        return self.fit._derive(
+            Fixed(candidates.values, (self.names, self.equal_strata)), self.names
         )
 
     def refit(self, counts: np.ndarray) -> np.ndarray:
