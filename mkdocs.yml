@@ -37,6 +37,7 @@ nav:
       - Data-driven exclusion: methods/exclusion.md
       - Synthetic estimation: methods/synthetic.md
   - Using it:
+      - Formulas: formulas.md
       - Files and the command line: command-line.md
       - Large data, GPUs and clusters: scale.md
       - Standard errors in other packages: standard-errors.md
