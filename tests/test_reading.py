@@ -167,7 +167,7 @@ def test_a_broken_file_gets_a_message(tmp_path, content, name, words):
 def test_a_workbook_from_before_2007(tmp_path):
     book = xlwt.Workbook()
     sheet = book.add_sheet("data")
-    for i, row in enumerate([list(CLEAN), *CLEAN.astype(object).fillna("NA").to_numpy()]):
+    for i, row in enumerate([list(CLEAN), *CLEAN.to_numpy(object, na_value="NA")]):
         for j, cell in enumerate(row):
             sheet.write(i, j, cell)
     book.save(tmp_path / "a.xls")
