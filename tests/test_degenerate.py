@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels.iv import IVGMM
 
 import mest
 from mest import equations as eq
@@ -136,6 +137,17 @@ def test_j_and_gmm_partial_the_covariates_out(labels, cluster):
     if len(dummies.columns) < 60:
         block = eq.linear_iv("y", "d", ["z", "running"], list(dummies))
         close(mest.gmm(block, frame.join(dummies), cluster=by).j_test.statistic, j, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
+def test_a_row_with_its_own_dummy_leaves_j_as_if_it_were_dropped():
+    card = mest.datasets.load("card").assign(lone=lambda f: f.index == 4)
+    design = {"outcome": "lwage", "treatment": "educ", "instrument": ["nearc2", "nearc4"]}
+    rest = card[~card.lone].assign(const=1.0)
+    theirs = IVGMM(
+        rest.lwage, rest[["const", "exper"]], rest.educ, rest[design["instrument"]]
+    ).fit()
+    close(iv.tsls(card, **design, covariates="exper + lone").j_test.statistic, theirs.j_stat.stat)
 
 
 @pytest.mark.filterwarnings("ignore::mest.MestWarning")

@@ -182,6 +182,9 @@ def test_integers_do_not_overflow_and_booleans_add():
     check(run("I(year**6)"), (F.year / 2000) ** 6)
     check(run("I(seen.dt.day**8)"), (F.seen.dt.day / 10) ** 8)
     check(run("I(rich + late)"), 1.0 * F.rich + F.late)
+    check(run("I((income > 22000) + late + ~rich)"), F.late)
+    check(run("I(~fold * income)"), (1 - F.fold) * F.income)
+    check(run("I(long % 1000)"), F.g % 3)
 
 
 @pytest.mark.parametrize(
@@ -199,6 +202,7 @@ def test_integers_do_not_overflow_and_booleans_add():
         "I(income +)",
         "C(np.sqrt(running))",
         "C()",
+        "I(year^2)",
     ],
 )
 def test_a_mistake_is_an_input_error(formula):

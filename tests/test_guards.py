@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
@@ -45,6 +46,7 @@ BELOW = {
     "less": lambda y, m: 1.0 * (y < m),
     "where": lambda y, m: jnp.where(m - y > 0, 1.0, 0.0),
     "sign": lambda y, m: (1 + jnp.sign(m - y)) / 2,
+    "ratio": lambda y, m: (1 + (m - y) / jnp.abs(m - y)) / 2,
     "heaviside": lambda y, m: jnp.heaviside(m - y, 0.0),
 }
 
@@ -141,6 +143,16 @@ def test_every_way_in_is_guarded():
         fit.derive(lambda t: t[1] - t[2])
     with pytest.warns(mest.MestWarning, match=r"^'value\[0\]'.*step"):
         fit.derive(lambda t: jnp.zeros(2).at[0].set(t[0] > 10).at[1].set(t[0]))
+
+
+@pytest.mark.parametrize("size", [jnp.abs, lambda u: jnp.sqrt(u**2)])
+def test_a_sign_made_without_a_comparison(size):
+    def psi(t, r):
+        return jnp.array([r["y"] - t[0], (r["y"] - t[0]) / size(r["y"] - t[0]) - t[1]])
+
+    with pytest.raises(mest.IdentificationError, match="indicator"):
+        mest.fit(psi, DATA, np.zeros(2))
+    assert not mest.solve(psi, DATA, np.zeros(2)).converged
 
 
 def test_a_stray_index_in_a_few_rows_of_large_files(tmp_path, monkeypatch):
@@ -251,6 +263,7 @@ def test_claims_are_matched_by_their_labels():
     assert mest.verify.variance(fit, theirs.bse**2).ok
     assert mest.verify.variance(fit, theirs.cov_params()).ok
     assert mest.verify.influence(fit, influence[::-1]).ok
+    assert mest.verify.influence(fit, pl.from_pandas(influence)).ok
     assert not mest.verify.variance(fit, (theirs.bse**2).set_axis(["a", "const", "b"])).ok
     with pytest.raises(mest.InputError, match="cannot all be matched"):
         mest.verify.variance(fit, (theirs.bse**2).set_axis(["b", "one", "two"]))

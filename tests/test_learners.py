@@ -69,6 +69,9 @@ def test_boosters_take_any_names_and_weights(make):
         close(result.losses.loc["outcome_1", "loss"], expected, 1e-6)
 
 
+UNCHANGED = StandardScaler(with_mean=False, with_std=False)
+
+
 def weighted_ridge():
     return Ridge(5.0).set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
 
@@ -79,6 +82,7 @@ def weighted_ridge():
         lambda: GridSearchCV(Ridge(), {"alpha": [5.0]}),
         lambda: make_pipeline(GridSearchCV(Ridge(), {"alpha": [5.0]})),
         lambda: ensemble.VotingRegressor([("a", Ridge(5.0)), ("b", Ridge(5.0))]),
+        lambda: ensemble.VotingRegressor([("a", make_pipeline(UNCHANGED, Ridge(5.0)))]),
         lambda: TransformedTargetRegressor(make_pipeline(Ridge(5.0))),
     ],
 )
@@ -99,6 +103,7 @@ def test_weights_are_routed():
     [
         {"outcome": GridSearchCV(KNeighborsRegressor(), {})},
         {"outcome": ensemble.VotingRegressor([("a", KNeighborsRegressor())])},
+        {"outcome": ensemble.VotingRegressor([("a", make_pipeline(KNeighborsRegressor()))])},
         {"instrument": CalibratedClassifierCV(KNeighborsClassifier())},
     ],
 )

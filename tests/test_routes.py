@@ -177,6 +177,17 @@ def test_a_delta_table_gives_its_present_rows(tmp_path):
         mest.scan(tmp_path)
 
 
+def test_a_delta_tables_text_key_stays_text(tmp_path):
+    deltalake.write_deltalake(tmp_path, F.assign(key=(F.g % 3).astype(str)), partition_by=["key"])
+    check(run(mest.scan(tmp_path), "key"), F, pd.get_dummies(F.g % 3).iloc[:, 1:])
+
+
+def test_lengths_of_time_and_long_identifiers_in_text(tmp_path):
+    frame = F.assign(stay=pd.to_timedelta(F.year - 2005, "D"), id=2**62 + F.g)
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    check(run(mest.read_table(tmp_path / "a.csv"), "stay", cluster="id"), F, F.year, F.g)
+
+
 @pytest.mark.parametrize(
     "mark, name", [("metadata/v1.metadata.json", "Iceberg"), (".hoodie/hoodie.properties", "Hudi")]
 )

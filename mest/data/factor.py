@@ -29,6 +29,8 @@ from mest.errors import InputError
 Scope = Literal["memory", "whole files", "sample of files"]
 
 _PROBE_ROWS = 200
+# Where the last digits of a long integer matter.
+_EXACT = ast.Mod | ast.FloorDiv | ast.Sub | ast.Compare | ast.Attribute
 
 
 @contextlib.contextmanager
@@ -105,8 +107,9 @@ class Factor:
             texts = {k: v for k, v in stored.items() if self._kinds[k] == "text"}
             self._categories |= {k: pd.CategoricalDtype(in_order(set(v))) for k, v in texts.items()}
         # Floats cannot overflow, and booleans add up as them, so own types are the exception.
+        exact = self.is_category or any(isinstance(n, _EXACT) for n in ast.walk(tree))
         self._own_types = syntax.needs_own_types(tree, self._kinds) or (
-            self.is_category and any(map(has_long_integers, stored.values()))
+            exact and any(map(has_long_integers, stored.values()))
         )
         try:
             self._freeze(examples, scope)

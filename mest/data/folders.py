@@ -130,13 +130,30 @@ def _delta_files(folder: Path) -> set[Path] | None:
     return current
 
 
+def declared_types(path: Path) -> dict[str, str]:
+    """The keys that the log of the Delta table round a file declares to be text."""
+    for folder in path.parents:
+        if (folder / "_delta_log").is_dir():
+            return dict.fromkeys(_delta_text_columns(folder), "unicode")
+    return {}
+
+
+def _delta_text_columns(folder: Path) -> list[str]:
+    for commit in sorted(folder.glob("_delta_log/*.json")):
+        for line in commit.read_text("utf-8").splitlines():
+            if '"schemaString"' in line and "metaData" in (action := json.loads(line)):
+                fields = json.loads(action["metaData"]["schemaString"])["fields"]
+                return [field["name"] for field in fields if field["type"] == "string"]
+    return []
+
+
 def _keys(path: Path) -> Keys:
     pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
     return {unquote(key): None if value in _NULLS else unquote(value) for key, value in pairs}
 
 
 def typed_keys(texts: Collection[str | None], declared: str | None) -> pd.Series:
-    """A key's values by their text, in the type that pandas `declared` or else that all fit."""
+    """A key's values by their text, in the type that was `declared` or else that all fit."""
     known = sorted(text for text in texts if text is not None)
 
     def all_are(pattern: str) -> bool:

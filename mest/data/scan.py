@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mest.data.arrow import from_arrow, open_parquet
-from mest.data.folders import Keys, find_files, typed_keys
+from mest.data.folders import Keys, declared_types, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
 from mest.errors import InputError, check_count, listing
@@ -26,7 +26,7 @@ class _File(NamedTuple):
     rows: int
     types: dict[str, Any]  # Arrow's, by column
     keys: Keys
-    key_types: dict[str, str]  # as pandas noted them, if it wrote the file
+    key_types: dict[str, str]  # as pandas or a Delta log noted them
     stamp: tuple[int, int]
     content: str  # a digest of the footer, to recognise one file seen from two hosts
 
@@ -78,7 +78,8 @@ def _describe(path: Path, keys: Keys) -> _File:
         rows=footer.num_rows,
         types={f.name: f.type for f in schema if not f.name.startswith("__index_level_")},
         keys={key: value for key, value in keys.items() if key not in schema.names},
-        key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys},
+        key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys}
+        | (declared_types(path) if keys else {}),
         stamp=_stamp(path),
         content=hashlib.sha256(content.encode()).hexdigest(),
     )

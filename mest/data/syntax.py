@@ -12,16 +12,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.errors import InputError
+
 _MODULES = ("np", "pd", "contr")
 _COLUMN = "_column_"
 # These work a row at a time, and pass a missing value on.
-_PLAIN_FUNCTIONS = {"I", "C", "exp10", "hashed", "abs", "_real"}
+_PLAIN_FUNCTIONS = {"I", "C", "exp10", "hashed", "abs", "_real", "_counted", "_flag"}
 _ABSORB_NAN = {np.isnan, np.isfinite, np.isinf, np.fmin, np.fmax, np.matmul, np.vecdot}
+
+
+def _kind(value: Any) -> str:
+    return np.asarray(value).dtype.kind if np.isscalar(value) else getattr(value.dtype, "kind", "O")
 
 
 def _real(value: Any) -> Any:
     """Integers as floats, whose powers cannot wrap round."""
-    return value * 1.0 if getattr(getattr(value, "dtype", None), "kind", "f") in "biu" else value
+    return value * 1.0 if hasattr(value, "dtype") and _kind(value) in "biu" else value
+
+
+def _counted(value: Any) -> Any:
+    """Booleans as numbers, which add up. NumPy would take True + True as True."""
+    return value * 1 if hasattr(value, "dtype") and _kind(value) == "b" else value
+
+
+def _flag(value: Any) -> Any:
+    """What ~ or ^ is applied to. On other numbers than 0 and 1 they would work on the bits."""
+    if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
+        raise InputError(
+            "In a term, ^ and ~ are 'either' and 'not', and take only booleans or 0 and 1. For a "
+            "power write **, as in I(age**2)."
+        )
+    return value != 0
+
+
+# What is put round the operands of these operators, so that they mean what they seem to.
+_GUARDS: dict[type, Any] = {
+    ast.Pow: _real,
+    ast.Add: _counted,
+    ast.Sub: _counted,
+    ast.USub: _counted,
+}
+_GUARDS |= {ast.BitXor: _flag, ast.Invert: _flag}
 
 
 @functools.cache
@@ -29,7 +60,7 @@ def functions() -> dict[str, Any]:
     """What a term may use beside columns and Python's built-ins."""
     from formulaic.transforms import TRANSFORMS
 
-    return {**TRANSFORMS, "pd": pd, "_real": _real}
+    return {**TRANSFORMS, "pd": pd} | {guard.__name__: guard for guard in _GUARDS.values()}
 
 
 def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
@@ -50,6 +81,10 @@ def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
     code = {id(n.func) for n in nodes if isinstance(n, ast.Call)}
     code |= {id(n.value) for n in nodes if _is_in_module(n)}  # type: ignore[attr-defined]
 
+    def guarded(operator: ast.AST, operand: ast.expr) -> ast.expr:
+        guard = _GUARDS.get(type(operator))
+        return operand if guard is None else ast.Call(variable(guard.__name__), [operand], [])
+
     class Renamer(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             is_code = node.id not in known and (
@@ -66,8 +101,12 @@ def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
 
         def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
             self.generic_visit(node)
-            if isinstance(node.op, ast.Pow):
-                node.left = ast.Call(variable("_real"), [node.left], [])
+            node.left, node.right = guarded(node.op, node.left), guarded(node.op, node.right)
+            return node
+
+        def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+            self.generic_visit(node)
+            node.operand = guarded(node.op, node.operand)
             return node
 
     return Renamer().visit(tree).body, {short: column for column, short in names.items()}

@@ -201,7 +201,7 @@ def _partial_out(
     """
     if not np.isfinite(meat).all():
         return meat
-    has_spread = point.scale > 1e-12 * (np.abs(point.slope) @ np.abs(theta))
+    has_spread = point.scale > 1e-7 * (np.abs(point.slope) @ np.abs(theta))
     spread = np.where(has_spread, point.scale, np.inf)
     strengths = np.linalg.eigvalsh(meat / np.outer(spread, spread))
     rank = (strengths > 10 / CONDITION_LIMIT * strengths[-1]).sum()

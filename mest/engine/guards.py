@@ -25,6 +25,7 @@ Evaluate = Callable[[np.ndarray], Point]
 _SAMPLE_ROWS = 2048
 # In the mean of psi, as a share of its typical size. One row's jump in a sample is far larger.
 SMALLEST_JUMP = 1e-7
+FLAT = 1e-12  # in the same units, a change that is no more than a derivative's rounding
 _HALVINGS = 100
 _NEAR = 3.0  # standard errors, within which a jump spoils the sandwich
 
@@ -156,14 +157,18 @@ def only_in_steps(
     evaluate: Evaluate, theta: np.ndarray, widths: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Which equations jump along which parameters, while having no derivative in them."""
-    flat = evaluate(theta).slope == 0
+
+    def is_flat(point: Point) -> np.ndarray:
+        return np.abs(point.slope) * widths[0] <= FLAT * point.scale[:, None]
+
+    flat = is_flat(evaluate(theta))
     found = np.zeros(flat.shape, bool)
     for j in np.flatnonzero(flat.any(axis=0)):
         for step in (
             sign * width * (np.arange(len(theta)) == j) for width in widths for sign in (1, -1)
         ):
             if not found[:, j].any():
-                still_flat = flat[:, j] & (evaluate(theta + step).slope[:, j] == 0)
+                still_flat = flat[:, j] & is_flat(evaluate(theta + step))[:, j]
                 found[:, j] = _jump_between(evaluate, theta, theta + step, still_flat)
     return found
 
@@ -193,6 +198,8 @@ def _jump_between(
         if too_short or parts(ends)[0].max() < SMALLEST_JUMP:
             break
         halfway = middle, evaluate(middle)
+        if np.isnan(halfway[1].value).any():  # as exactly on the jump of u / |u|
+            break
         ends = max([ends[0], halfway], [halfway, ends[1]], key=lambda half: parts(half)[0].max())
     unexplained, explained = parts(ends)
     return (unexplained >= SMALLEST_JUMP) & (explained < 1e-3 * unexplained)  # unlike at a pole

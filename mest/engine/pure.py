@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine import devices
-from mest.engine.guards import SMALLEST_JUMP
+from mest.engine.guards import FLAT, SMALLEST_JUMP
 from mest.engine.jacobian import weighted_sum
 from mest.engine.model import Program
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
@@ -102,7 +102,8 @@ def _is_unsound(
 
         values, slopes = jax.vmap(at)(np.array([0.0, -3.0, -0.1, 0.1, 3.0]))
         moved = jnp.abs(values - values[0]) > SMALLEST_JUMP * last.value_spread
-        return (moved & (slopes == 0) & (slopes[0] == 0)).any()
+        flat = jnp.abs(slopes) * (last.spread @ direction) <= 100 * FLAT * last.value_spread
+        return (moved & flat & flat[0]).any()
 
     return unsound | jax.lax.map(in_steps, jnp.eye(len(theta))).any()
 

@@ -105,6 +105,9 @@ def _by_label(given: Any, rows: pd.Index, columns: pd.Index, is_vector: bool) ->
         values = describe(given)[1]
         finite = all(np.isfinite(leaf).all() for leaf in values)
         return align(given, columns, "the claimed formula") if finite else given
+    if hasattr(given, "to_pandas") and hasattr(given, "columns"):  # rows go as the columns do
+        given = given.to_pandas()
+        given = given.set_axis(given.columns) if rows is columns and len(given) > 1 else given
     axes = [columns] if isinstance(given, pd.Series) else [rows, columns]
     return in_order_of(given, *axes, what="the claimed formula")
 
@@ -131,6 +134,7 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     exact, rows = lineage.influence(), lineage.dataset.in_memory("verify.influence")
     given = claimed(result.estimate) if callable(claimed) else claimed
     index, labels = lineage.dataset.index, result._layout.labels
+    given = given.to_pandas() if hasattr(given, "to_pandas") else given
     if isinstance(given, Mapping):
         given = pd.DataFrame(given)
     if isinstance(given, pd.Series | pd.DataFrame):

@@ -17,7 +17,14 @@ from mest.errors import InputError, MestError, warn
 
 # Meta-estimators whose `fit` hands its keywords to the estimator under this attribute.
 _PASS_THROUGH = {"BaseSearchCV": "estimator", "TransformedTargetRegressor": "regressor"}
-_SOME_ROWS = ("support_vectors_", "_fit_X", "X_train_", "X_fit_", "X_thresholds_")
+_SOME_ROWS = (
+    "support_vectors_",
+    "_fit_X",
+    "X_train_",
+    "X_fit_",
+    "X_thresholds_",
+    "component_indices_",
+)
 
 
 @contextlib.contextmanager
@@ -39,18 +46,43 @@ def blaming(estimator: Any, doing: str) -> Iterator[None]:
 
 def fitted_copy(estimator: Any, data: tuple[Any, ...], weights: np.ndarray, seed: int) -> Any:
     """A clone fitted to the data, and seeded wherever the user left its randomness open."""
+    from sklearn import config_context, get_config, set_config
     from sklearn.base import clone
 
     model = clone(estimator, safe=False)
     _seed(model, seed % 2**32)
-    options = (
-        {} if np.allclose(weights, 1.0, rtol=1e-14, atol=0) else {weights_name(model): weights}
-    )
-    with _global_seed(seed % 2**32), warnings.catch_warnings():
+    is_weighted = not np.allclose(weights, 1.0, rtol=1e-14, atol=0)
+    with _global_seed(seed % 2**32), warnings.catch_warnings(), config_context():
         # Some meta-estimators only warn when what they wrap cannot take the weights.
         warnings.filterwarnings("error", ".*does not appear to accept sample_weight")
-        model.fit(*data, **options)
+        if is_weighted and _hides_a_pipeline(model) and not get_config()["enable_metadata_routing"]:
+            set_config(enable_metadata_routing=True)
+            _request_weights(model)
+        model.fit(*data, **({weights_name(model): weights} if is_weighted else {}))
     return model
+
+
+def _parts(model: Any) -> list[Any]:
+    """An estimator and all the estimators inside it."""
+    inside = model.get_params().values() if hasattr(model, "get_params") else ()
+    return [model, *(part for part in inside if hasattr(part, "fit"))]
+
+
+def _hides_a_pipeline(model: Any) -> bool:
+    """Whether an ensemble or a calibrator holds a pipeline, which only routing gives weights."""
+    holders = (p for p in _parts(model) if hasattr(p, "estimators") or hasattr(p, "ensemble"))
+    return any(hasattr(inner, "steps") for holder in holders for inner in _parts(holder))
+
+
+def _request_weights(model: Any) -> None:
+    """Route the weights to every predictor, and as in a plain pipeline to no transformer."""
+    for part in _parts(model):
+        predicts = hasattr(type(part), "predict")
+        if predicts and not hasattr(part, "steps"):
+            weights_name(part)
+        for method in "fit", "score":
+            with contextlib.suppress(AttributeError, TypeError):  # if it has no weights to ask for
+                getattr(part, f"set_{method}_request")(sample_weight=predicts)
 
 
 def _seed(part: Any, seed: int) -> None:

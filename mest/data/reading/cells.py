@@ -31,6 +31,7 @@ _MISSING = [
 _MISSING_NUMBER = r"(?i)-+|\x{2013}|\x{2014}|\?|\.\.|\.[a-z]|n\.?a\.?|none|null|nan|missing"
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_DAYS = r"-?\d{1,5} days?(,? \+?\d\d?:[0-5]\d:[0-5]\d(\.\d+)?)?"  # a length of time
 # G stands for a thousands mark and P for the decimal mark.
 _NUMBER = r"[+-]?(((\d+|[1-9]\d{0,2}(G\d{2,3})*G\d{3})(P\d*)?|P\d+)([eE][+-]?\d+)?%?|(?i:inf))"
 _FORMS = {
@@ -137,6 +138,8 @@ def _near_twin(cells: pd.Series) -> Doubt | None:
 def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
     """None for a column that is not mostly numbers."""
     plain = _matches(cells, _PLAIN).all()
+    if not plain and _matches(cells, _DAYS).all():
+        return None
     bare = (
         cells
         if plain
@@ -175,6 +178,9 @@ def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Ser
         whole = digits.astype("int64[pyarrow]").astype("int64")
         return whole.astype("Int64") if whole.abs().max() > LARGEST_EXACT else whole
     if (long := _matches(cells, r"\d{19,}")).any():
+        if _matches(cells, r"\d{1,20}").all() and (most := max(map(int, cells))) < 2**64:
+            exact = pd.array(list(map(int, cells)), "Int64" if most < 2**63 else "UInt64")
+            return pd.Series(exact, cells.index)
         return _doubt(
             cells, long, "has too many digits for a number, so the column is left as text"
         )
@@ -191,6 +197,8 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
         return lower.astype(object).map(_TRUTH).astype(float)
     if _matches(cells, r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?").all():
         return pd.to_timedelta(cells.where(cells.str.count(":") == 2, cells + ":00").astype(object))
+    if _matches(cells, _DAYS).all():
+        return pd.to_timedelta(cells.astype(object))
     if _matches(cells, r"(?i)(0?\d|1[0-2]):[0-5]\d(:[0-5]\d)? ?[ap]m").all():
         moments = _dates("1970-01-01 " + cells, "mixed")
         return moments - moments.dt.normalize()

@@ -26,6 +26,7 @@ _ELEMENTWISE = frozenset(
     rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 _STEPS = frozenset(["sign", "floor", "ceil", "round"])
+_SIZES = frozenset(["abs", "sqrt", "rsqrt", "pow"])
 _JUMPING = _STEPS | {"lt", "le", "gt", "ge", "argmax", "argmin", "rem", "convert_element_type"}
 
 
@@ -58,12 +59,17 @@ def dependence(graph: Graph, sources: Sequence[Atom], through: Through) -> Mask:
 
 def has_steps(graph: Graph, source: Atom) -> bool:
     """Whether a value reaches any operation that may not be continuous."""
-    reached = {source}
+    reached, sizes = {source}, set[Atom]()
     for op in graph.operations:
         if op.primitive.name != "stop_gradient" and not reached.isdisjoint(variables(op.invars)):
             nested = set(list(primitive_names([op]))[1:])
             if _halts(op, "derivatives") or op.primitive.name == "rem" or _JUMPING & nested:
                 return True
+            # u / |u| is a sign, made with no comparison.
+            is_size = op.primitive.name in _SIZES or not sizes.isdisjoint(variables(op.invars))
+            if is_size and (op.primitive.name in ("div", "rsqrt") or op.params.get("y", 1) < 0):
+                return True
+            sizes.update(op.outvars if is_size else ())
             reached.update(op.outvars)
     return False
 
