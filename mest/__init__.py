@@ -6,6 +6,7 @@ Names are imported on first use, so `import mest` and `mest --help` do not wait 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mest import old_paths
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, MestWarning
 
 if TYPE_CHECKING:
@@ -14,16 +15,18 @@ if TYPE_CHECKING:
     from mest.data.scan import scan
     from mest.engine.cache import enable_compilation_cache
     from mest.equations.blocks import stack
-    from mest.inference.bootstrap import Bootstrap
-    from mest.inference.estimates import Estimates
-    from mest.inference.fitting import Fit, fit, sandwich
-    from mest.inference.overidentified import GMMFit, gmm
-    from mest.inference.simulation import Simulation, simulate
-    from mest.inference.solving import Solution, solve
-    from mest.inference.wald import Test
-    from mest.inference.weak_sets import ConfidenceSet
+    from mest.fitting.fit import Fit, fit, sandwich
+    from mest.fitting.gmm import GMMFit, gmm
+    from mest.fitting.simulate import Simulation, simulate
+    from mest.fitting.solve import Solution, solve
+    from mest.results.bootstrap import Bootstrap
+    from mest.results.estimates import Estimates
+    from mest.results.wald import Test
+    from mest.results.weak_sets import ConfidenceSet
 
 __version__ = "0.1.0"
+
+old_paths.install()
 
 __all__ = [
     "Bootstrap",
@@ -61,14 +64,14 @@ _HOMES = {
     "data.scan": ["scan"],
     "engine.cache": ["enable_compilation_cache"],
     "equations.blocks": ["stack"],
-    "inference.bootstrap": ["Bootstrap"],
-    "inference.estimates": ["Estimates"],
-    "inference.fitting": ["Fit", "fit", "sandwich"],
-    "inference.overidentified": ["GMMFit", "gmm"],
-    "inference.simulation": ["Simulation", "simulate"],
-    "inference.solving": ["Solution", "solve"],
-    "inference.wald": ["Test"],
-    "inference.weak_sets": ["ConfidenceSet"],
+    "results.bootstrap": ["Bootstrap"],
+    "results.estimates": ["Estimates"],
+    "fitting.fit": ["Fit", "fit", "sandwich"],
+    "fitting.gmm": ["GMMFit", "gmm"],
+    "fitting.simulate": ["Simulation", "simulate"],
+    "fitting.solve": ["Solution", "solve"],
+    "results.wald": ["Test"],
+    "results.weak_sets": ["ConfidenceSet"],
 }
 
 if not TYPE_CHECKING:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mest.data.columns import is_numeric, kind_of, numbers
+from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
-from mest.data.survey import MOST_LEVELS, distinct
 from mest.data.table import Batch, as_table
 from mest.engine.rows import aligned
 from mest.errors import InputError, listing

@@ -21,7 +21,7 @@ import pandas as pd
 from mest.data import syntax
 from mest.data.columns import has_long_integers, kind_of, normalise, restore
 from mest.data.design import level_codes
-from mest.data.survey import MOST_LEVELS, in_order
+from mest.data.first_pass import MOST_LEVELS, in_order
 from mest.data.table import Batch
 from mest.errors import InputError
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.data.factor import Scope
+from mest.data.first_pass import SAMPLE_ROWS, Survey, examples_from, merge_labels
 from mest.data.formula import Formula
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
 from mest.data.stream import StreamRows, read_ahead
-from mest.data.survey import SAMPLE_ROWS, Survey, examples_from, merge_labels
 from mest.data.table import Batch, Table
 from mest.engine import devices
 from mest.engine.rows import Chunk, MemoryRows

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.binding.functions import Offer, Psi
+from mest.binding.layout import flatten
 from mest.engine.model import in_float64
 from mest.errors import InputError, suggestion
-from mest.inference.binding import Offer, Psi
-from mest.inference.fitting import Limit
-from mest.inference.layout import flatten
+from mest.fitting.fit import Limit
 
 Variable = str | Callable[[Any, Any], Any]
 Covariates = Variable | Sequence[Variable]

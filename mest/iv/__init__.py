@@ -17,18 +17,18 @@ from mest.iv.doubly_robust.estimator import dr_late
 from mest.iv.doubly_robust.result import DoublyRobustEffect
 from mest.iv.doubly_robust.sensitivity import Sensitivity
 from mest.iv.doubly_robust.strata import Density
-from mest.iv.effect import Effect, FirstStage, IVResult
 from mest.iv.exclusion.estimator import exclude_noncompliers
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.linear import LinearEffect, tsls
 from mest.iv.matching import MatchedEffect, matched_late
-from mest.iv.overlap import BalancedEffect
 from mest.iv.planning import effective_sample_size, power, required_sample_size
 from mest.iv.preference import preference_instrument
 from mest.iv.profiling import Profile, profile
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
 from mest.iv.weighting import weighted_late
+from mest.study.effect import Effect, FirstStage, IVResult
+from mest.study.overlap import BalancedEffect
 
 __all__ = [
     "BalancedEffect",

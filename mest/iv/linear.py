@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.binding.functions import Fixed
+from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError, check_choice
-from mest.inference import wald
-from mest.inference.binding import Fixed
-from mest.inference.deferred import Deferred
-from mest.inference.estimates import Estimates
-from mest.inference.fitting import Fit, bind_to
-from mest.inference.layout import Layout
-from mest.inference.overidentified import GMMFit, two_step
-from mest.iv.effect import (
+from mest.fitting.fit import Fit, bind_to
+from mest.fitting.gmm import GMMFit, two_step
+from mest.results import wald
+from mest.results.deferred import Deferred
+from mest.results.estimates import Estimates
+from mest.study.effect import (
     NO_CLUSTERED_F,
     Effect,
     FirstStage,
@@ -31,7 +31,7 @@ from mest.iv.effect import (
     require_first_stage,
     warn_if_weak,
 )
-from mest.iv.study import Options, Role, Study, in_user_units, prepare
+from mest.study.study import Options, Role, Study, in_user_units, prepare
 
 _METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mest.errors import InputError, check_between
-from mest.inference.wald import critical_value
+from mest.results.wald import critical_value
 
 
 def power(effect: Any, se: Any, *, alpha: float = 0.05) -> Any:

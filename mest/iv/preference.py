@@ -9,7 +9,7 @@ import pandas as pd
 
 from mest.data.columns import check_binary, numbers
 from mest.data.dataset import cannot_stream
-from mest.data.survey import distinct
+from mest.data.first_pass import distinct
 from mest.data.table import MemoryTable, as_table
 from mest.errors import InputError, check_choice, check_count, warn
 from mest.randomness import row_generator

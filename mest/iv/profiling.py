@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.binding.functions import Fixed
+from mest.binding.layout import Layout
 from mest.data.design import Design
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError
-from mest.inference import wald
-from mest.inference.binding import Fixed
-from mest.inference.deferred import Deferred
-from mest.inference.estimates import Estimates
-from mest.inference.fitting import Fit
-from mest.inference.layout import Layout
-from mest.iv.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.iv.overlap import PROPENSITY, check_overlap
-from mest.iv.study import Options, Role, Study, in_user_units, prepare
+from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions, fit_regressions, report_rare
 from mest.plots import intervals
+from mest.results import wald
+from mest.results.deferred import Deferred
+from mest.results.estimates import Estimates
+from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
+from mest.study.overlap import PROPENSITY, check_overlap
+from mest.study.study import Options, Role, Study, in_user_units, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,17 +9,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from mest.binding.functions import Fixed, bind_function
+from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.model import at_each, in_float64
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, warn
-from mest.inference.binding import Fixed, bind_function
-from mest.inference.fitting import Fit
-from mest.inference.layout import Layout
-from mest.iv.effect import ratio_and_parts, ratio_fields
-from mest.iv.overlap import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
-from mest.iv.study import Options, Study, binary_roles, in_user_units, prepare
+from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions, fit_regressions, report_rare
+from mest.study.effect import ratio_and_parts, ratio_fields
+from mest.study.overlap import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
+from mest.study.study import Options, Study, binary_roles, in_user_units, prepare
 
 Weighting = str | Callable[[Any], Any]
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mest.binding.functions import Fixed
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.errors import InputError
-from mest.inference.binding import Fixed
-from mest.inference.fitting import solve_dataset
+from mest.fitting.fit import solve_dataset
 from mest.learners.glm import GLM
 from mest.learners.regression import Regression, Regressions, fit_regressions
 from mest.learners.task import Learner, Task

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mest.binding.functions import Bound, Fixed
 from mest.data.dataset import Dataset
 from mest.engine.replicates import solve_subsets
 from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import MestError, check_between
-from mest.inference.binding import Bound, Fixed
-from mest.inference.fitting import bind_to, solve_bound
+from mest.fitting.fit import bind_to, solve_bound
 from mest.learners.regression import (
     Regression,
     Regressions,

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mest.errors import InputError, check_count
-from mest.inference.combination import simplex_weights
 from mest.learners.adapter import as_learner
 from mest.learners.folds import inner_folds
 from mest.learners.task import Features, Learner, Predictor, Task
+from mest.results.combination import simplex_weights
 
 
 @dataclass(frozen=True)

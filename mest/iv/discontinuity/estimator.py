@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
+from mest.binding.functions import Fixed
+from mest.binding.layout import Layout
 from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
-from mest.inference.binding import Fixed
-from mest.inference.deferred import Deferred
-from mest.inference.estimates import Estimates, available, needs_rows
-from mest.inference.fitting import Fit
-from mest.inference.layout import Layout
+from mest.fitting.fit import Fit
 from mest.iv.discontinuity.bins import binned
 from mest.iv.discontinuity.window import (
     Cutoff,
@@ -30,9 +28,11 @@ from mest.iv.discontinuity.window import (
     choose_window,
     shown,
 )
-from mest.iv.effect import Effect, ratio_and_parts, ratio_fields
-from mest.iv.study import Options, Role, Study, later_design, prepare
 from mest.plots import curves, diagnostics
+from mest.results.deferred import Deferred
+from mest.results.estimates import Estimates, available, needs_rows
+from mest.study.effect import Effect, ratio_and_parts, ratio_fields
+from mest.study.study import Options, Role, Study, later_design, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

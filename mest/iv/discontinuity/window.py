@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.binding.functions import Fixed
 from mest.data.columns import days_of, kind_of, restore
 from mest.data.table import Table
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice
-from mest.inference.binding import Fixed
-from mest.iv.study import Study
+from mest.study.study import Study
 
 _MOMENT = datetime.date | datetime.time | np.datetime64 | pd.Period
 _LENGTH = datetime.timedelta | np.timedelta64

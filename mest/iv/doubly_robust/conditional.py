@@ -12,20 +12,20 @@ import pandas as pd
 
 from mest.data.columns import is_numeric
 from mest.data.design import Design
-from mest.data.survey import distinct
+from mest.data.first_pass import distinct
 from mest.data.table import Batch, as_table
 from mest.data.terms import Covariates
 from mest.errors import InputError, check_choice, warn
-from mest.inference.combination import median_of
-from mest.inference.estimates import Estimates
 from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.strata import check_adjusted_for
-from mest.iv.study import later_design
 from mest.learners.adapter import as_learner
 from mest.learners.crossfit import cross_fit
 from mest.learners.folds import with_folds
 from mest.learners.regression import Regression, report_rare
 from mest.plots import curves, diagnostics
+from mest.results.combination import median_of
+from mest.results.estimates import Estimates
+from mest.study.study import later_design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

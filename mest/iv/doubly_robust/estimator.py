@@ -13,14 +13,9 @@ from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice, check_count
-from mest.inference.combination import median_of
-from mest.inference.deferred import Deferred
-from mest.inference.fitting import Fit
+from mest.fitting.fit import Fit
 from mest.iv.doubly_robust.result import DoublyRobustEffect, arm_means
 from mest.iv.doubly_robust.scores import MODELS, Nuisances
-from mest.iv.effect import ratio_and_parts, ratio_fields
-from mest.iv.overlap import PROPENSITY, check_overlap, in_arm, propensity_histogram
-from mest.iv.study import Options, Role, Study, binary_roles, in_user_units, prepare
 from mest.iv.weighting import ARM_DIFFERENCES
 from mest.learners.adapter import as_learner
 from mest.learners.crossfit import cross_fit
@@ -28,6 +23,11 @@ from mest.learners.folds import check_given_folds, check_nesting, with_folds
 from mest.learners.glm import GLM
 from mest.learners.regression import Regression, Regressions, fit_regressions, report_rare
 from mest.learners.task import Learner
+from mest.results.combination import median_of
+from mest.results.deferred import Deferred
+from mest.study.effect import ratio_and_parts, ratio_fields
+from mest.study.overlap import PROPENSITY, check_overlap, in_arm, propensity_histogram
+from mest.study.study import Options, Role, Study, binary_roles, in_user_units, prepare
 
 _ROLES = ("instrument", "treatment", "outcome")
 _ZEROS = {"y": np.zeros(2), "d": np.zeros(2)}

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from mest.errors import InputError
-from mest.inference.combination import median_of
-from mest.inference.deferred import Deferred
-from mest.inference.estimates import Estimates, available, needs_rows
 from mest.iv.doubly_robust import conditional, sensitivity, strata
 from mest.iv.doubly_robust.scores import Nuisances, Scores
-from mest.iv.effect import Effect
 from mest.iv.profiling import Profile
 from mest.plots import curves, diagnostics
+from mest.results.combination import median_of
+from mest.results.deferred import Deferred
+from mest.results.estimates import Estimates, available, needs_rows
+from mest.study.effect import Effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

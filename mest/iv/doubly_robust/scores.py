@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mest.binding.functions import Fixed
 from mest.engine.rows import Chunk
-from mest.inference.binding import Fixed
-from mest.inference.fitting import Fit
-from mest.iv.study import Study
+from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions
+from mest.study.study import Study
 
 MODELS = ("instrument", "treatment_1", "treatment_0", "outcome_1", "outcome_0")
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mest.errors import InputError, check_choice, warn
-from mest.inference.combination import median_of
-from mest.inference.estimates import Estimates
 from mest.plots import curves
+from mest.results.combination import median_of
+from mest.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

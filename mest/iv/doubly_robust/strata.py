@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mest.binding.layout import Layout
 from mest.data.columns import is_numeric, normalise
 from mest.data.design import level_codes, levels_of
-from mest.data.survey import distinct
+from mest.data.first_pass import distinct
 from mest.data.terms import Covariates
 from mest.errors import InputError, check_between, listing, warn
-from mest.inference.combination import median_of
-from mest.inference.estimates import Estimates
-from mest.inference.fitting import Fit
-from mest.inference.layout import Layout
+from mest.fitting.fit import Fit
 from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.sensitivity import grid
 from mest.iv.profiling import (
@@ -29,8 +27,10 @@ from mest.iv.profiling import (
     strata_table,
     strata_zeros,
 )
-from mest.iv.study import Study, later_design
 from mest.plots import curves, style
+from mest.results.combination import median_of
+from mest.results.estimates import Estimates
+from mest.study.study import Study, later_design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

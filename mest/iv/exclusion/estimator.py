@@ -12,19 +12,19 @@ from mest.data.dataset import Dataset
 from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
-from mest.inference.deferred import Deferred
 from mest.iv.discontinuity.estimator import discontinuity
 from mest.iv.discontinuity.window import Cutoff, Width, check_window, choose_window
-from mest.iv.effect import Effect
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.exclusion.scoring import Scorer, effective_sizes, is_causal_forest, threshold_grid
 from mest.iv.linear import linear_effect
 from mest.iv.planning import effective_sample_size
-from mest.iv.study import Options, Role, Study, binary_roles, prepare
 from mest.learners.adapter import as_learner
 from mest.learners.folds import check_given_folds, inner_folds, with_folds
 from mest.learners.task import Predictor
 from mest.progress import progress
+from mest.results.deferred import Deferred
+from mest.study.effect import Effect
+from mest.study.study import Options, Role, Study, binary_roles, prepare
 
 _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny

@@ -11,11 +11,11 @@ import pandas as pd
 
 from mest.data.design import Design
 from mest.data.table import MemoryTable, as_table
-from mest.inference.deferred import Deferred
-from mest.iv.effect import Effect
 from mest.iv.planning import power
 from mest.learners.task import Features, Predictor
 from mest.plots import curves, intervals
+from mest.results.deferred import Deferred
+from mest.study.effect import Effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,11 +10,11 @@ import numpy as np
 
 from mest.engine.rows import Chunk
 from mest.iv.discontinuity.estimator import basis
-from mest.iv.study import Study
 from mest.learners.adapter import as_learner
 from mest.learners.glm import GLM
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor, Task
+from mest.study.study import Study
 
 _GRID_SIZE = 100
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice
-from mest.inference.combination import asymptotic_mse, biases, mse_weights
-from mest.inference.estimates import Estimates
-from mest.inference.layout import Layout
 from mest.plots import intervals
+from mest.results.combination import asymptotic_mse, biases, mse_weights
+from mest.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

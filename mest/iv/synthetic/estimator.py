@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.binding.functions import Fixed
+from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, listing, warn
-from mest.inference.binding import Fixed
-from mest.inference.bootstrap import from_replicates
-from mest.inference.combination import biases, mse_weights
-from mest.inference.estimates import Estimates
-from mest.inference.layout import Layout
-from mest.inference.lineage import resamples
-from mest.iv.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.iv.study import Options, binary_roles, prepare
 from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
 from mest.learners.folds import with_folds
+from mest.results.bootstrap import from_replicates
+from mest.results.combination import biases, mse_weights
+from mest.results.estimates import Estimates
+from mest.results.lineage import resamples
+from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
+from mest.study.study import Options, binary_roles, prepare
 
 _BATCH_ELEMENTS = 2**18
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from mest.binding.functions import Fixed, bind_function
+from mest.binding.layout import Layout
 from mest.data.collinearity import require_full_rank
 from mest.engine.model import at_each
 from mest.engine.replicates import solve_replicates
 from mest.errors import ConvergenceError, IdentificationError
-from mest.inference.binding import Fixed, bind_function
-from mest.inference.estimates import Estimates
-from mest.inference.fitting import Fit, bind_to
-from mest.inference.layout import Layout
-from mest.iv.overlap import in_arm
-from mest.iv.study import Study
+from mest.fitting.fit import Fit, bind_to
 from mest.iv.synthetic import candidates
 from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
 from mest.learners.regression import Regressions, fit_regressions, report_rare
+from mest.results.estimates import Estimates
+from mest.study.overlap import in_arm
+from mest.study.study import Study
 
 _UNSOLVABLE = ConvergenceError, IdentificationError
 

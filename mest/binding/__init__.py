@@ -1,0 +1,1 @@
+"""From pytrees and users' functions to the engine's flat arrays. Internal."""

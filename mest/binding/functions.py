@@ -1,0 +1,265 @@
+"""Trace a user's function against parameters and columns, with errors in the user's terms."""
+
+from __future__ import annotations
+
+import functools
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mest.binding.layout import Layout, describe, join
+from mest.data.columns import is_numeric, normalise
+from mest.data.table import Table
+from mest.engine.diagnosis import Names
+from mest.engine.model import Model, in_float64, trace_model
+from mest.errors import InputError, MestError, suggestion, warn
+
+Psi = Callable[[Any, Any], Any]
+Shapes = dict[Any, jax.ShapeDtypeStruct]
+
+_OWN_TYPES: dict[str, Any] = {"i": np.int64, "u": np.int64, "b": np.bool_}
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Row(dict[Any, Any]):
+    """One row's values by column, as psi receives them."""
+
+    unusable: Mapping[Any, str] = {}
+
+    def __missing__(self, name: Any) -> Any:
+        if name in self.unusable:
+            raise InputError(f"psi reads column {name!r}, which {self.unusable[name]}.")
+        raise InputError(f"There is no column {name!r}. {suggestion(name, self)}")
+
+
+jax.tree_util.register_pytree_node(
+    Row, lambda row: (list(row.values()), tuple(row)), lambda k, v: Row(zip(k, v, strict=True))
+)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The columns that a psi may read, and why it may not read the others."""
+
+    shapes: Shapes
+    whole: frozenset[Any] = frozenset()  # (name, type) of the integer and boolean columns
+    unusable: Mapping[Any, str] | None = None
+
+    @classmethod
+    def of_arrays(cls, columns: Mapping[Any, Any]) -> Offer:
+        """Offer arrays of rows."""
+        shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
+        return cls(
+            shapes,
+            frozenset(
+                (k, _OWN_TYPES[v.dtype.kind])
+                for k, v in columns.items()
+                if v.dtype.kind in _OWN_TYPES
+            ),
+        )
+
+    @classmethod
+    def of_table(cls, table: Table) -> Offer:
+        """Offer a table's numeric columns."""
+        arrays, unusable = {}, {}
+        for name in table.names:
+            try:
+                table.require([name] if table.names.count(name) > 1 else [])
+                stored = table.example(name)
+                column = normalise(name, stored)
+            except (TypeError, ValueError, KeyError) as error:
+                unusable[name] = f"cannot be read ({error})"
+                continue
+            if is_numeric(column):
+                arrays[name] = np.empty(column.shape, _OWN_TYPES.get(stored.dtype.kind, float))
+            else:
+                unusable[name] = "is not numeric. Encode it first, as with pandas.get_dummies"
+        offer = cls.of_arrays(arrays)
+        return cls(offer.shapes, offer.whole, unusable)
+
+    def typed(self, whole: frozenset[Any]) -> Shapes:
+        """The shapes, with some columns in their own types."""
+        return self.shapes | {name: self.shapes[name].update(dtype=kind) for name, kind in whole}
+
+    def row(self, values: Mapping[Any, Any]) -> Row:
+        """Wrap traced values."""
+        row = Row(values)
+        row.unusable = self.unusable or {}
+        return row
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A traced function with the layouts of its parameters and its result."""
+
+    model: Model
+    layout: Layout
+    result: Layout
+    is_users: bool = True  # and so needs guarding against jumps and stray indices
+
+    @property
+    def names(self) -> Names:
+        """Labels for messages. Equations shaped like the parameters go by their names."""
+        alike = jax.tree.flatten(self.result.template) == jax.tree.flatten(self.layout.template)
+        return Names(list(self.layout.labels), list((self.layout if alike else self.result).labels))
+
+    def check_square(self) -> None:
+        """Refuse a psi with more or fewer equations than parameters."""
+        q, p = len(self.result), len(self.layout)
+        if q != p:
+            remedy = "For more equations than parameters, use mest.gmm." if q > p else ""
+            raise InputError(
+                f"psi returns {q} equations for {p} parameters. It takes one row, and must return "
+                f"one value for each element of init. {remedy}".rstrip()
+            )
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """One of mest's own functions with its leading arguments, which are hashable values.
+
+    Nothing about it can change between calls, so unlike a user's function it is traced only once.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+
+    def __call__(self, *rest: Any) -> Any:
+        return self.function(*self.arguments, *rest)
+
+
+def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
+    """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
+    if not isinstance(psi, Fixed):
+        return _bind(psi, layout, offer, root)
+    slots, structure = jax.tree.flatten(layout.template)
+    shapes = tuple(offer.shapes.items())
+    known = _bind_once(psi, structure, tuple(slots), shapes, offer.whole, root)
+    return Bound(known.model, layout, known.result, is_users=False)
+
+
+@functools.lru_cache(128)
+def _bind_once(
+    psi: Fixed, structure: Any, slots: Any, shapes: Any, whole: frozenset[Any], root: str
+) -> Bound:
+    layout = Layout(jax.tree.unflatten(structure, slots), pd.RangeIndex(slots[-1].span.stop))
+    return _bind(psi, layout, Offer(dict(shapes), whole), root)
+
+
+def bind_function(f: Callable[[Any], Any], layout: Layout) -> Bound:
+    """Trace a function of the parameters alone."""
+    psi = Fixed(_of_theta, (f,)) if isinstance(f, Fixed) else functools.partial(_of_theta, f)
+    return bind(psi, layout, Offer({}), "value")
+
+
+def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:
+    return f(theta)
+
+
+@in_float64
+def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
+    results = []
+
+    def flat(theta: jax.Array, row: dict[Any, Any]) -> jax.Array:
+        result, leaves = describe(psi(layout.unflatten(theta), offer.row(row)), root)
+        if not len(result):
+            raise InputError("The function returns no numbers. Is its `return` missing?")
+        results.append(result)
+        return join(leaves)
+
+    def attempt(integers: frozenset[Any]) -> Model:
+        return trace_model(flat, len(layout), offer.typed(integers))
+
+    try:
+        model = _with_fewest_integers(attempt, offer.whole)
+        model.program.split.require_derivative()
+    except _NOT_TRACEABLE as error:
+        raise InputError(
+            "JAX cannot trace this function. Use jax.numpy in place of numpy and math, and "
+            "jnp.where in place of `if` or a mask. To look a value up in a NumPy array or a list, "
+            "write jnp.asarray(table)[index] inside the function. JAX said: " + _first_line(error)
+        ) from error
+    except MestError:
+        raise
+    except (TypeError, ValueError, IndexError, KeyError, NotImplementedError) as error:
+        raise _failure(error) from error
+    _check_precision(model)
+    return Bound(model, layout, results[-1])
+
+
+def _with_fewest_integers(
+    attempt: Callable[[frozenset[Any]], Model], whole: frozenset[Any]
+) -> Model:
+    """Integers overflow without a word, so a column stays one only if floats will not do."""
+    if not whole:
+        return attempt(whole)
+
+    def tried(integers: frozenset[Any]) -> Model | None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*one_hot", DeprecationWarning)
+            try:
+                return attempt(integers)
+            except MestError:
+                raise
+            except (TypeError, ValueError, IndexError, DeprecationWarning):
+                return None
+
+    if (model := tried(frozenset())) is not None:
+        return model
+    model = attempt(whole)
+    for entry in [pair for name in model.columns for pair in whole if pair[0] == name]:
+        if (better := tried(whole - {entry})) is not None:
+            model, whole = better, whole - {entry}
+    return model
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _failure(error: Exception) -> InputError:
+    """The error for a function that JAX can trace in principle, but could not here."""
+    said, advice = _first_line(error), "The function failed."
+    if isinstance(error, NotImplementedError) or re.search(r"(?i)differentia|gradient|jvp", said):
+        advice = (
+            "JAX lacks a derivative that this function needs. mest differentiates it once, so "
+            "what is inside jax.grad is differentiated twice. Write that step with other "
+            "operations, such as a series or a quadrature, or give it a rule with jax.custom_jvp."
+        )
+    elif "Indexer must have integer" in said:
+        advice = "An index must be a whole number; write row[name].astype(int)."
+    elif "unhashable" in said:
+        advice = "A dict cannot be looked up by a column; write jnp.asarray(table)[index]."
+    return InputError(f"{advice} {type(error).__name__}: {said}")
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value belongs to an outer `jit`, `vmap` or `grad`."""
+    try:
+        return isinstance(value, jax.Array) and not hasattr(value, "addressable_shards")
+    except jax.errors.ConcretizationTypeError:
+        return True
+
+
+def _check_precision(model: Model) -> None:
+    for const in model.consts:
+        if getattr(const, "dtype", None) in (np.float32, np.float16) and not is_traced(const):
+            values = np.asarray(const)
+            if (values != np.round(values * 256) / 256).any():
+                warn(
+                    f"The function closes over a {const.dtype} array of shape {const.shape}, good "
+                    "to 7 digits at most. Make it with numpy rather than jax.numpy, and to index "
+                    "it by a column write jnp.asarray(table)[...] inside the function. If it is a "
+                    "NumPy array that a 32-bit jit has used, close over its .copy()."
+                )

@@ -1,0 +1,1 @@
+"""Checks of hand-derived formulas. Internal; use the names in `mest.verify`."""

@@ -1,0 +1,1 @@
+"""From a psi and data to a result. Internal; use the names in `mest`."""

@@ -1,0 +1,167 @@
+"""`solve`: the engine as a pure function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mest.binding.functions import Offer, Psi, bind, is_traced
+from mest.binding.layout import describe, join
+from mest.data.columns import numbers
+from mest.data.dataset import cannot_stream
+from mest.data.table import as_table
+from mest.engine.model import in_float64
+from mest.engine.pure import compiled_solver, summed
+from mest.errors import InputError, check_count
+from mest.fitting.fit import SelfStarting, starting_values
+
+
+class Solution(NamedTuple):
+    """What `solve` returns: a pytree of arrays.
+
+    Attributes:
+        estimate: The root, shaped like theta. NaN if none was found.
+        cov: The hc0 sandwich covariance of the flattened estimate. NaN if no root was found.
+        converged: Whether a root was found, inside the model, at which the sandwich holds.
+    """
+
+    estimate: Any
+    cov: Any
+    converged: Any
+
+    @property
+    def se(self) -> Any:
+        """The standard errors, shaped like the estimate, batch axes included."""
+        leaves, structure = jax.tree.flatten(self.estimate)
+        errors, start = self.cov.diagonal(0, -2, -1) ** 0.5, 0
+        for place, leaf in enumerate(leaves):
+            if not callable(leaf):
+                size = np.size(leaf) // np.size(self.converged)
+                leaves[place] = errors[..., start : start + size].reshape(np.shape(leaf))
+                start += size
+        return jax.tree.unflatten(structure, leaves)
+
+    def derive(self, f: Callable[[Any], Any]) -> Solution:
+        """A function of the estimate, by the delta method. Call it inside any `vmap`."""
+        if np.ndim(self.converged):
+            raise InputError("derive takes one solution; call it inside the vmapped function.")
+        layout, leaves = describe(self.estimate)
+
+        def flat(theta: jax.Array) -> jax.Array:
+            return join(describe(f(layout.unflatten(theta)))[1])
+
+        def derived() -> Solution:
+            theta = join(leaves)
+            slope, value = jax.jacfwd(flat)(theta), f(layout.unflatten(theta))
+            finite = jnp.isfinite(slope).all() & jnp.isfinite(flat(theta)).all()
+            return Solution(value, slope @ self.cov @ slope.T, self.converged & finite)
+
+        return _in_numpy_unless_traced(derived)
+
+
+def _in_numpy_unless_traced(compute: Callable[[], Solution]) -> Solution:
+    """A float64 JAX array would lose digits outside the 64-bit context, so it leaves as NumPy."""
+    solution = in_float64(compute)()
+    if not is_traced(solution.cov):
+        return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, solution)
+    _require_float64()
+    return solution
+
+
+def _require_float64() -> None:
+    if not jax.enable_x64.value:
+        raise InputError(
+            "Under jit, vmap or grad, mest.solve needs JAX in 64 bits, or its inputs have already "
+            "lost digits. Wrap the outermost call in `with jax.enable_x64(True):`, or call "
+            "jax.config.update('jax_enable_x64', True) at start-up."
+        )
+
+
+def solve(
+    psi: Psi,
+    data: Any,
+    init: Any = None,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    max_steps: int = 100,
+) -> Solution:
+    """Solve `sum psi(theta, row) = 0` as a pure function, for use under `jit`, `vmap` and `grad`.
+
+    It never raises on a numerical failure, so look at `.converged`. Derivatives with respect to
+    the data, the weights and anything that psi closes over come from the implicit function
+    theorem. The arguments are those of `mest.fit`.
+    """
+    check_count("max_steps", max_steps)
+    if any(map(is_traced, jax.tree.leaves([_arrays_in(data), init, weights, freq_weights]))):
+        _require_float64()
+    offer, column = _columns(data)
+    init, pilot = starting_values(psi, init, offer)
+    layout, leaves = describe(init)
+    bound = bind(psi, layout, offer)
+    bound.check_square()
+    if not bound.model.columns:
+        raise InputError("psi reads no column of the data, so it has no sampling variance.")
+    models = [bound.model] if pilot is None else [bind(pilot, layout, offer).model, bound.model]
+    limits = [
+        bind(limit.is_broken, layout, offer).model
+        for limit in (psi._limits() if isinstance(psi, SelfStarting) else ())
+    ]
+    if any(is_traced(const) for const in bound.model.consts):
+        _require_float64()
+
+    if isinstance(psi, SelfStarting) and weights is None and freq_weights is None:
+        given = {name: column(name) for name in bound.model.columns}
+        psi._check({k: v for k, v in given.items() if not is_traced(v)}, whole=False)
+
+    def solved() -> Solution:
+        columns = {k: jnp.asarray(column(k), s.dtype) for k, s in bound.model.columns.items()}
+        size = len(next(iter(columns.values())))
+        given = [column(w) if isinstance(w, str) else w for w in (weights, freq_weights)]
+        masses = [jnp.ones(size) if w is None else jnp.asarray(w, jnp.float64) for w in given]
+        if len({len(values) for values in [*columns.values(), *masses]}) > 1:
+            raise InputError("The columns and weights do not all have the same number of rows.")
+        theta = join(leaves)
+        for model in models:
+            arguments = model.consts, [columns[name] for name in model.columns], *masses
+            theta, cov, converged = compiled_solver(model.program, max_steps)(theta, *arguments)
+        for model in limits:
+            count = summed(
+                model.program,
+                model.program.total,
+                model.consts,
+                theta,
+                [columns[name] for name in model.columns],
+                masses[0] * masses[1],
+            )
+            converged &= count[0] == 0
+            theta, cov = (part * jnp.where(converged, 1.0, jnp.nan) for part in (theta, cov))
+        return Solution(layout.unflatten(theta), cov, converged)
+
+    return _in_numpy_unless_traced(solved)
+
+
+def _arrays_in(data: Any) -> list[Any]:
+    return list(data.values()) if isinstance(data, Mapping) else []
+
+
+def _columns(data: Any) -> tuple[Offer, Callable[[Any], Any]]:
+    traced = {k: v for k, v in data.items() if is_traced(v)} if isinstance(data, Mapping) else {}
+    table = as_table({k: v for k, v in data.items() if k not in traced} if traced else data)
+    if not table.in_memory:
+        raise cannot_stream("mest.solve")
+    plain, abstract = Offer.of_table(table), Offer.of_arrays(traced)
+
+    def column(name: Any) -> Any:
+        if name in traced:
+            return traced[name]
+        table.require([name])
+        return np.array(numbers(name, next(table.batches([name]))[name]))
+
+    return Offer(
+        plain.shapes | abstract.shapes, plain.whole | abstract.whole, plain.unusable
+    ), column

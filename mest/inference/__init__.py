@@ -1,1 +1,0 @@
-"""Fitting, results and inference. Internal; use the names in `mest`."""

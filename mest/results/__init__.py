@@ -1,0 +1,1 @@
+"""`Estimates`, and what follows from it. Internal; use the names in `mest`."""

@@ -1,0 +1,325 @@
+"""`Estimates`: numbers with their joint covariance, and everything that follows from those."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mest.binding.functions import bind_function
+from mest.binding.layout import Layout, align, describe, flatten, in_order_of, join
+from mest.engine.guards import check_function_indices, stepped_outputs
+from mest.engine.model import at_each, value_and_jacobian
+from mest.errors import InputError, check_choice, check_count, listing, suggestion, warn
+from mest.results import wald
+from mest.results.lineage import Lineage
+from mest.results.weak_sets import ConfidenceSet, invert_test
+
+if TYPE_CHECKING:
+    from mest.results.bootstrap import Bootstrap
+
+E = TypeVar("E", bound="Estimates")
+Selector = Callable[[Any], Any] | str | tuple[Any, ...] | list[Any]
+
+PICKLE_FORMAT = 1
+
+
+def needs_rows() -> Any:
+    """A field that holds rows or code. A pickle leaves it out, and it comes back as None."""
+    return field(default=None, metadata={"pickled": False})
+
+
+def available(value: Any, what: str) -> Any:
+    """The value of a `needs_rows` field, if it is there."""
+    if value is None:
+        raise InputError(
+            f"{what} needs the one fit to rows that lies behind this result, and there is none: a "
+            "pickle holds no rows, nor does a result that was given as numbers or that combines "
+            "several fits. Fit the model again, or use the result's .fit."
+        )
+    return value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimates:
+    """Estimates with their joint covariance. Immutable.
+
+    Attributes:
+        n: The number of rows used, counting frequency weights.
+        n_dropped: The number of rows dropped for missing values.
+        variance_type: How the covariance was estimated, in words.
+    """
+
+    n: int | None
+    n_dropped: int
+    variance_type: str
+    _values: np.ndarray
+    _cov: np.ndarray
+    _layout: Layout
+    _lineage: Lineage | None = needs_rows()
+
+    __iter__: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @staticmethod
+    def from_values(estimate: Any, cov: Any, *, n: int | None = None) -> Estimates:
+        """Wrap estimates made elsewhere. A pandas Series or a dict supplies the labels."""
+        if isinstance(estimate, dict) and all(np.ndim(v) == 0 for v in estimate.values()):
+            estimate = pd.Series(estimate)  # keeps the order that `cov` was written in
+        layout, values = flatten(estimate, "estimate")
+        cov = in_order_of(cov, layout.labels, layout.labels, what="cov")
+        matrix = np.atleast_2d(np.array(cov, np.float64))
+        wald.check_covariance(matrix, len(values))
+        return Estimates(
+            n=n, n_dropped=0, variance_type="given", _values=values, _cov=matrix, _layout=layout
+        )
+
+    @property
+    def estimate(self) -> Any:
+        """The estimates, shaped like theta."""
+        return self._layout.unflatten(self._values.copy())
+
+    @property
+    def se(self) -> Any:
+        """The standard errors, shaped like theta."""
+        return self._layout.unflatten(self._errors)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix, labelled."""
+        return pd.DataFrame(self._cov.copy(), self._layout.labels, self._layout.labels)
+
+    @property
+    def _errors(self) -> np.ndarray:
+        variances = np.diag(self._cov)
+        return np.sqrt(np.where(variances < 0, np.nan, variances))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, normal intervals and two-sided p-values against zero."""
+        table = self._intervals(wald.critical_value(level))
+        return table.assign(p_value=wald.p_values(self._values, self._errors))
+
+    def _intervals(self, multiple: float) -> pd.DataFrame:
+        values, errors = self._values, self._errors
+        ends = {"lower": values - multiple * errors, "upper": values + multiple * errors}
+        return pd.DataFrame({"estimate": values, "se": errors, **ends}, self._layout.labels)
+
+    def bands(self, level: float = 0.95, *, draws: int = 100_000, seed: int = 0) -> pd.DataFrame:
+        """Intervals that cover all the estimates at once (sup-t).
+
+        The multiple of the standard error is in `.attrs["critical_value"]`.
+        """
+        check_count("draws", draws, 100)
+        multiple = wald.sup_t(self._cov, level, draws, seed)
+        table = self._intervals(multiple)
+        table.attrs["critical_value"] = multiple
+        return table
+
+    def derive(self, f: Callable[[Any], Any], *, labels: Sequence[Any] | None = None) -> Estimates:
+        """Any function of the estimates, with its covariance by the delta method.
+
+        Args:
+            f: Takes a pytree shaped like `.estimate` and returns any pytree, using `jax.numpy`.
+            labels: One label for each number that `f` returns.
+        """
+        return self._derive(f, labels)._warned()
+
+    def _derive(self, f: Callable[[Any], Any], labels: Sequence[Any] | None = None) -> Estimates:
+        bound = bind_function(f, self._layout)
+        if bound.is_users:
+            check_function_indices(bound.model, self._values)
+        layout, split = bound.result, bound.model.program.split
+        if labels is not None:
+            if len(labels) != len(layout):
+                raise InputError(
+                    f"f returns {len(layout)} numbers, but there are {len(labels)} labels."
+                )
+            layout = Layout(layout.template, Layout.vector(labels).labels)
+        values, jacobian = value_and_jacobian(bound.model, self._values)
+        jacobian = np.where(split.pattern, jacobian, 0.0)
+        expected = ~split.pattern[:, np.isnan(self._values)].any(axis=1)
+        broken = expected & ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))
+        if broken.any():
+            raise InputError(
+                f"{listing(layout.labels[broken])} or its derivative is NaN or infinite at the "
+                "estimates. Look for a division by zero, or a log or root of a negative number."
+            )
+        by_delta = bound.is_users and not hasattr(self, "replicates")
+        if by_delta and (stepped := stepped_outputs(bound.model, self._values, self._errors)).any():
+            warn(
+                f"{listing(layout.labels[stepped])} depends on an estimate only through a step, "
+                "which the delta method cannot see. Derive it from .bootstrap() instead."
+            )
+        return self._mapped(values, jacobian, layout, lambda draws: at_each(bound.model, draws))
+
+    def _warned(self: E) -> E:
+        """These estimates, after a warning about any that have no standard error."""
+        for cause in wald.lacking_variance(self._values, self._cov, self._layout.labels):
+            warn(cause)
+        return self
+
+    def _finished(self: E) -> E:
+        """These estimates as the answer to a user's call. No variance at all is no precision."""
+        if self._cov.any():
+            return self._warned()
+        unknown = np.diag(np.full(len(self._values), np.nan))
+        return dataclasses.replace(self, _cov=unknown)._warned()
+
+    def __getitem__(self, labels: Any) -> Estimates:
+        """One estimate by its label, or several by a list of labels."""
+        known = list(self._layout.labels)
+        wanted = labels if isinstance(labels, list) else [labels]
+        for label in wanted:
+            if label not in known:
+                raise InputError(f"No estimate is labelled {label!r}. {suggestion(label, known)}")
+        places = [known.index(label) for label in wanted]
+        several = isinstance(labels, list)
+        return self._at(places, Layout.vector(wanted) if several else Layout.scalar(labels))
+
+    def _at(self, places: Any, layout: Layout) -> Estimates:
+        picker = np.eye(len(self._values))[places]
+        return self._mapped(self._values[places], picker, layout, lambda draws: draws[:, places])
+
+    def _select(self, selector: Selector) -> Estimates:
+        return self.derive(selector) if callable(selector) else self[selector]
+
+    def _mapped(
+        self,
+        values: np.ndarray,
+        jacobian: np.ndarray,
+        layout: Layout,
+        apply: Callable[[np.ndarray], np.ndarray],
+    ) -> Estimates:
+        """The result of a map with this Jacobian, which `apply` evaluates on rows of draws."""
+        return Estimates(
+            n=self.n,
+            n_dropped=self.n_dropped,
+            variance_type=self.variance_type,
+            _values=values,
+            _cov=wald.transformed(self._cov, jacobian, np.isnan(values)),
+            _layout=layout,
+            _lineage=self._lineage and self._lineage.then(jacobian, apply),
+        )
+
+    def _as(self, kind: type[E], **extra: Any) -> E:
+        """These estimates as a richer kind of result."""
+        shared = {f.name: getattr(self, f.name) for f in dataclasses.fields(Estimates)}
+        return kind(**(shared | extra))
+
+    def influence(self) -> pd.DataFrame | pd.Series:
+        """Each used row's influence function, times its sampling weight scaled to a mean of one.
+
+        It keeps the input's index, and is a Series for a scalar. With independent rows, the mean
+        of its square over n is the hc0 variance.
+        """
+        lineage = available(self._lineage, "influence()")
+        frame = pd.DataFrame(lineage.influence(), lineage.dataset.index, self._layout.labels)
+        frame.loc[:, np.isnan(self._values)] = np.nan
+        return frame.iloc[:, 0] if isinstance(self.estimate, float) else frame
+
+    def test(self, what: Selector | None = None, value: Any = 0.0) -> wald.Test:
+        """The Wald test that `what` equals `value`.
+
+        Args:
+            what: A function of the estimates, a label or a list of labels. By default, all.
+            value: A number, or one for each quantity tested.
+        """
+        chosen = self if what is None else self._select(what)
+        null = align(value, chosen._layout.labels, "value")
+        return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels)
+
+    def fieller(
+        self, numerator: Selector, denominator: Selector, level: float = 0.95
+    ) -> ConfidenceSet:
+        """Fieller's set for a ratio, valid however near zero the denominator is."""
+        pair = self._pair(numerator, denominator)
+        if len(pair._values) != 2:
+            raise InputError("fieller takes two scalars; for vectors, use anderson_rubin.")
+        return invert_test(pair._values, pair._cov, level)
+
+    def anderson_rubin(
+        self, reduced_form: Selector, first_stage: Selector, level: float = 0.95
+    ) -> ConfidenceSet:
+        """The values b for which a Wald test accepts `reduced_form = b * first_stage`."""
+        pair = self._pair(reduced_form, first_stage)
+        return invert_test(pair._values, pair._cov, level)
+
+    def _pair(self, first: Selector, second: Selector) -> Estimates:
+        def part(selector: Selector, theta: Any) -> Any:
+            if callable(selector):
+                return join(describe(selector(theta))[1])
+            places = [list(self._layout.labels).index(k) for k in self[selector]._layout.labels]
+            return join([join(describe(theta)[1])[place] for place in places])
+
+        pair = self.derive(lambda theta: (part(first, theta), part(second, theta)))
+        if len({len(half) for half in pair.estimate}) != 1:
+            raise InputError("The two quantities must have the same length.")
+        return pair
+
+    def bootstrap(self, reps: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
+        """Resample rows, or clusters if there are any.
+
+        Args:
+            reps: The number of replicates.
+            method: `"refit"` solves the equations again for each resample. `"multiplier"` flips
+                the signs of the influence functions, which is much faster.
+            seed: The seed of the resampling.
+        """
+        from mest.results.bootstrap import from_replicates
+
+        check_count("reps", reps, 2)
+        check_choice("method", method, ["refit", "multiplier"])
+        lineage: Lineage = available(self._lineage, "bootstrap()")
+        if method == "refit":
+            return from_replicates(self, lineage.refitted(reps, seed), method)
+        return from_replicates(self, self._values + lineage.perturbations(reps, seed), method)
+
+    def _heading(self) -> list[str]:
+        return []
+
+    def _footing(self) -> list[str]:
+        rows = "" if self.n is None else f"{self.n:,} rows used, {self.n_dropped:,} dropped. "
+        lacking = wald.lacking_variance(self._values, self._cov, self._layout.labels)
+        return [f"{rows}Variance: {self.variance_type}. 95% intervals.", *lacking]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format=_readable, max_rows=60)
+        return "\n".join([*self._heading(), table, *self._footing()])
+
+    def _repr_html_(self) -> str:
+        above, below = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in (self._heading(), self._footing())
+        )
+        table = self.summary().to_html(float_format=_readable, max_rows=60)
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{above}{table}{below}</div>'
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = (f.name for f in dataclasses.fields(self) if f.metadata.get("pickled", True))
+        return {"format": PICKLE_FORMAT, "fields": {name: getattr(self, name) for name in kept}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > PICKLE_FORMAT:
+            raise InputError("This result was pickled by a newer mest. Upgrade to open it.")
+        vars(self).update(state["fields"])
+        self.__post_init__()
+
+    def __deepcopy__(self: E, memo: Any) -> E:
+        return self
+
+    def __copy__(self: E) -> E:
+        return self
+
+
+def _readable(value: float) -> str:
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"

@@ -1,0 +1,95 @@
+"""Confidence sets that stay valid when a denominator may be zero."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from mest.errors import IdentificationError, check_between
+from mest.results.wald import correlation
+
+
+class ConfidenceSet(list[tuple[float, float]]):
+    """A list of disjoint `(lower, upper)` intervals in order. Ends may be infinite."""
+
+    @property
+    def kind(self) -> str:
+        """`"empty"`, `"bounded"`, `"unbounded"`, `"two-piece"` or `"several pieces"`."""
+        if len(self) == 1:
+            return "bounded" if all(map(math.isfinite, self[0])) else "unbounded"
+        return {0: "empty", 2: "two-piece"}.get(len(self), "several pieces")
+
+    def __repr__(self) -> str:
+        pieces = " and ".join(f"({lower:.5g}, {upper:.5g})" for lower, upper in self)
+        return pieces if self.kind == "bounded" else f"{pieces or 'no value'} [{self.kind}]"
+
+
+def invert_test(
+    values: np.ndarray, cov: np.ndarray, level: float, units: float = math.inf
+) -> ConfidenceSet:
+    """{b: g' inv(V) g <= c}, where g = first half - b * second half and V is its covariance.
+
+    The boundary solves det(c V - g g') = 0, a quadratic eigenvalue problem, so no grid is needed.
+    Given the number of independent `units`, V is instead the uncentred one of a score test.
+    """
+    from scipy.linalg import eigvals
+    from scipy.special import chdtri
+
+    check_between("level", level, 0, 1)
+    if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+        raise IdentificationError(
+            "The confidence set is undefined, because a variance behind it is negative, or zero "
+            "in every cluster. Cluster in one way, or on something finer."
+        )
+    k = len(values) // 2
+    critical = chdtri(k, 1 - level)
+    if critical >= units:
+        return ConfidenceSet([(-math.inf, math.inf)])
+    critical /= 1 - critical / units
+    size = np.sqrt(values**2 + np.abs(np.diag(cov))).reshape(2, k)
+    rows = np.where(size[1] > 0, size[1], 1.0)
+    unit = float(np.linalg.norm(size[0] / rows)) or 1.0
+    scale = np.concatenate([rows * unit, rows])
+    values, cov = values / scale, cov / np.outer(scale, scale)
+    # Centring on a rough estimate keeps digits when the set is narrow beside its distance from 0.
+    top, bottom = values[:k], values[k:]
+    centre = top @ bottom / (bottom @ bottom + np.abs(np.trace(cov[k:, k:])) or 1.0)
+    identity, zero = np.eye(k), np.zeros((k, k))
+    shift = np.block([[identity, -centre * identity], [zero, identity]])
+    values, cov = shift @ values, shift @ cov @ shift.T
+
+    def accepts(b: float) -> bool:
+        contrast = np.hstack([identity, -b * identity])
+        gap = contrast @ values
+        try:
+            return bool(gap @ np.linalg.solve(contrast @ cov @ contrast.T, gap) <= critical)
+        except np.linalg.LinAlgError:  # an exact fit, at which any gap is infinitely many errors
+            return not gap.any()
+
+    if k > 1 and np.linalg.matrix_rank(cov[:k, :k] + cov[k:, k:], rtol=1e-12) < k:
+        raise IdentificationError(
+            "The Anderson-Rubin test is undefined: its covariance is singular. Use fewer "
+            "instruments than there are clusters."
+        )
+    if not cov.any():
+        return ConfidenceSet([(float(centre * unit),) * 2])  # type: ignore[list-item]
+    form = critical * cov - np.outer(values, values)
+    linear = form[:k, k:] + form[k:, :k]
+    roots = eigvals(
+        np.block([[zero, identity], [-form[:k, :k], linear]]),
+        np.block([[identity, zero], [zero, form[k:, k:]]]),
+    )
+    # A root that is not real only adds a harmless cut, since each stretch is then tested.
+    cuts = sorted(set(roots[np.isfinite(roots)].real.tolist())) or [0.0]
+    edges = [-math.inf, *cuts, math.inf]
+    probes = itertools.pairwise([cuts[0] - 2 - abs(cuts[0]), *cuts, cuts[-1] + 2 + abs(cuts[-1])])
+    pieces: list[tuple[float, float]] = []
+    for (lower, upper), probe in zip(itertools.pairwise(edges), probes, strict=True):
+        if accepts(sum(probe) / 2):
+            joined = pieces and pieces[-1][1] == lower
+            pieces.append((pieces.pop()[0] if joined else lower, upper))
+    return ConfidenceSet(
+        (float((a + centre) * unit), float((b + centre) * unit)) for a, b in pieces
+    )

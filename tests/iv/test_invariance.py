@@ -1,0 +1,178 @@
+"""What must not matter, for every estimator. A new one joins by a line in ESTIMATORS."""
+
+import pickle
+import re
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import mest
+from mest import equations as eq
+from mest import iv
+from mest.engine import devices
+from tests.support import ROLES, close, same, trial
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
+
+X = {"covariates": ["income", "year", "square", "region"]}
+CUT = {"outcome": "y", "treatment": "above", "running": "running", "cutoff": 0.0}
+EXCLUSION = ROLES | {"predictors": ["income", "year"], "folds": "fold"}
+
+
+def engine(function, block):
+    return lambda data, **options: function(block, data, **options)[["d"]]
+
+
+# Each is an estimator, and the checks that do not apply to it.
+ESTIMATORS = {
+    "fit": (engine(mest.fit, eq.linear_iv("y", "d", "z", ["income", "year", "square"])), "missing"),
+    "gmm": (
+        engine(mest.gmm, eq.linear_iv("y", "d", ["z", "fold"], ["income", "year"])),
+        "missing",
+    ),
+    "weighted": (partial(iv.weighted_late, **ROLES, **X), ""),
+    "augmented": (partial(iv.weighted_late, **ROLES, **X, augment="both"), ""),
+    "matched": (partial(iv.matched_late, **ROLES, **X, caliper=0.05), "weights files"),
+    "tsls": (partial(iv.tsls, **ROLES, **X), ""),
+    "liml": (partial(iv.tsls, **ROLES | {"instrument": ["z", "running"]}, **X, method="liml"), ""),
+    "profile": (partial(iv.profile, treatment="d", instrument="z", describe=["running"], **X), ""),
+    "dr": (partial(iv.dr_late, **ROLES, **X, folds="fold"), ""),
+    "dr stacked": (partial(iv.dr_late, **ROLES, **X, folds=1), ""),
+    "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
+    # Its inner folds are drawn by position, so they part the copies of a repeated row.
+    "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files counts"),
+    "soft exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION, weighting="soft"), "files"),
+    "synthetic": (partial(iv.synthetic_cace, **ROLES, **X), "files"),
+}
+
+
+def each(without=None):
+    names = [name for name, (_, lacks) in ESTIMATORS.items() if without not in lacks.split()]
+    return pytest.mark.parametrize(
+        "name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in names]
+    )
+
+
+def data(name, seed=0):
+    return trial(900, seed, one_sided=name == "synthetic")
+
+
+def run(name, frame=None, **options):
+    return ESTIMATORS[name][0](data(name) if frame is None else frame, **options)
+
+
+@cache
+def baseline(name, seed=0):
+    return run(name, data(name, seed))
+
+
+@each()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_row_order(name, seed):
+    same(run(name, data(name, seed).sample(frac=1, random_state=seed)), baseline(name, seed))
+
+
+@each()
+def test_units(name):
+    frame = data(name)
+    moved = frame.assign(
+        income=100 * frame.income, year=frame.year - 2010, square=(frame.year - 2010) ** 2
+    )
+    same(run(name, moved), baseline(name))
+
+
+@each("counts")
+@pytest.mark.parametrize("correction, cluster", [("hc1", None), ("hc0", "g")])
+def test_frequency_weights_equal_repeated_rows(name, correction, cluster):
+    frame, options = data(name), {"correction": correction, "cluster": cluster}
+    counts = np.random.default_rng(1).integers(0, 4, len(frame))
+    repeated = run(name, frame.loc[frame.index.repeat(counts)], **options)
+    counted = run(name, frame, freq_weights=counts, **options)
+    same(counted, repeated)
+    assert counted.n == repeated.n
+
+
+@each("weights")
+def test_a_zero_weight_equals_a_dropped_row_and_scale_is_immaterial(name):
+    frame = data(name)
+    zeroed = frame.assign(
+        w=1e6 * frame.w.where(frame.g > 5, 0), income=frame.income.where(frame.g > 2)
+    )
+    options = {"weights": "w", "cluster": "g", "correction": "hc1"}
+    same(run(name, zeroed, **options), run(name, frame[frame.g > 5], **options))
+
+
+@each()
+@pytest.mark.parametrize("correction", ["hc1", "hc3"])
+def test_singleton_clusters_equal_no_clusters(name, correction):
+    alone = run(name, cluster=np.arange(900), correction=correction)
+    same(alone, run(name, correction=correction))
+
+
+@each()
+def test_block_size(name, monkeypatch):
+    expected = baseline(name)
+    monkeypatch.setattr(devices, "block_size", lambda width: 256)
+    same(run(name), expected, 1e-9)
+
+
+@each()
+def test_files(name, tmp_path):
+    frame = data(name).sort_values("region")  # so that the files' levels differ
+    for number, rows in enumerate([slice(100), slice(100, 650), slice(650, None)]):
+        frame.iloc[rows].to_parquet(tmp_path / f"{number}.parquet")
+    files, options = mest.scan(tmp_path, batch_rows=200), {"cluster": "g", "weights": "w"}
+    if "files" in ESTIMATORS[name][1]:
+        with pytest.raises(mest.InputError, match="cannot run on mest.scan"):
+            run(name, files)
+        assert files.passes == 0
+    else:
+        same(run(name, files, **options), run(name, frame, **options), 1e-9)
+
+
+@each()
+def test_the_input_is_untouched_and_the_seed_decides(name):
+    frame = data(name)
+    result = run(name, frame)
+    pd.testing.assert_frame_equal(frame, data(name))
+    pd.testing.assert_frame_equal(result.summary(), baseline(name).summary(), check_exact=True)
+    same(run(name, pl.from_pandas(frame)), result)
+
+
+@each()
+def test_rows_keep_their_index(name):
+    result = baseline(name)
+    influence = getattr(result, "candidates", result).influence()
+    assert len(influence) == result.n and influence.index.isin(data(name).index).all()
+    close(np.sqrt((influence**2).sum()) / result.n, getattr(result, "candidates", result).se, 1e-7)
+
+
+@each("missing")
+def test_missing_values_share_one_mask(name):
+    frame = data(name)
+    holed = frame.assign(
+        income=frame.income.where(frame.g != 1), g=frame.g.where(frame.g != 2), unused=np.nan
+    )
+    kept = frame[~frame.g.isin([1, 2])]
+    with pytest.warns(mest.MestWarning, match=f"Dropped {900 - len(kept)} rows"):
+        result = run(name, holed, cluster="g")
+    same(result, run(name, kept, cluster="g"))
+    assert result.n_dropped == 900 - len(kept)
+    with pytest.raises(mest.InputError, match="missing"):
+        run(name, holed, missing="raise")
+
+
+@each()
+def test_pickling(name):
+    result = baseline(name)
+    stored = pickle.dumps(result)
+    copy = pickle.loads(stored)
+    assert str(copy) == str(result) and re.search(r"rows used", copy._repr_html_())
+    assert np.float64(data(name).income.iloc[5]).tobytes() not in stored or "exclusion" in name
+    if hasattr(result, "weak_iv_set"):
+        assert copy.weak_iv_set() == result.weak_iv_set()
+    if hasattr(result, "plot"):
+        assert copy.plot()._repr_png_().startswith(b"\x89PNG")
