@@ -49,16 +49,16 @@ jax.tree_util.register_pytree_node(
 
 
 @dataclass(frozen=True)
-class Offer:
+class Schema:
     """The columns that a psi may read, and why it may not read the others."""
 
     shapes: Shapes
-    whole: frozenset[Any] = frozenset()  # (name, type) of the integer and boolean columns
+    integers: frozenset[Any] = frozenset()  # (name, type) of the integer and boolean columns
     unusable: Mapping[Any, str] | None = None
 
     @classmethod
-    def of_arrays(cls, columns: Mapping[Any, Any]) -> Offer:
-        """Offer arrays of rows."""
+    def of_arrays(cls, columns: Mapping[Any, Any]) -> Schema:
+        """The schema of arrays of rows."""
         shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
         return cls(
             shapes,
@@ -70,8 +70,8 @@ class Offer:
         )
 
     @classmethod
-    def of_table(cls, table: Table) -> Offer:
-        """Offer a table's numeric columns."""
+    def of_table(cls, table: Table) -> Schema:
+        """The schema of a table's numeric columns."""
         arrays, unusable = {}, {}
         for name in table.names:
             try:
@@ -85,12 +85,12 @@ class Offer:
                 arrays[name] = np.empty(column.shape, _OWN_TYPES.get(stored.dtype.kind, float))
             else:
                 unusable[name] = "is not numeric. Encode it first, as with pandas.get_dummies"
-        offer = cls.of_arrays(arrays)
-        return cls(offer.shapes, offer.whole, unusable)
+        schema = cls.of_arrays(arrays)
+        return cls(schema.shapes, schema.integers, unusable)
 
-    def typed(self, whole: frozenset[Any]) -> Shapes:
+    def typed(self, integers: frozenset[Any]) -> Shapes:
         """The shapes, with some columns in their own types."""
-        return self.shapes | {name: self.shapes[name].update(dtype=kind) for name, kind in whole}
+        return self.shapes | {name: self.shapes[name].update(dtype=kind) for name, kind in integers}
 
     def row(self, values: Mapping[Any, Any]) -> Row:
         """Wrap traced values."""
@@ -126,7 +126,7 @@ class Bound:
 
 
 @dataclass(frozen=True)
-class Fixed:
+class Static:
     """One of mest's own functions with its leading arguments, which are hashable values.
 
     Nothing about it can change between calls, so unlike a user's function it is traced only once.
@@ -139,28 +139,28 @@ class Fixed:
         return self.function(*self.arguments, *rest)
 
 
-def bind(psi: Psi, layout: Layout, offer: Offer, root: str = "psi") -> Bound:
+def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:
     """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
-    if not isinstance(psi, Fixed):
-        return _bind(psi, layout, offer, root)
+    if not isinstance(psi, Static):
+        return _bind(psi, layout, schema, root)
     slots, structure = jax.tree.flatten(layout.template)
-    shapes = tuple(offer.shapes.items())
-    known = _bind_once(psi, structure, tuple(slots), shapes, offer.whole, root)
+    shapes = tuple(schema.shapes.items())
+    known = _bind_once(psi, structure, tuple(slots), shapes, schema.integers, root)
     return Bound(known.model, layout, known.result, is_users=False)
 
 
 @functools.lru_cache(128)
 def _bind_once(
-    psi: Fixed, structure: Any, slots: Any, shapes: Any, whole: frozenset[Any], root: str
+    psi: Static, structure: Any, slots: Any, shapes: Any, integers: frozenset[Any], root: str
 ) -> Bound:
     layout = Layout(jax.tree.unflatten(structure, slots), pd.RangeIndex(slots[-1].span.stop))
-    return _bind(psi, layout, Offer(dict(shapes), whole), root)
+    return _bind(psi, layout, Schema(dict(shapes), integers), root)
 
 
 def bind_function(f: Callable[[Any], Any], layout: Layout) -> Bound:
     """Trace a function of the parameters alone."""
-    psi = Fixed(_of_theta, (f,)) if isinstance(f, Fixed) else functools.partial(_of_theta, f)
-    return bind(psi, layout, Offer({}), "value")
+    psi = Static(_of_theta, (f,)) if isinstance(f, Static) else functools.partial(_of_theta, f)
+    return bind(psi, layout, Schema({}), "value")
 
 
 def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:
@@ -168,22 +168,22 @@ def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:
 
 
 @in_float64
-def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
+def _bind(psi: Psi, layout: Layout, schema: Schema, root: str) -> Bound:
     results = []
 
     def flat(theta: jax.Array, row: dict[Any, Any]) -> jax.Array:
-        result, leaves = describe(psi(layout.unflatten(theta), offer.row(row)), root)
+        result, leaves = describe(psi(layout.unflatten(theta), schema.row(row)), root)
         if not len(result):
             raise InputError("The function returns no numbers. Is its `return` missing?")
         results.append(result)
         return join(leaves)
 
     def attempt(integers: frozenset[Any]) -> Model:
-        return trace_model(flat, len(layout), offer.typed(integers))
+        return trace_model(flat, len(layout), schema.typed(integers))
 
     try:
-        model = _with_fewest_integers(attempt, offer.whole)
-        model.program.split.require_derivative()
+        model = _with_fewest_integers(attempt, schema.integers)
+        model.program.traced.require_derivative()
     except _NOT_TRACEABLE as error:
         raise InputError(
             "JAX cannot trace this function. Use jax.numpy in place of numpy and math, and "
@@ -199,11 +199,11 @@ def _bind(psi: Psi, layout: Layout, offer: Offer, root: str) -> Bound:
 
 
 def _with_fewest_integers(
-    attempt: Callable[[frozenset[Any]], Model], whole: frozenset[Any]
+    attempt: Callable[[frozenset[Any]], Model], integers: frozenset[Any]
 ) -> Model:
     """Integers overflow without a word, so a column stays one only if floats will not do."""
-    if not whole:
-        return attempt(whole)
+    if not integers:
+        return attempt(integers)
 
     def tried(integers: frozenset[Any]) -> Model | None:
         with warnings.catch_warnings():
@@ -217,10 +217,10 @@ def _with_fewest_integers(
 
     if (model := tried(frozenset())) is not None:
         return model
-    model = attempt(whole)
-    for entry in [pair for name in model.columns for pair in whole if pair[0] == name]:
-        if (better := tried(whole - {entry})) is not None:
-            model, whole = better, whole - {entry}
+    model = attempt(integers)
+    for entry in [pair for name in model.columns for pair in integers if pair[0] == name]:
+        if (better := tried(integers - {entry})) is not None:
+            model, integers = better, integers - {entry}
     return model
 
 

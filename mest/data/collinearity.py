@@ -100,7 +100,7 @@ def require_variation(
     width = len(design.names)
     if width == 1 and not jointly:
         return
-    own = dataset.sample.chunk.columns[key]
+    own = dataset.preview.chunk.columns[key]
     # Centring keeps the digits of a column whose mean is large. Every host must use one centre.
     centre = own[:1].reshape(-1) if dataset.rows.in_memory else 0.0
 
@@ -112,7 +112,7 @@ def require_variation(
         return _Gram(found, ()).regress(np.arange(width, len(found)), np.arange(width))[1]
 
     if dataset.rows.in_memory and not jointly:  # what varies in some rows varies in them all
-        chunk = dataset.sample.chunk
+        chunk = dataset.preview.chunk
         some = np.arange(0, len(chunk), max(1, len(chunk) // max(_FIRST_ROWS, 2 * width)))
         if not determined(products(chunk.take(some))).any():
             return

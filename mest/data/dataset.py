@@ -35,9 +35,14 @@ class Dataset:
         return self.rows
 
     @property
-    def sample(self) -> MemoryRows:
-        """The rows at hand without reading: all of them in memory, a random sample of files."""
-        return self.rows.subsample if isinstance(self.rows, StreamRows) else self.in_memory("")
+    def chunk(self) -> Chunk:
+        """All the rows, in memory."""
+        return self.in_memory("This").chunk
+
+    @property
+    def preview(self) -> MemoryRows:
+        """Rows to look at without a pass: a random sample of files, or all rows in memory."""
+        return self.rows.drawn if isinstance(self.rows, StreamRows) else self.in_memory("")
 
     @property
     def input_index(self) -> pd.Index:
@@ -61,8 +66,8 @@ class Dataset:
 
     def reduce(self, f: Callable[[Chunk], Any], combine: Any = np.add, quick: bool = False) -> Any:
         """Combine a summary of each chunk, over all hosts. `quick` looks at the sample alone."""
-        parts = map(f, self.sample.chunks() if quick else self.rows.chunks())
-        result = functools.reduce(combine, parts, f(self.sample.chunk.take(np.zeros(0, int))))
+        parts = map(f, self.preview.chunks() if quick else self.rows.chunks())
+        result = functools.reduce(combine, parts, f(self.preview.chunk.take(np.zeros(0, int))))
         if self.rows.in_memory:
             return result
         return functools.reduce(combine, devices.gather_from_hosts(result))
@@ -74,13 +79,11 @@ class Dataset:
 
     def transformed(self, change: Callable[[Iterator[Chunk]], Iterator[Chunk]]) -> Dataset:
         """The rows after a change that is made anew on every pass."""
-        rows, sample = self.rows, self.sample
+        rows, sample = self.rows, self.preview
         changed = MemoryRows(next(change(sample.chunks())), sample.across_hosts)
         if not isinstance(rows, StreamRows):
             return replace(self, rows=changed)
-        return replace(
-            self, rows=replace(rows, read=lambda: change(rows.read()), subsample=changed)
-        )
+        return replace(self, rows=replace(rows, read=lambda: change(rows.read()), drawn=changed))
 
     def with_columns(self, compute: Callable[[Chunk], Mapping[Any, np.ndarray]]) -> Dataset:
         """The same rows with more columns."""
@@ -97,7 +100,7 @@ class Dataset:
     def where(self, keep: Callable[[Chunk], np.ndarray]) -> Dataset:
         """The rows that a mask keeps. For files it takes a pass to count them."""
         if self.rows.in_memory:
-            return self.take(np.flatnonzero(keep(self.sample.chunk)))
+            return self.take(np.flatnonzero(keep(self.chunk)))
         sizes = self.rows.cluster_counts
 
         def census(chunk: Chunk) -> np.ndarray:
@@ -121,7 +124,7 @@ class Dataset:
     def reweighted(self, factor: np.ndarray) -> Dataset:
         """The rows with their sampling weights multiplied, and the zeros dropped; in memory."""
         kept = self.take(np.flatnonzero(factor > 0))
-        chunk = kept.sample.chunk
+        chunk = kept.chunk
         return replace(
             kept, rows=MemoryRows(replace(chunk, weight=chunk.weight * factor[factor > 0]))
         )

@@ -42,7 +42,7 @@ def in_order(values: Iterable[Any]) -> list[Any]:
 
 
 @dataclass
-class Survey:
+class FirstPass:
     """One pass over files: counts, cluster labels, a random sample, and witnesses.
 
     The witnesses are rows that show each column's extremes and each of its levels, so that a

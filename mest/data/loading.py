@@ -12,7 +12,7 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.data.factor import Scope
-from mest.data.first_pass import SAMPLE_ROWS, Survey, examples_from, merge_labels
+from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
 from mest.data.formula import Formula
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
@@ -81,25 +81,25 @@ def load(
     return dataset
 
 
-def _surveyed(
+def _first_pass(
     scan: Scan, read: list[Any], usable: RowFilter, with_levels: bool
-) -> tuple[Survey, list[Any], Batch]:
-    """One pass: this host's survey, every host's counts and clusters, and the examples."""
+) -> tuple[FirstPass, list[Any], Batch]:
+    """One pass: this host's first_pass, every host's counts and clusters, and the examples."""
     share, several = SAMPLE_ROWS / max(scan.size, 1), jax.process_count() > 1
-    survey = Survey(usable.names, usable.sampling, usable, share, with_levels)
+    first_pass = FirstPass(usable.names, usable.sampling, usable, share, with_levels)
     report: Any
     try:
         for batch in read_ahead(scan.batches(read)):
-            survey.add(batch)
-        sketch = survey.sketch() if several and with_levels else {}
-        report = survey.totals, survey.dropped, survey.gaps, survey.labels(), sketch
+            first_pass.add(batch)
+        sketch = first_pass.sketch() if several and with_levels else {}
+        report = first_pass.totals, first_pass.dropped, first_pass.gaps, first_pass.labels(), sketch
     except MestError as error:  # told to the other hosts, which would otherwise wait
         report = error
     reports = devices.gather_from_hosts(report)
     if errors := [found for found in reports if isinstance(found, MestError)]:
         raise errors[0]
     *counts, sketches = zip(*reports, strict=True)
-    return survey, counts, examples_from(list(sketches)) if several else survey.examples()
+    return first_pass, counts, examples_from(list(sketches)) if several else first_pass.examples()
 
 
 def _stream(
@@ -112,16 +112,18 @@ def _stream(
 ) -> Dataset:
     sampling, several = usable.sampling, jax.process_count() > 1
     scope: Scope = "sample of files" if several or scan.size > SAMPLE_ROWS else "whole files"
-    survey, counts, examples = _surveyed(scan, read, replace(usable, formulas=()), with_levels)
+    first_pass, counts, examples = _first_pass(
+        scan, read, replace(usable, formulas=()), with_levels
+    )
     if usable.formulas and len(examples):  # which rows a term drops is known only once it is learnt
         for formula in usable.formulas:
             formula.learn_missing(examples, scope)
-        survey, counts, examples = _surveyed(scan, read, usable, with_levels)
+        first_pass, counts, examples = _first_pass(scan, read, usable, with_levels)
     totals, dropped, gaps, host_labels = counts
     n, mass = np.sum(totals, axis=0)
     _report_rows(n, sum(dropped), sum(gaps, Counter()), missing)
     labels = merge_labels(list(host_labels))
-    encode, skipped = learn(examples, scope), survey.skipped
+    encode, skipped = learn(examples, scope), first_pass.skipped
 
     def chunks() -> Iterator[Chunk]:
         for batch in scan.batches(read):
@@ -132,7 +134,7 @@ def _stream(
                 codes = tuple(known.get_indexer(way) for known, way in ways)
                 yield Chunk(encode(batch), *sampling.weights_of(batch), codes)
 
-    sample = survey.sample()
+    sample = first_pass.sample()
     subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
     return Dataset(rows, sampling, sum(dropped), scan)

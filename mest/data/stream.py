@@ -17,7 +17,7 @@ class StreamRows(Rows):
     """Rows from files, with a random sample of them in memory."""
 
     read: Callable[[], Iterator[Chunk]]
-    subsample: MemoryRows
+    drawn: MemoryRows
     n: float
     mass: float
     cluster_counts: tuple[int, ...]
@@ -27,9 +27,9 @@ class StreamRows(Rows):
         """This host's rows, read and encoded while the last ones are being computed."""
         return read_ahead(self.read())
 
-    def sample(self, size: int) -> Rows:
-        """The rows drawn by the survey."""
-        return self.subsample
+    def subsample(self, size: int) -> Rows:
+        """The rows drawn in the first pass."""
+        return self.drawn
 
     def combine(self, sums: Any) -> Any:
         """Add up over hosts."""

@@ -13,7 +13,7 @@ from mest.engine.meat import WAY_SIGNS, ClusterSums, Variance
 from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate
 from mest.engine.passes import Sum, block_values, linearise, run_pass
-from mest.engine.rows import Block, Rows
+from mest.engine.rows import DeviceBlock, Rows
 from mest.engine.solver import ACCEPTABLE, TOLERANCE, quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, one_stage
 from mest.errors import ConvergenceError, IdentificationError, listing
@@ -167,7 +167,7 @@ class _Search:
             whitener = np.full_like(meat, np.nan)
         pull = whitener.T @ (whitener @ point.value) * rows.n / rows.mass
 
-        def reweighted(block: Block) -> Any:
+        def reweighted(block: DeviceBlock) -> Any:
             chunk, span = block.chunk, block.span
             if isinstance(accumulator, ClusterSums):
                 ways = zip(WAY_SIGNS, accumulator.totals, chunk.clusters, strict=False)

@@ -43,10 +43,10 @@ F = TypeVar("F", bound=Found)
 @in_float64
 def guarded(model: Model, rows: Rows, start: np.ndarray, names: Names, solve: Callable[[], F]) -> F:
     """Run a solver, and refuse or warn if psi's indices or jumps make its answer wrong."""
-    split = model.program.split
-    if not (split.has_indices or split.has_steps):
+    traced = model.program.traced
+    if not (traced.has_indices or traced.has_steps):
         return solve()
-    sample = rows.sample(_SAMPLE_ROWS)
+    sample = rows.subsample(_SAMPLE_ROWS)
     # At a start of zeros, a parameter that is read wrongly may not matter yet.
     nearby = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, len(start))
     _check_indices(model, sample, nearby)
@@ -54,24 +54,24 @@ def guarded(model: Model, rows: Rows, start: np.ndarray, names: Names, solve: Ca
         found = solve()
     except (ConvergenceError, IdentificationError):
         _check_indices(model, rows, nearby)
-        if split.has_steps:
+        if traced.has_steps:
             widths = [(np.abs(start) + 1) * size for size in (1.0, 1e3, 1e9)]
             evaluate = functools.partial(linearise, model.held_at(nearby), sample)
-            _refuse_steps(split.jumps | only_in_steps(evaluate, nearby, widths), names)
+            _refuse_steps(traced.jumps | only_in_steps(evaluate, nearby, widths), names)
         raise
     _check_indices(model, rows, found.theta)
-    if split.has_steps:
+    if traced.has_steps:
         _check_jumps(model, sample, found.theta, names)
     return found
 
 
 def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
     program, where = model.program, None
-    if not program.split.has_indices:
+    if not program.traced.has_indices:
         return
     if "strays" not in program.compiled:
         program.compiled["strays"] = devices.compile_rowwise(program.strays)
-    indexing = [list(model.columns)[place] for place in program.split.index_columns]
+    indexing = [list(model.columns)[place] for place in program.traced.index_columns]
     for block in blocks_for(model, rows):
         stray = np.asarray(
             program.compiled["strays"](model.consts, theta, block.columns, block.mass)
@@ -93,7 +93,7 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
 def check_function_indices(model: Model, theta: np.ndarray) -> None:
     """Refuse a function of the parameters alone that indexes past the end of an array."""
     program = model.program
-    if program.split.has_indices and program.strays(model.consts, theta, [], np.ones(1)).any():
+    if program.traced.has_indices and program.strays(model.consts, theta, [], np.ones(1)).any():
         raise InputError("The function indexes past the end of an array. Indices start from 0.")
 
 
@@ -111,7 +111,7 @@ def _check_jumps(model: Model, sample: Rows, theta: np.ndarray, names: Names) ->
     move *= np.random.default_rng(1).uniform(0.999, 1.001, len(move))
     step = move * _NEAR / np.sqrt(sample.n)
     near = _jump_between(evaluate, theta - step, theta + step)
-    suspect = near.any() or model.program.split.jumps.any()
+    suspect = near.any() or model.program.traced.jumps.any()
     if suspect or _jump_between(evaluate, theta - move, theta + move).any():
         spread = np.abs(inverse) @ here.scale
         _refuse_steps(only_in_steps(evaluate, theta, [0.1 * spread, 3 * spread]), names)
@@ -139,9 +139,9 @@ def _refuse_steps(steps: np.ndarray, names: Names) -> None:
 @in_float64
 def stepped_outputs(model: Model, theta: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Which values of a function of the parameters alone depend on one of them only in steps."""
-    split = model.program.split
-    stepped = np.asarray(split.jumps.any(axis=1))
-    if not split.has_steps or stepped.all():
+    traced = model.program.traced
+    stepped = np.asarray(traced.jumps.any(axis=1))
+    if not traced.has_steps or stepped.all():
         return stepped
     held = model.held_at(theta)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
-from mest.engine.tracing.split import Split
+from mest.engine.tracing.psi import TracedPsi
 
 WIDE = 100  # equations, above which a product is worth arranging with care
 _WORKSPACE = 4_000_000  # elements alive at once while differentiating a block
@@ -26,7 +26,9 @@ def without_absent(weight: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(weight.reshape(-1, *[1] * (values.ndim - 1)) != 0, values, 0.0)
 
 
-def summed_jacobian(split: Split, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+def summed_jacobian(
+    traced: TracedPsi, consts: Any, theta: Any, columns: Any, weight: Any
+) -> jax.Array:
     """The sum over a block's rows of weight * d psi / d theta."""
 
     def over_rows(function: Callable[..., Any], *args: Any) -> Any:
@@ -35,21 +37,21 @@ def summed_jacobian(split: Split, consts: Any, theta: Any, columns: Any, weight:
     def total(pieces: list[jax.Array]) -> jax.Array:
         return jnp.concatenate([weighted_sum(weight, piece) for piece in pieces])
 
-    if split.reverse_only:
+    if traced.reverse_only:
 
         def summed(at: jax.Array) -> jax.Array:
-            return total(over_rows(lambda row: split.pieces(consts, at, row), columns))
+            return total(over_rows(lambda row: traced.pieces(consts, at, row), columns))
 
         pull = jax.vjp(summed, theta)[1]
-        return _in_batches(lambda seed: pull(seed)[0], jnp.eye(sum(split.sizes)), split, weight)
+        return _in_batches(lambda seed: pull(seed)[0], jnp.eye(sum(traced.sizes)), traced, weight)
 
-    features = over_rows(lambda row: split.features(consts, row), columns)
-    predictors = [x @ split.coefficients(consts, theta, k) for k, x in enumerate(features)]
+    features = over_rows(lambda row: traced.features(consts, row), columns)
+    predictors = [x @ traced.coefficients(consts, theta, k) for k, x in enumerate(features)]
 
     def body(at: jax.Array, values: list[jax.Array]) -> list[jax.Array]:
-        return over_rows(lambda v, row: split.body(consts, at, v, row), values, columns)
+        return over_rows(lambda v, row: traced.body(consts, at, v, row), values, columns)
 
-    direct, reached = split.body_pattern
+    direct, reached = traced.body_pattern
     jacobian = jnp.zeros(direct.shape)
     if direct.any():
         # Parameters that share no equation are differentiated together, and told apart after.
@@ -59,24 +61,26 @@ def summed_jacobian(split: Split, consts: Any, theta: Any, columns: Any, weight:
         def along(seed: jax.Array) -> jax.Array:
             return total(jax.jvp(lambda at: body(at, predictors), (theta,), (seed,))[1])
 
-        jacobian = jnp.where(direct, _in_batches(along, seeds, split, weight)[colours].T, 0.0)
+        jacobian = jnp.where(direct, _in_batches(along, seeds, traced, weight)[colours].T, 0.0)
 
-    starts = np.cumsum([0, *split.sizes])
+    starts = np.cumsum([0, *traced.sizes])
     for k, equations in enumerate(reached):
-        touched = [i for i in range(len(split.sizes)) if equations[starts[i] : starts[i + 1]].any()]
+        touched = [
+            i for i in range(len(traced.sizes)) if equations[starts[i] : starts[i + 1]].any()
+        ]
         if not touched:
             continue
 
         def local(values: Any, row: Any, k: int = k, touched: list[int] = touched) -> Any:
             def vary(value: jax.Array) -> list[jax.Array]:
-                pieces = split.body(consts, theta, [*values[:k], value, *values[k + 1 :]], row)
+                pieces = traced.body(consts, theta, [*values[:k], value, *values[k + 1 :]], row)
                 return [pieces[i] for i in touched]
 
             return jax.jacfwd(vary)(values[k])
 
         slopes = over_rows(local, predictors, columns)
         in_coefficients = jnp.concatenate([_gram(weight, g, features[k]) for g in slopes])
-        pull = jax.vjp(lambda at, k=k: split.coefficients(consts, at, k), theta)[1]
+        pull = jax.vjp(lambda at, k=k: traced.coefficients(consts, at, k), theta)[1]
         rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in touched])
         jacobian = jacobian.at[rows].add(jax.vmap(pull)(in_coefficients)[0])
     return jacobian
@@ -94,8 +98,10 @@ def _gram(weight: jax.Array, slopes: jax.Array, features: jax.Array) -> jax.Arra
     return product.reshape(equations, b, -1).transpose(0, 2, 1)
 
 
-def _in_batches(function: Callable[..., Any], seeds: Any, split: Split, weight: Any) -> jax.Array:
-    at_once = max(1, _WORKSPACE // (len(weight) * sum(split.sizes)))
+def _in_batches(
+    function: Callable[..., Any], seeds: Any, traced: TracedPsi, weight: Any
+) -> jax.Array:
+    at_once = max(1, _WORKSPACE // (len(weight) * sum(traced.sizes)))
     if len(seeds) <= at_once:
         return jax.vmap(function)(seeds)
     return jax.lax.map(function, seeds, batch_size=at_once)

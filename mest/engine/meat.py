@@ -8,7 +8,7 @@ import numpy as np
 
 from mest.engine.model import Model
 from mest.engine.passes import Accumulator, Sum, block_values
-from mest.engine.rows import Block, Rows
+from mest.engine.rows import DeviceBlock, Rows
 from mest.errors import InputError
 
 # Two-way clustering adds the two ways and takes away their intersection.
@@ -66,7 +66,7 @@ class ClusterSums:
         self._model, self._theta, self._factors = model, np.array(theta), factors
         self.totals = [np.zeros((g, model.program.n_equations)) for g in rows.cluster_counts]
 
-    def add(self, block: Block) -> None:
+    def add(self, block: DeviceBlock) -> None:
         """Take in one block."""
         values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
         for totals, codes in zip(self.totals, block.chunk.clusters, strict=True):
@@ -86,7 +86,7 @@ class _NeweyWest:
         self._earlier = np.zeros((lags, model.program.n_equations))
         self._half = np.zeros((model.program.n_equations,) * 2)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: DeviceBlock) -> None:
         values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
         series, lags = np.concatenate([self._earlier, values]), self._lags
         smoothed = values / 2

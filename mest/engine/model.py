@@ -16,7 +16,7 @@ import numpy as np
 from mest.engine.jacobian import WIDE, summed_jacobian, weighted_sum, without_absent
 from mest.engine.stages import Stage, find_stages
 from mest.engine.tracing import graph as graphs
-from mest.engine.tracing.split import Split
+from mest.engine.tracing.psi import TracedPsi
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -44,19 +44,19 @@ class Program:
     """
 
     def __init__(self, graph: graphs.Graph) -> None:
-        self.split = Split(graph)
+        self.traced = TracedPsi(graph)
         self.n_parameters: int = graph.inputs[0].aval.size
-        self.n_equations = sum(self.split.sizes)
+        self.n_equations = sum(self.traced.sizes)
         self.row_width: int = sum(var.aval.size for var in graph.inputs[1:])
         self.compiled: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def stages(self) -> list[Stage]:
         """The order in which the equations can be solved."""
-        return find_stages(self.split.pattern)
+        return find_stages(self.traced.pattern)
 
     def _pieces(self, consts: Any, theta: Any, columns: Any, weight: Any) -> list[jax.Array]:
-        one_row = functools.partial(self.split.pieces, consts, theta)
+        one_row = functools.partial(self.traced.pieces, consts, theta)
         return jax.vmap(one_row, axis_size=len(weight))(columns)
 
     def values(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
@@ -66,7 +66,7 @@ class Program:
 
     def strays(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
         """Whether an index that is out of range affects each row's psi."""
-        one_row = functools.partial(self.split.disturbed_pieces, consts, theta)
+        one_row = functools.partial(self.traced.disturbed_pieces, consts, theta)
         spoilt = jnp.concatenate(jax.vmap(one_row, axis_size=len(weight))(columns), axis=1)
         plain = jnp.concatenate(self._pieces(consts, theta, columns, weight), axis=1)
         rounding = 1e-9 * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(axis=0)
@@ -77,7 +77,7 @@ class Program:
         self, consts: Any, theta: Any, columns: Any, weight: Any, power: int = 1
     ) -> jax.Array:
         """The weighted sum of psi, or of a power of it."""
-        one_row = functools.partial(self.split.factors, consts, theta)
+        one_row = functools.partial(self.traced.factors, consts, theta)
         sums = []
         for vector, *scalar in jax.vmap(one_row, axis_size=len(weight))(columns):
             # Folding a residual into the weights sums x * residual without ever forming it.
@@ -94,7 +94,7 @@ class Program:
     def linearised(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
         sums = [self.total(consts, theta, columns, weight, power) for power in (1, 2)]
-        slope = summed_jacobian(self.split, consts, theta, columns, weight)
+        slope = summed_jacobian(self.traced, consts, theta, columns, weight)
         return jnp.column_stack([*sums, slope])
 
     def outer(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
@@ -119,17 +119,17 @@ class Model:
     def __call__(self, theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
         """One row's psi, for use inside another traced function."""
         values = [row[name] for name in self.columns]
-        return jnp.concatenate(self.program.split.pieces(self.consts, theta, values))
+        return jnp.concatenate(self.program.traced.pieces(self.consts, theta, values))
 
     def held_at(self, at: np.ndarray) -> Model:
         """The model in which what `stop_gradient` holds keeps the value that it has `at` there."""
-        split = self.program.split
+        traced = self.program.traced
 
         def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
             values = [row[name] for name in self.columns]
-            return jnp.concatenate(split.held_pieces(self.consts, theta, at, values))
+            return jnp.concatenate(traced.held_pieces(self.consts, theta, at, values))
 
-        return trace_model(psi, len(at), self.columns) if split.held else self
+        return trace_model(psi, len(at), self.columns) if traced.held else self
 
     def premultiplied(self, matrix: np.ndarray) -> Model:
         """The model whose psi is `matrix @ psi`."""
@@ -170,10 +170,10 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     """Evaluate and differentiate a model that reads no columns."""
     program = model.program
     if "pointwise" not in program.compiled:
-        jacobian = jax.jacrev if program.split.reverse_only else jax.jacfwd
+        jacobian = jax.jacrev if program.traced.reverse_only else jax.jacfwd
 
         def twice(at: jax.Array, consts: Any) -> tuple[jax.Array, jax.Array]:
-            value = jnp.concatenate(program.split.pieces(consts, at, []))
+            value = jnp.concatenate(program.traced.pieces(consts, at, []))
             return value, value
 
         program.compiled["pointwise"] = jax.jit(jacobian(twice, has_aux=True))
@@ -187,6 +187,6 @@ def at_each(model: Model, thetas: np.ndarray) -> np.ndarray:
     program = model.program
     if "at each" not in program.compiled:
         program.compiled["at each"] = jax.jit(
-            jax.vmap(lambda c, at: jnp.concatenate(program.split.pieces(c, at, [])), (None, 0))
+            jax.vmap(lambda c, at: jnp.concatenate(program.traced.pieces(c, at, [])), (None, 0))
         )
     return np.array(program.compiled["at each"](model.consts, np.array(thetas)))

@@ -11,13 +11,13 @@ import numpy as np
 from mest.engine import devices
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point
-from mest.engine.rows import Block, Rows
+from mest.engine.rows import DeviceBlock, Rows
 
 
 class Accumulator(Protocol):
     """Something that a pass builds up."""
 
-    def add(self, block: Block) -> None:
+    def add(self, block: DeviceBlock) -> None:
         """Take in one block."""
 
     def finish(self, rows: Rows) -> np.ndarray:
@@ -32,7 +32,7 @@ class Sum:
         model: Model,
         kernel: str,
         theta: np.ndarray,
-        weight: Callable[[Block], Any] = lambda block: block.mass,
+        weight: Callable[[DeviceBlock], Any] = lambda block: block.mass,
     ) -> None:
         program = model.program
         if kernel not in program.compiled:
@@ -48,7 +48,7 @@ class Sum:
         self._kernel, self._weight = program.compiled[kernel], weight
         self._fixed = model.consts, np.array(theta)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: DeviceBlock) -> None:
         """Take in one block."""
         earlier = self._total
         self._total = self._kernel(earlier, *self._fixed, block.columns, self._weight(block))
@@ -61,7 +61,7 @@ class Sum:
         return np.asarray(rows.combine(np.asarray(self._total)))
 
 
-def blocks_for(model: Model, rows: Rows) -> Iterator[Block]:
+def blocks_for(model: Model, rows: Rows) -> Iterator[DeviceBlock]:
     """The rows, in blocks of the size that suits a model."""
     size = devices.block_size(max(model.program.row_width, model.program.n_equations))
     return rows.blocks(model.columns, size * jax.local_device_count())
@@ -86,7 +86,7 @@ def linearise(model: Model, rows: Rows, theta: np.ndarray) -> Point:
     return Point.from_means(run_pass(model, rows, Sum(model, "linearised", theta))[0] / rows.mass)
 
 
-def block_values(model: Model, theta: np.ndarray, block: Block) -> np.ndarray:
+def block_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> np.ndarray:
     """psi for each real row of a block."""
     program = model.program
     if "values" not in program.compiled:

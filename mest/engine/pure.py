@@ -82,17 +82,17 @@ def _is_unsound(
     program: Program, theta: Any, last: Newton, consts: Any, columns: Any, mass: Any
 ) -> Any:
     """Whether a stray index matters, or an equation depends on a parameter only in steps."""
-    split, unsound = program.split, jnp.zeros((), bool)
-    if split.has_indices:
+    traced, unsound = program.traced, jnp.zeros((), bool)
+    if traced.has_indices:
         count = summed(
             program, lambda *a: 1.0 * program.strays(*a).sum(), consts, theta, columns, mass
         )
         unsound |= count > 0
-    if split.reverse_only or not split.has_steps:
-        return unsound | split.jumps.any()
+    if traced.reverse_only or not traced.has_steps:
+        return unsound | traced.jumps.any()
 
     def total(consts: Any, at: Any, columns: Any, weight: Any) -> Any:
-        pieces = jax.vmap(functools.partial(split.held_pieces, consts, at, theta))(columns)
+        pieces = jax.vmap(functools.partial(traced.held_pieces, consts, at, theta))(columns)
         return weighted_sum(weight, jnp.concatenate(pieces, axis=1)) / mass.sum()
 
     def in_steps(direction: Any) -> Any:

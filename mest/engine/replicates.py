@@ -15,7 +15,7 @@ from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point, newton_at
 from mest.engine.passes import Sum, linearise, run_pass
 from mest.engine.pure import summed
-from mest.engine.rows import Block, Chunk, MemoryRows
+from mest.engine.rows import Chunk, DeviceBlock, MemoryRows
 from mest.engine.solver import ILL_CONDITIONED, TOLERANCE, find_root, quiet_blas, starting_sample
 from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import MestError
@@ -79,12 +79,12 @@ def solve_subsets(model: Model, rows: MemoryRows, names: Names, members: np.ndar
     """
     zeros = np.zeros(model.program.n_parameters)
     theta = zeros
-    if not model.program.split.is_linear:  # for then it matters where the Jacobian is taken
+    if not model.program.traced.is_linear:  # for then it matters where the Jacobian is taken
         theta = find_root(model, starting_sample(rows, len(zeros)), zeros, names, None).theta
     masses = members * (rows.chunk.mass[:, None] / (rows.chunk.mass @ members))
     thetas, placed = np.tile(theta, (members.shape[1], 1)), dict[int, Any]()
 
-    def weights(block: Block) -> Any:
+    def weights(block: DeviceBlock) -> Any:
         if block.span.start not in placed:
             placed[block.span.start] = block.padded(masses[block.span])
         return placed[block.span.start]

@@ -66,7 +66,7 @@ class Chunk:
         return Chunk(columns, self.weight[positions], self.count[positions], clusters)
 
 
-class Block(NamedTuple):
+class DeviceBlock(NamedTuple):
     """Rows on the device, padded to a fixed size, with the unpadded host rows they came from."""
 
     columns: list[Any]
@@ -81,7 +81,9 @@ class Block(NamedTuple):
         return devices.place(out)
 
 
-def cut(chunk: Chunk, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int) -> Iterator[Block]:
+def cut(
+    chunk: Chunk, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+) -> Iterator[DeviceBlock]:
     """Cut a chunk into blocks. Padding repeats a real row, because zeros can make NaN."""
     arrays = [chunk.columns[name].astype(spec.dtype, copy=False) for name, spec in columns.items()]
     for start in range(0, len(chunk), size):
@@ -91,7 +93,7 @@ def cut(chunk: Chunk, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int) ->
             parts = [take(part, np.arange(size)) for part in parts]
             parts[-1][span.stop - start :] = 0.0
         *placed, mass = devices.place(parts)
-        yield Block(placed, mass, chunk, span)
+        yield DeviceBlock(placed, mass, chunk, span)
 
 
 class Rows(abc.ABC):
@@ -107,10 +109,12 @@ class Rows(abc.ABC):
         """This host's rows."""
 
     @abc.abstractmethod
-    def sample(self, size: int) -> Rows:
+    def subsample(self, size: int) -> Rows:
         """About `size` random rows or more, in memory; or these rows, if they are not many more."""
 
-    def blocks(self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int) -> Iterator[Block]:
+    def blocks(
+        self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+    ) -> Iterator[DeviceBlock]:
         """This host's rows, on the device."""
         for chunk in self.chunks():
             yield from cut(chunk, columns, size)
@@ -126,7 +130,7 @@ class MemoryRows(Rows):
 
     chunk: Chunk
     across_hosts: bool = False
-    _blocks: dict[Any, list[Block]] = field(default_factory=dict, repr=False)
+    _blocks: dict[Any, list[DeviceBlock]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.in_memory = True
@@ -137,7 +141,7 @@ class MemoryRows(Rows):
         """The one chunk."""
         yield self.chunk
 
-    def sample(self, size: int) -> Rows:
+    def subsample(self, size: int) -> Rows:
         """Random rows, always the same ones."""
         if self.across_hosts or len(self.chunk) < 3 * size:
             return self
@@ -145,7 +149,9 @@ class MemoryRows(Rows):
         positions = np.random.default_rng(0).choice(len(self.chunk), size, replace=False)
         return MemoryRows(self.chunk.take(np.sort(positions)))
 
-    def blocks(self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int) -> Iterator[Block]:
+    def blocks(
+        self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+    ) -> Iterator[DeviceBlock]:
         """The blocks, cut on first use."""
         key = tuple(columns.items()), size
         if key not in self._blocks:

@@ -18,17 +18,17 @@ from mest.engine.stages import invert, one_stage
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """A covariance, and how to get each row's influence: `lever @ scores(theta, row)`."""
+    """A covariance, and how to get each row's influence: `inverse_bread @ scores(theta, row)`."""
 
     theta: np.ndarray
     cov: np.ndarray
     meat: np.ndarray
     scores: Model
-    lever: np.ndarray
+    inverse_bread: np.ndarray
 
     def influence(self, rows: MemoryRows, jacobian: np.ndarray) -> np.ndarray:
         """Each row's influence on a function of theta, times its sampling weight."""
-        projected = row_values(self.scores, rows, self.theta) @ (jacobian @ self.lever).T
+        projected = row_values(self.scores, rows, self.theta) @ (jacobian @ self.inverse_bread).T
         return np.asarray(projected * (rows.chunk.weight * rows.n / rows.mass)[:, None])
 
 

@@ -101,7 +101,7 @@ def find_root(
 
 def starting_sample(rows: Rows, n_parameters: int) -> Rows:
     """Enough rows for their Jacobian to serve for the whole."""
-    return rows.sample(4096 * (1 + n_parameters // 150))
+    return rows.subsample(4096 * (1 + n_parameters // 150))
 
 
 class _Search:
@@ -164,7 +164,7 @@ class _Search:
         return theta, None
 
     def polish(self, theta: np.ndarray, point: Point) -> Root | None:
-        if self.model.program.split.is_linear:  # one step is exact, and A need not be found again
+        if self.model.program.traced.is_linear:  # one step is exact, and A need not be found again
             point = self.point(self.rows, theta)
             last = newton_at(theta, point, self.stages)
             return self.certify(theta + last.step, point)

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Offer, Psi
+from mest.binding.functions import Psi, Schema
 from mest.binding.layout import flatten
 from mest.engine.model import in_float64
 from mest.errors import InputError, suggestion
 from mest.fitting.fit import Limit
 
 Variable = str | Callable[[Any, Any], Any]
-Covariates = Variable | Sequence[Variable]
+Variables = Variable | Sequence[Variable]
 Equations = Callable[[Any, Any, Any], Any]  # (own parameters, the stack's theta, row)
 ShapeOf = Callable[[Variable], tuple[int, ...]]
 
@@ -58,8 +58,8 @@ class Block:
         inside = read(self._subset, theta, row) != 0
         return jax.tree.map(lambda value: jnp.where(inside, value, 0.0), values)
 
-    def _initial(self, offer: Offer) -> Any:
-        return self._start(_shapes(offer, OrderedDict(), {}))
+    def _initial(self, schema: Schema) -> Any:
+        return self._start(_shapes(schema, OrderedDict(), {}))
 
     def _limits(self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)) -> list[Limit]:
         """`locate` gives this block's own parameters and its view of a whole theta."""
@@ -122,17 +122,17 @@ def _view(theta: Mapping[str, Any], blocks: Mapping[str, Block]) -> _Theta:
     return view
 
 
-def _shapes(offer: Offer, earlier: Mapping[str, Any], blocks: Mapping[str, Block]) -> ShapeOf:
+def _shapes(schema: Schema, earlier: Mapping[str, Any], blocks: Mapping[str, Block]) -> ShapeOf:
     @in_float64
     def shape_of(variable: Variable) -> tuple[int, ...]:
         if not callable(variable):
-            return tuple(offer.row(offer.shapes)[variable].shape)
+            return tuple(schema.row(schema.shapes)[variable].shape)
         theta = {name: _on_device(start) for name, start in earlier.items()}
-        shapes = offer.typed(offer.whole)
+        shapes = schema.typed(schema.integers)
 
         def value(*row: Any) -> Any:
             return read(
-                variable, _view(theta, blocks), offer.row(dict(zip(shapes, row, strict=True)))
+                variable, _view(theta, blocks), schema.row(dict(zip(shapes, row, strict=True)))
             )
 
         return tuple(jax.eval_shape(value, *shapes.values()).shape)
@@ -158,10 +158,10 @@ class _Stack:
             values[name] = member._evaluate(theta[name], view, row, pilot)
         return OrderedDict((name, values[name]) for name in theta)
 
-    def _initial(self, offer: Offer) -> Any:
+    def _initial(self, schema: Schema) -> Any:
         starts: OrderedDict[str, Any] = OrderedDict()
         for name, member in self.blocks.items():
-            starts[name] = member._start(_shapes(offer, dict(starts), self.blocks))
+            starts[name] = member._start(_shapes(schema, dict(starts), self.blocks))
         return starts
 
     def _limits(self) -> list[Limit]:
@@ -266,7 +266,7 @@ class Regressors:
     intercept: bool | None  # None: unless the first variable is itself a row of a design matrix
 
     @classmethod
-    def of(cls, x: Covariates, intercept: bool | None) -> Regressors:
+    def of(cls, x: Variables, intercept: bool | None) -> Regressors:
         """Columns get an intercept, unless told otherwise."""
         if isinstance(x, Regressors):
             return x
@@ -274,7 +274,7 @@ class Regressors:
             return cls((x,), intercept)
         return cls(tuple(x), intercept is not False)
 
-    def plus(self, more: Covariates) -> Regressors:
+    def plus(self, more: Variables) -> Regressors:
         """With more variables at the end."""
         return Regressors(self.variables + Regressors.of(more, False).variables, self.intercept)
 

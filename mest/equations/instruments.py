@@ -6,16 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from mest.equations.blocks import Block, Covariates, Regressors, Variable, read
+from mest.equations.blocks import Block, Regressors, Variable, Variables, read
 from mest.equations.regression import glm
 from mest.errors import check_choice
 
 
 def linear_iv(
     y: Variable,
-    treatment: Covariates,
-    instrument: Covariates,
-    x: Covariates = (),
+    treatment: Variables,
+    instrument: Variables,
+    x: Variables = (),
     *,
     intercept: bool | None = None,
     subset: Variable | None = None,
@@ -43,7 +43,7 @@ def residual_inclusion(
     y: Variable,
     treatment: Variable,
     fitted: Variable,
-    x: Covariates = (),
+    x: Variables = (),
     *,
     family: str = "gaussian",
     link: str | None = None,
@@ -68,7 +68,7 @@ def structural_mean(
     instrument: Variable,
     expected: Variable,
     *,
-    modifiers: Covariates = (),
+    modifiers: Variables = (),
     model: str = "additive",
     subset: Variable | None = None,
 ) -> Block:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy import special
 
-from mest.equations.blocks import Block, Covariates, Domain, Equations, Regressors, Variable, read
+from mest.equations.blocks import Block, Domain, Equations, Regressors, Variable, Variables, read
 from mest.errors import InputError, check_between, check_choice, check_count
 
 _INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
@@ -59,7 +59,7 @@ def _log_likelihood(family: str, link: str, eta: Any, y: Any, alpha: Any) -> Any
 
 def glm(
     y: Variable,
-    x: Covariates,
+    x: Variables,
     *,
     family: str = "gaussian",
     link: str | None = None,
@@ -162,7 +162,7 @@ def glm(
 
 def multinomial(
     y: Variable,
-    x: Covariates,
+    x: Variables,
     *,
     classes: int,
     intercept: bool | None = None,
@@ -193,7 +193,7 @@ def multinomial(
 
 def ridge(
     y: Variable,
-    x: Covariates,
+    x: Variables,
     *,
     penalty: Any,
     family: str = "gaussian",
@@ -240,7 +240,7 @@ def _robust(
 
 def huber(
     y: Variable,
-    x: Covariates = (),
+    x: Variables = (),
     *,
     k: float,
     intercept: bool | None = None,
@@ -258,7 +258,7 @@ def huber(
 
 def quantile(
     y: Variable,
-    x: Covariates = (),
+    x: Variables = (),
     *,
     q: float = 0.5,
     bandwidth: float,

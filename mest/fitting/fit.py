@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from mest.binding.functions import Bound, Offer, Psi, bind
+from mest.binding.functions import Bound, Psi, Schema, bind
 from mest.binding.layout import Layout, flatten
 from mest.data.columns import has_long_integers, numbers
 from mest.data.dataset import Dataset, cannot_stream
@@ -86,7 +86,7 @@ class SelfStarting(Protocol):
 
     def __call__(self, theta: Any, row: Any) -> Any: ...
 
-    def _initial(self, offer: Offer) -> Any:
+    def _initial(self, schema: Schema) -> Any:
         """Starting values for these columns."""
 
     def _pilot_psi(self) -> Psi | None:
@@ -249,7 +249,7 @@ def choose_variance(
     return Variance(correction, lags)
 
 
-def starting_values(psi: Psi, init: Any, offer: Offer) -> tuple[Any, Psi | None]:
+def starting_values(psi: Psi, init: Any, schema: Schema) -> tuple[Any, Psi | None]:
     """The user's starting values, or else a ready block's own and its pilot."""
     if not callable(psi):
         raise InputError("psi must be a function of (theta, row); the data comes second.")
@@ -257,7 +257,7 @@ def starting_values(psi: Psi, init: Any, offer: Offer) -> tuple[Any, Psi | None]
         return init, None
     if not isinstance(psi, SelfStarting):
         raise InputError("init is needed: starting values that give theta its shape.")
-    return psi._initial(offer), psi._pilot_psi()
+    return psi._initial(schema), psi._pilot_psi()
 
 
 def prepare(
@@ -265,10 +265,10 @@ def prepare(
 ) -> Problem:
     """Trace psi, and load the columns that it turns out to read."""
     table = as_table(data)
-    offer = Offer.of_table(table)
-    init, pilot = starting_values(psi, init, offer)
+    schema = Schema.of_table(table)
+    init, pilot = starting_values(psi, init, schema)
     layout, start = flatten(init)
-    bound = bind(psi, layout, offer)
+    bound = bind(psi, layout, schema)
     names = list(bound.model.columns)
     if not names:
         raise InputError("psi reads no column of the data, so it has no sampling variance.")
@@ -290,15 +290,15 @@ def prepare(
 
     dataset = load(table, names, sampling, learn, "raise", with_levels=False)
     if isinstance(psi, SelfStarting):
-        psi._check(dataset.sample.chunk.columns, whole=True)
+        psi._check(dataset.preview.chunk.columns, whole=True)
     limits = psi._limits() if isinstance(psi, SelfStarting) else ()
     return Problem(
         bound=bound,
         dataset=dataset,
         start=start,
         variance=variance,
-        pilot=pilot and bind(pilot, layout, offer),
-        limits=[(bind(limit.is_broken, layout, offer), limit) for limit in limits],
+        pilot=pilot and bind(pilot, layout, schema),
+        limits=[(bind(limit.is_broken, layout, schema), limit) for limit in limits],
     )
 
 
@@ -327,7 +327,7 @@ def solve_bound(
 def bind_to(dataset: Dataset, psi: Psi, init: Any) -> tuple[Bound, np.ndarray]:
     """Bind psi to rows that are already loaded, and flatten its starting values."""
     layout, start = flatten(init)
-    return bind(psi, layout, Offer.of_arrays(dataset.sample.chunk.columns)), start
+    return bind(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns)), start
 
 
 def fit_dataset(
@@ -358,7 +358,7 @@ def finish(
     """Turn a root into a result."""
     result = sandwiches.sandwich(model, dataset.rows, root, variance, scores)
     identity = np.eye(len(layout))
-    refit = refit or functools.partial(solve_replicates, model, dataset.sample.chunk, root.theta)
+    refit = refit or functools.partial(solve_replicates, model, dataset.preview.chunk, root.theta)
     return Fit(
         n=round(dataset.rows.n),
         n_dropped=dataset.dropped,

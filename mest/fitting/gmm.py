@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.binding.functions import Bound, Offer, Psi, bind
+from mest.binding.functions import Bound, Psi, Schema, bind
 from mest.data.dataset import Dataset
 from mest.engine.gmm import Minimum, Weighting, solve_gmm
 from mest.engine.meat import Variance
@@ -90,7 +90,7 @@ def _first_weighting(bound: Bound, first: Any) -> Weighting:
     if first is None:
         return bound.model
     if callable(first):
-        traced = bind(lambda _, row: first(row), bound.layout, Offer(bound.model.columns))
+        traced = bind(lambda _, row: first(row), bound.layout, Schema(bound.model.columns))
         if len(traced.result) != size:
             raise InputError(
                 f"initial_weight gives {len(traced.result)} values for {size} equations."

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.binding.functions import Offer, Psi, bind, is_traced
+from mest.binding.functions import Psi, Schema, bind, is_traced
 from mest.binding.layout import describe, join
 from mest.data.columns import numbers
 from mest.data.dataset import cannot_stream
@@ -99,16 +99,16 @@ def solve(
     check_count("max_steps", max_steps)
     if any(map(is_traced, jax.tree.leaves([_arrays_in(data), init, weights, freq_weights]))):
         _require_float64()
-    offer, column = _columns(data)
-    init, pilot = starting_values(psi, init, offer)
+    schema, column = _columns(data)
+    init, pilot = starting_values(psi, init, schema)
     layout, leaves = describe(init)
-    bound = bind(psi, layout, offer)
+    bound = bind(psi, layout, schema)
     bound.check_square()
     if not bound.model.columns:
         raise InputError("psi reads no column of the data, so it has no sampling variance.")
-    models = [bound.model] if pilot is None else [bind(pilot, layout, offer).model, bound.model]
+    models = [bound.model] if pilot is None else [bind(pilot, layout, schema).model, bound.model]
     limits = [
-        bind(limit.is_broken, layout, offer).model
+        bind(limit.is_broken, layout, schema).model
         for limit in (psi._limits() if isinstance(psi, SelfStarting) else ())
     ]
     if any(is_traced(const) for const in bound.model.consts):
@@ -149,12 +149,12 @@ def _arrays_in(data: Any) -> list[Any]:
     return list(data.values()) if isinstance(data, Mapping) else []
 
 
-def _columns(data: Any) -> tuple[Offer, Callable[[Any], Any]]:
+def _columns(data: Any) -> tuple[Schema, Callable[[Any], Any]]:
     traced = {k: v for k, v in data.items() if is_traced(v)} if isinstance(data, Mapping) else {}
     table = as_table({k: v for k, v in data.items() if k not in traced} if traced else data)
     if not table.in_memory:
         raise cannot_stream("mest.solve")
-    plain, abstract = Offer.of_table(table), Offer.of_arrays(traced)
+    plain, abstract = Schema.of_table(table), Schema.of_arrays(traced)
 
     def column(name: Any) -> Any:
         if name in traced:
@@ -162,6 +162,6 @@ def _columns(data: Any) -> tuple[Offer, Callable[[Any], Any]]:
         table.require([name])
         return np.array(numbers(name, next(table.batches([name]))[name]))
 
-    return Offer(
-        plain.shapes | abstract.shapes, plain.whole | abstract.whole, plain.unusable
+    return Schema(
+        plain.shapes | abstract.shapes, plain.integers | abstract.integers, plain.unusable
     ), column

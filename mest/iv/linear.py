@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
@@ -134,7 +134,7 @@ def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
     zeros = _zeros(study, "z")
     size = sum(map(len, zeros.values()))
     fit = study.fit(
-        Fixed(_projections, (tuple(which),)), _for_each(study, which, zeros), fitted=size
+        Static(_projections, (tuple(which),)), _for_each(study, which, zeros), fitted=size
     )
     places = np.arange(size * len(which)).reshape(-1, size)[:, len(zeros["covariate"]) :].ravel()
     responses = [study.roles["y"].name, *study.roles["d"].names]
@@ -173,7 +173,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         return study.solve(functools.partial(_k_class, first, np.ones(1), False), zeros)
 
     fit = (
-        study.fit(Fixed(_moments), zeros)
+        study.fit(Static(_moments), zeros)
         if not spare
         else efficient()
         if method == "gmm"
@@ -217,7 +217,7 @@ def _efficient(study: Study) -> GMMFit:
             f"GMM and the J test need more clusters ({min(clusters)}) than instruments ({count}) "
             "and an intercept, or the weight matrix is singular. Use fewer instruments."
         )
-    bound, start = bind_to(study.dataset, Fixed(_moments), _zeros(study, "d"))
+    bound, start = bind_to(study.dataset, Static(_moments), _zeros(study, "d"))
     is_covariate = np.arange(len(start)) < len(study.designs["x"].names)
     return two_step(bound, study.dataset, start, study.variance, _instruments, is_covariate)
 
@@ -285,8 +285,8 @@ def _on_covariates(theta: Any, row: Any) -> Any:
 def _liml_kappa(study: Study) -> float:
     """The least ratio of the residual variance without the instruments to that with them."""
     every = tuple(range(1 + len(study.roles["d"].names)))
-    short = study.solve(Fixed(_on_covariates), _for_each(study, every, study.designs["x"].zeros()))
-    long = study.solve(Fixed(_projections, (every,)), _for_each(study, every, _zeros(study, "z")))
+    short = study.solve(Static(_on_covariates), _for_each(study, every, study.designs["x"].zeros()))
+    long = study.solve(Static(_projections, (every,)), _for_each(study, every, _zeros(study, "z")))
     short, long = short.values(), long.values()
 
     def cross_products(chunk: Chunk) -> np.ndarray:
@@ -315,7 +315,7 @@ def _sargan(study: Study, theta: Any, spare: int) -> wald.Test:
     if study.spread("y") < 1e-12 * unit:
         raise IdentificationError("The model fits every row exactly, so there is nothing to test.")
     (own,) = study.solve(
-        Fixed(_projections, ((0,),)), _for_each(study, [0], _zeros(study, "z"))
+        Static(_projections, ((0,),)), _for_each(study, [0], _zeros(study, "z"))
     ).values()
     explained, total = residuals.reduce(
         lambda c: np.array([_fitted(own, c.columns, "z"), c.columns["y"]]) ** 2 @ c.count

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, check_between, check_count, warn
@@ -80,18 +80,18 @@ def matched_late(
     study = _one_row_each(prepare(data, roles, {"x": covariates}, options, "matched_late"))
 
     def run(models: Regressions) -> Any:
-        return study.solve(Fixed(Regressions.scores, (models,)), models.zeros(study.designs))
+        return study.solve(Static(Regressions.scores, (models,)), models.zeros(study.designs))
 
     with study.explaining():
         wanted = {"propensity": PROPENSITY}
-        theta, _, blamed = fit_regressions(study.dataset, study.designs, wanted, run)
-    report_rare(study.dataset, study.designs, blamed)
+        theta, _, rare_columns = fit_regressions(study.dataset, study.designs, wanted, run)
+    report_rare(study.dataset, study.designs, rare_columns)
 
     def propensity(chunk: Chunk) -> np.ndarray:
         return PROPENSITY.predict(theta["propensity"], chunk.columns)
 
     check_overlap(study.dataset, propensity, False, "Most of them find no match.")
-    columns = study.dataset.sample.chunk.columns
+    columns = study.dataset.chunk.columns
     logit = (columns["x"] @ theta["propensity"]).round(10)  # so that equal rows tie exactly
     encouraged, controls, algorithm = _match(logit, columns, k, caliper, seed)
     if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > 0.05:
@@ -105,7 +105,7 @@ def matched_late(
     share[controls] = 1 / partners[encouraged]
     study = study.on(study.dataset.with_columns(lambda _: {"share": share}))
     matched = study.on(study.dataset.take(np.flatnonzero(share)))
-    fit = matched.fit(Fixed(_psi), {"y": np.zeros(2), "d": np.zeros(2)})
+    fit = matched.fit(Static(_psi), {"y": np.zeros(2), "d": np.zeros(2)})
     effect, fields = ratio_fields(ratio_and_parts(fit, ARM_DIFFERENCES, study), study)
     index = study.dataset.index
     pairs = {"encouraged": list(index[encouraged]), "unencouraged": list(index[controls])}
@@ -123,11 +123,11 @@ def matched_late(
 
 def _one_row_each(study: Study) -> Study:
     """Spell out frequency weights, since each copy is matched on its own."""
-    counts = study.dataset.sample.chunk.count.astype(int)
+    counts = study.dataset.chunk.count.astype(int)
     if counts.max() == 1:
         return study
     dataset = study.dataset.take(np.repeat(np.arange(len(counts)), counts))
-    chunk = replace(dataset.sample.chunk, count=np.ones(counts.sum()))
+    chunk = replace(dataset.chunk, count=np.ones(counts.sum()))
     return study.on(replace(dataset, rows=MemoryRows(chunk)))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.design import Design
 from mest.data.terms import Covariates
@@ -170,16 +170,16 @@ def profile(
     zeros = strata_zeros(study, described(design))
 
     def run(models: Regressions) -> Fit:
-        psi = Fixed(_psi, (models,))
+        psi = Static(_psi, (models,))
         # The same k whatever is described, so that one variable's hc1 does not hang on the rest.
         return study.fit(psi, zeros | models.zeros(adjusting), len(adjusting["x"].names) + 1)
 
     with study.explaining():
         wanted = {"propensity": PROPENSITY}
-        fit, models, blamed = fit_regressions(study.dataset, adjusting, wanted, run)
+        fit, models, rare_columns = fit_regressions(study.dataset, adjusting, wanted, run)
     if abs(fit.estimate["share"]["complier"]) < 1e-12:
         raise IdentificationError("The first stage is zero, so there are no compliers to describe.")
-    report_rare(study.dataset, adjusting, blamed)
+    report_rare(study.dataset, adjusting, rare_columns)
     propensity = functools.partial(models.predict, "propensity", fit.estimate)
     remedy = "Restrict the sample to where both arms occur."
     check_overlap(study.dataset, lambda chunk: propensity(chunk.columns), True, remedy)
@@ -193,7 +193,7 @@ def _arm_means(theta: Any, row: Any) -> Any:
 
 def _balance(study: Study, design: Design) -> pd.DataFrame:
     count, dataset = len(design.names) - 1, study.dataset
-    fit = study.uncorrected().fit(Fixed(_arm_means), np.zeros((2, count)))
+    fit = study.uncorrected().fit(Static(_arm_means), np.zeros((2, count)))
     sizes = dataset.reduce(lambda c: np.array([c.columns["z"], 1 - c.columns["z"]]) @ c.count)
     most_df = min(dataset.rows.cluster_counts, default=np.inf) - 1
     p_values = [

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mest.binding.functions import Fixed, bind_function
+from mest.binding.functions import Static, bind_function
 from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.model import at_each, in_float64
@@ -64,7 +64,7 @@ def _arm_differences(theta: Any) -> list[Any]:
     return [theta[key][0] - theta[key][1] + theta.get(f"{key}_fitted", 0.0) for key in ("y", "d")]
 
 
-ARM_DIFFERENCES = Fixed(_arm_differences)
+ARM_DIFFERENCES = Static(_arm_differences)
 
 
 def weighted_late(
@@ -153,11 +153,11 @@ def _fit(
 
     def run(models: Regressions) -> Fit:
         settings = models, weighting, k
-        psi = functools.partial(_psi, *settings) if callable(weighting) else Fixed(_psi, settings)
+        psi = functools.partial(_psi, *settings) if callable(weighting) else Static(_psi, settings)
         return study.fit(psi, init | models.zeros(study.designs))
 
-    fit, models, blamed = fit_regressions(study.dataset, study.designs, wanted, run)
-    report_rare(study.dataset, study.designs, blamed)
+    fit, models, rare_columns = fit_regressions(study.dataset, study.designs, wanted, run)
+    report_rare(study.dataset, study.designs, rare_columns)
     return fit, models
 
 

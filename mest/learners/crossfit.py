@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.rows import Chunk
@@ -59,8 +59,8 @@ def _in_memory(
     n_folds: int,
     seed: int,
 ) -> tuple[Dataset, dict[str, list[str]]]:
-    columns = dataset.sample.chunk.columns
-    predictions, blamed = {}, dict[str, list[str]]()
+    columns = dataset.chunk.columns
+    predictions, rare_columns = {}, dict[str, list[str]]()
     with progress(len(models) * n_folds, "cross-fitting") as bar:
         for name, (wanted, learner) in models.items():
             design = designs[wanted.design]
@@ -75,8 +75,8 @@ def _in_memory(
                 bar.update()
             if not np.isfinite(predictions[name]).all():
                 raise InputError(f"The learner of the {name} model predicts NaN or infinity.")
-            blamed |= {name: task.blamed} if task.blamed else {}
-    return dataset.with_columns(lambda _: predictions), blamed
+            rare_columns |= {name: task.rare_columns} if task.rare_columns else {}
+    return dataset.with_columns(lambda _: predictions), rare_columns
 
 
 def _streamed(
@@ -94,13 +94,13 @@ def _streamed(
 
     def run(stack: Regressions) -> dict[str, np.ndarray]:
         zeros = stack.zeros(designs)
-        return zeros and solve_dataset(dataset, Fixed(Regressions.scores, (stack,)), zeros)
+        return zeros and solve_dataset(dataset, Static(Regressions.scores, (stack,)), zeros)
 
     def without(name: str, fold: int) -> Regression:
         wanted = models[name][0]
         return replace(wanted, conditions=(*wanted.conditions, ("fold", fold, False)))
 
-    fitted, blamed = dict[tuple[str, int], Any](), dict[str, list[str]]()
+    fitted, rare_columns = dict[tuple[str, int], Any](), dict[str, list[str]]()
     for ridge, pairs in jobs.items():
         for start in range(0, len(pairs), at_once):
             group = {
@@ -110,7 +110,7 @@ def _streamed(
             theta, stack, found = fit_regressions(dataset, designs, wanted, run, ridge)
             fitted |= {pair: (stack[label], theta.get(label)) for label, pair in group.items()}
             for label, rare in found.items():
-                blamed.setdefault(group[label][0], []).extend(rare)
+                rare_columns.setdefault(group[label][0], []).extend(rare)
 
     def predictions(chunk: Chunk) -> dict[str, np.ndarray]:
         columns = {name: np.zeros(len(chunk)) for name in models}
@@ -122,4 +122,4 @@ def _streamed(
                 columns[name][rows] = regression.predict(coefficients, held)
         return columns
 
-    return dataset.with_columns(predictions), blamed
+    return dataset.with_columns(predictions), rare_columns

@@ -51,7 +51,7 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
 
 def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A fold for each of some rows in memory."""
-    whole, random = dataset.sample.chunk, np.random.default_rng(seed)
+    whole, random = dataset.chunk, np.random.default_rng(seed)
     units = pd.factorize(whole.clusters[0][rows])[0] if whole.clusters else np.arange(len(rows))
     arms = whole.columns["z"][rows].astype(int)
     if units.max() + 1 == len(rows):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mest.binding.functions import Bound, Fixed
+from mest.binding.functions import Bound, Static
 from mest.data.dataset import Dataset
 from mest.engine.replicates import solve_subsets
 from mest.engine.rows import Chunk, MemoryRows
@@ -53,8 +53,8 @@ class GLM(Learner):
             return root.theta
 
         wanted = {task.name: Regression("y", "x", task.binary)}
-        coefficients, _, blamed = fit_regressions(dataset, designs, wanted, run, self.ridge)
-        task.blamed += blamed.get(task.name, [])
+        coefficients, _, rare_columns = fit_regressions(dataset, designs, wanted, run, self.ridge)
+        task.rare_columns += rare_columns.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
 
     def _fit_together(
@@ -68,14 +68,14 @@ class GLM(Learner):
         if not all(is_untroubled(dataset, task.design, regression) for regression in each):
             return {}
         if (task.design.is_indicator | task.design.is_sparse).any():  # these may tie in one fold
-            parts = (dataset.sample.chunk.columns["x"][folds == label] for label in labels)
+            parts = (dataset.chunk.columns["x"][folds == label] for label in labels)
             grams = np.array([part.T @ part for part in parts])
             if any(is_singular(np.delete(grams, k, axis=0).sum(axis=0)) for k in range(len(grams))):
                 return {}
         bound, _ = _bind(task, dataset, Regressions.of({task.name: plain}))
         try:
             roots = solve_subsets(
-                bound.model, dataset.sample, bound.names, folds[:, None] != labels
+                bound.model, dataset.preview, bound.names, folds[:, None] != labels
             )
         except MestError:
             return {}
@@ -88,14 +88,14 @@ def _is_large(task: Task, rows: np.ndarray) -> bool:
 
 
 def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
-    whole = task.dataset.sample.chunk
+    whole = task.dataset.chunk
     chunk = Chunk({"x": whole.columns[task.key], "y": task.target}, whole.weight, whole.count)
     everything = np.array_equal(rows, np.arange(len(chunk)))
     return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
 
 
 def _bind(task: Task, dataset: Dataset, models: Regressions) -> tuple[Bound, np.ndarray]:
-    return bind_to(dataset, Fixed(Regressions.scores, (models,)), models.zeros({"x": task.design}))
+    return bind_to(dataset, Static(Regressions.scores, (models,)), models.zeros({"x": task.design}))
 
 
 @dataclass(frozen=True, eq=False)

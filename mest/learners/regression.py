@@ -62,7 +62,7 @@ class Regression:
 
 @dataclass(frozen=True)
 class Regressions:
-    """Named regressions, which are the same names' entries of theta. Hashable, for `Fixed`."""
+    """Named regressions, which are the same names' entries of theta. Hashable, for `Static`."""
 
     members: tuple[tuple[str, Regression], ...]
 
@@ -110,25 +110,27 @@ def fit_regressions(
         parts = [_census(r, designs[r.design], chunk, bool(ridge)) for r in wanted.values()]
         return np.concatenate(parts, axis=1)
 
-    def plan(totals: np.ndarray, insist: bool) -> tuple[Regressions, dict[str, list[str]]]:
+    def plan(totals: np.ndarray, penalise_all: bool) -> tuple[Regressions, dict[str, list[str]]]:
         ends = np.cumsum([len(designs[r.design].names) for r in wanted.values()])
-        members, blamed = {}, dict[str, list[str]]()
+        members, rare_columns = {}, dict[str, list[str]]()
         for (name, r), own in zip(wanted.items(), np.split(totals, ends[:-1], axis=1), strict=True):
-            members[name], columns = _plan(r, designs[r.design], own, dataset, ridge, insist)
-            blamed |= {name: columns} if columns else {}
-        return Regressions.of(members), blamed
+            members[name], columns = _plan(r, designs[r.design], own, dataset, ridge, penalise_all)
+            rare_columns |= {name: columns} if columns else {}
+        return Regressions.of(members), rare_columns
 
     plain = Regressions.of(wanted)
     # Whatever varies in a sample varies in the whole, so files are read only if it shows trouble.
-    planned, blamed = plan(dataset.screen(census, lambda t: plan(t, False)[0] != plain), False)
+    planned, rare_columns = plan(
+        dataset.screen(census, lambda t: plan(t, False)[0] != plain), False
+    )
     try:
-        return run(planned), planned, blamed
+        return run(planned), planned, rare_columns
     except (ConvergenceError, IdentificationError):
         # Rare columns can also fail together, where no single count shows it.
-        insisted, blamed = plan(dataset.reduce(census), True)
-        if insisted == planned:
+        penalised, rare_columns = plan(dataset.reduce(census), True)
+        if penalised == planned:
             raise
-    return run(insisted), insisted, blamed
+    return run(penalised), penalised, rare_columns
 
 
 def is_untroubled(dataset: Dataset, design: Design, regression: Regression) -> bool:
@@ -167,7 +169,7 @@ def _plan(
     totals: np.ndarray,
     dataset: Dataset,
     ridge: float,
-    insist: bool,
+    penalise_all: bool,
 ) -> tuple[Regression, list[str]]:
     n, events, mass, _ = totals[:, 0]
     if n == 0:
@@ -185,13 +187,13 @@ def _plan(
         (c.reference, c.columns, *(totals[:2, 0] - totals[:2, c.columns].sum(axis=1)))
         for c in design.categories
     ]
-    rare, rare_names, blamed = np.zeros(len(design.names), bool), [], []
+    rare, rare_names, rare_columns = np.zeros(len(design.names), bool), [], []
     for name, columns, rows, ones in groups:
         if rows < _RARE_SHARE * n or (rows * rate < _FEW_EVENTS and rows < n / 4):
             rare[columns] = True
             rare_names.append(name)
-            blamed += [name] * int(rows == 0 or (regression.logistic and ones in (0, rows)))
-    if not (ridge or blamed or (insist and rare.any())):
+            rare_columns += [name] * int(rows == 0 or (regression.logistic and ones in (0, rows)))
+    if not (ridge or rare_columns or (penalise_all and rare.any())):
         return regression, []
     # A rare count is measured in its own typical size, so that its units do not matter.
     squared_size = totals[3] * (n / mass) / np.maximum(totals[0], 1)
@@ -200,20 +202,20 @@ def _plan(
         variance = totals[3] / mass - (totals[2] / mass) ** 2
         penalty[1:] = np.maximum(penalty, ridge * np.where(variance > 1e-300, variance, 1.0))[1:]
     per_row = tuple((penalty * (mass / n) / dataset.rows.mass).tolist())
-    return replace(regression, penalty=per_row), [] if ridge else blamed or rare_names
+    return replace(regression, penalty=per_row), [] if ridge else rare_columns or rare_names
 
 
 def report_rare(
-    dataset: Dataset, designs: Mapping[str, Design], blamed: Mapping[str, list[str]]
+    dataset: Dataset, designs: Mapping[str, Design], rare_columns: Mapping[str, list[str]]
 ) -> None:
     """Say what was penalised, having made sure that the penalty hides no collinearity."""
-    if not blamed:
+    if not rare_columns:
         return
     for key, design in designs.items():
         require_full_rank(dataset, key, design)
     found = "; ".join(
         f"{listing(dict.fromkeys(columns), 6)} in the {model} model"
-        for model, columns in blamed.items()
+        for model, columns in rare_columns.items()
     )
     warn(
         "Some rare categories are absent from an arm or fold, or predict perfectly there: "

@@ -83,24 +83,24 @@ class Task:
     design: Design
     response: str
     binary: bool
-    blamed: list[str] = field(default_factory=list)  # rare columns that had to be penalised
+    rare_columns: list[str] = field(default_factory=list)  # rare columns that had to be penalised
     memo: dict[Any, Any] = field(default_factory=dict)  # what one fit leaves for the next
 
     @functools.cached_property
     def features(self) -> Features:
         """The covariates of every row."""
         raw = functools.partial(self.dataset.batch, self.design.sources, "A learner")
-        matrix = self.dataset.sample.chunk.columns[self.key]
+        matrix = self.dataset.chunk.columns[self.key]
         return Features(matrix, self.design, None if self.design.is_formula else raw)
 
     @property
     def target(self) -> np.ndarray:
         """The response of every row."""
-        return self.dataset.sample.chunk.columns[self.response]
+        return self.dataset.chunk.columns[self.response]
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """Frequency times sampling weights, the latter scaled to a mean of one."""
-        chunk = self.dataset.sample.chunk
+        chunk = self.dataset.chunk
         return chunk.mass[rows] * (chunk.count[rows].sum() / chunk.mass[rows].sum())
 
 

@@ -137,7 +137,7 @@ class Estimates:
         bound = bind_function(f, self._layout)
         if bound.is_users:
             check_function_indices(bound.model, self._values)
-        layout, split = bound.result, bound.model.program.split
+        layout, traced = bound.result, bound.model.program.traced
         if labels is not None:
             if len(labels) != len(layout):
                 raise InputError(
@@ -145,8 +145,8 @@ class Estimates:
                 )
             layout = Layout(layout.template, Layout.vector(labels).labels)
         values, jacobian = value_and_jacobian(bound.model, self._values)
-        jacobian = np.where(split.pattern, jacobian, 0.0)
-        expected = ~split.pattern[:, np.isnan(self._values)].any(axis=1)
+        jacobian = np.where(traced.pattern, jacobian, 0.0)
+        expected = ~traced.pattern[:, np.isnan(self._values)].any(axis=1)
         broken = expected & ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))
         if broken.any():
             raise InputError(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.errors import IdentificationError, InputError, check_choice, warn
 from mest.fitting.fit import Fit
@@ -179,11 +179,11 @@ def _with_ratio(parts: Callable[[Any], Any], theta: Any) -> Any:
     return jnp.stack([numerator / denominator, numerator, denominator])
 
 
-def ratio_and_parts(fit: Estimates, parts: Fixed, study: Study) -> Estimates:
+def ratio_and_parts(fit: Estimates, parts: Static, study: Study) -> Estimates:
     """An effect, its numerator and its denominator, where `parts(theta)` gives the last two."""
     unit = study.spread("d")
     try:
-        three = fit._derive(Fixed(_with_ratio, (parts,)))
+        three = fit._derive(Static(_with_ratio, (parts,)))
     except InputError:  # a division by zero
         require_first_stage(0.0, 0.0, unit, study)
         raise

@@ -58,27 +58,27 @@ def check(psi, seed):
     theta, weight = random.normal(size=P), random.uniform(0, 2, ROWS)
     with jax.enable_x64(True):
         model = trace_model(psi, P, COLUMNS)
-        split = model.program.split
+        traced = model.program.traced
 
         @jax.jit
         def both(at):
             fast = summed_jacobian(
-                split, model.consts, at, [rows[k] for k in model.columns], weight
+                traced, model.consts, at, [rows[k] for k in model.columns], weight
             )
             each = jax.vmap(jax.jacfwd(psi), (None, 0))(at, rows)
             return fast, jnp.tensordot(weight, each, 1)
 
         fast, plain = map(np.asarray, both(theta))
     close(fast, plain, 1e-11, 1e-12)
-    assert not plain[~split.pattern].any()
-    return split
+    assert not plain[~traced.pattern].any()
+    return traced
 
 
 @pytest.mark.parametrize("name", TERMS)
 def test_each_kind_of_term(name):
     term, predictors = TERMS[name]
-    split = check(lambda t, r: r["x"] * (r["y"] - term(t, r)), 0)
-    assert len(split.body_pattern[1]) == predictors
+    traced = check(lambda t, r: r["x"] * (r["y"] - term(t, r)), 0)
+    assert len(traced.body_pattern[1]) == predictors
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -77,7 +77,7 @@ def test_the_bootstrap_refits_the_score_and_its_cuts():
 
 def test_the_split_estimate():
     result, raw = run(bias="split", reps=39), run()
-    half = with_folds(raw.fit._lineage.dataset, 2, 0).sample.chunk.columns["fold"] == 0
+    half = with_folds(raw.fit._lineage.dataset, 2, 0).chunk.columns["fold"] == 0
     first, second = (
         pd.Series(candidates(*(a[rows] for a in ARRAYS)), raw.weights.index)
         for rows in (half, ~half)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.table import as_table
 from mest.data.terms import Covariates
@@ -120,7 +120,7 @@ class Discontinuity(Effect):
         names = design.names[1:]
         if not names:
             raise InputError("The fit has no covariates, so name the columns to check.")
-        fit = study.fit(Fixed(_covariate_jumps), np.zeros((4, len(names))), fitted=4)
+        fit = study.fit(Static(_covariate_jumps), np.zeros((4, len(names))), fitted=4)
         return fit._at(len(names) + np.arange(len(names)), Layout.vector(names))
 
     def bandwidth_path(
@@ -230,15 +230,15 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
     if names:
         zeros["covariates"] = pd.Series(0.0, [*_TERMS[:4], *names])
     try:
-        fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
     except IdentificationError:  # the quadratics are only a check, and should not cost the estimate
         if zeros.pop("quadratic", None) is None:
             raise
-        fit = near.fit(Fixed(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
         warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
-    effect, fields = ratio_fields(ratio_and_parts(fit, Fixed(_jumps), study), study)
+    effect, fields = ratio_fields(ratio_and_parts(fit, Static(_jumps), study), study)
     corrected = (
-        fit._derive(Fixed(_bias_corrected), [study.name("d")]) if "quadratic" in zeros else None
+        fit._derive(Static(_bias_corrected), [study.name("d")]) if "quadratic" in zeros else None
     )
     return effect._as(
         Discontinuity,

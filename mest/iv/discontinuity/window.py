@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.data.columns import days_of, kind_of, restore
 from mest.data.table import Table
 from mest.engine.rows import Chunk
@@ -199,7 +199,7 @@ def _imbens_kalyanaraman(study: Study, everything: Window) -> float:
         return rows, first / mass, rows * (second / mass - (first / mass) ** 2)
 
     def solve(psi: Any, window: Window, zeros: np.ndarray) -> np.ndarray:
-        return study.on(dataset.with_columns(window.columns)).solve(Fixed(psi), zeros)
+        return study.on(dataset.with_columns(window.columns)).solve(Static(psi), zeros)
 
     total, count = dataset.reduce(lambda c: np.array([c.columns["y"].sum(), len(c)]), quick=True)
     shift = total / count  # keeps a variance's digits when the mean is large

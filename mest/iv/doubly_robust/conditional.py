@@ -171,10 +171,10 @@ def per_row(splits: list[Nuisances], learner: Any, seed: int, average: float) ->
         s = Scores.of(split.predictions(chunk), chunk.columns, split.clip)
         dataset = dataset if "fold" in chunk.columns else with_folds(dataset, 5, seed)
         dataset = dataset.with_columns(lambda _, s=s: {"y": s.y1 - s.y0, "d": s.d1 - s.d0})  # type: ignore[misc]
-        count = int(dataset.sample.chunk.columns["fold"].max()) + 1
-        dataset, blamed = cross_fit(dataset, study.designs, models, count, seed)
-        predictions.append([dataset.sample.chunk.columns[name] for name in models])
-    report_rare(study.dataset, study.designs, blamed)
+        count = int(dataset.chunk.columns["fold"].max()) + 1
+        dataset, rare_columns = cross_fit(dataset, study.designs, models, count, seed)
+        predictions.append([dataset.chunk.columns[name] for name in models])
+    report_rare(study.dataset, study.designs, rare_columns)
     numerator, share = np.median(predictions, axis=0)
     if (doubtful := share < _NEAR_ZERO).any():
         warn(

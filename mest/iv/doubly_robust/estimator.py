@@ -86,11 +86,13 @@ def dr_late(
         wanted |= {f"{model}_{arm}": in_arm(key, "x", arm, study) for arm in (1, 0)}
     with study.explaining():
         if folds == 1:
-            splits, fits, blamed = _stacked(study, wanted, learners["instrument"], clip)
+            splits, fits, rare_columns = _stacked(study, wanted, learners["instrument"], clip)
         else:
-            splits, blamed = _cross_fitted(study, wanted, learners, folds, repeats, clip, seed)
+            splits, rare_columns = _cross_fitted(
+                study, wanted, learners, folds, repeats, clip, seed
+            )
             fits = [split.fit(arm_means, _ZEROS) for split in splits]
-    report_rare(study.dataset, study.designs, blamed)
+    report_rare(study.dataset, study.designs, rare_columns)
 
     threes = [ratio_and_parts(fit, ARM_DIFFERENCES, study) for fit in fits]
     three = median_of(threes)
@@ -132,11 +134,13 @@ def _stacked(
         return Nuisances(study, clip, models, models.zeros(study.designs)).fit(arm_means, _ZEROS)
 
     assert isinstance(learner, GLM)
-    fit, models, blamed = fit_regressions(study.dataset, study.designs, wanted, run, learner.ridge)
+    fit, models, rare_columns = fit_regressions(
+        study.dataset, study.designs, wanted, run, learner.ridge
+    )
     solved = {
         name: zeros + fit.estimate[name] for name, zeros in models.zeros(study.designs).items()
     }
-    return [Nuisances(study, clip, models, solved)], [fit], blamed
+    return [Nuisances(study, clip, models, solved)], [fit], rare_columns
 
 
 def _cross_fitted(
@@ -151,7 +155,7 @@ def _cross_fitted(
     models = {name: (wanted[name], learners[name.split("_")[0]]) for name in MODELS}
     count = study.n_levels["fold"] if isinstance(folds, str) else folds
     check_nesting(study.dataset, "x", study.designs["x"])
-    splits, blamed = [], dict[str, list[str]]()
+    splits, rare_columns = [], dict[str, list[str]]()
     for split_seed in np.random.default_rng(seed).integers(2**31, size=repeats).tolist():
         dataset = study.dataset
         if isinstance(folds, str):
@@ -160,8 +164,8 @@ def _cross_fitted(
             dataset = with_folds(dataset, count, split_seed)
         dataset, rare = cross_fit(dataset, study.designs, models, count, split_seed)
         splits.append(Nuisances(study.on(dataset), clip))
-        blamed |= rare
-    return splits, blamed
+        rare_columns |= rare
+    return splits, rare_columns
 
 
 def _diagnose(split: Nuisances, wanted: dict[str, Regression]) -> tuple[int, pd.DataFrame]:

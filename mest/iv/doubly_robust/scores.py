@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.engine.rows import Chunk
 from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions
@@ -63,7 +63,7 @@ class Nuisances:
     def fit(self, equations: Equations, init: dict[str, Any]) -> Fit:
         """Solve equations in the scores. They must be a plain function of their arguments."""
         settings = equations, self.models, self.clip
-        psi = functools.partial(_psi, *settings) if np.ndim(self.clip) else Fixed(_psi, settings)
+        psi = functools.partial(_psi, *settings) if np.ndim(self.clip) else Static(_psi, settings)
         return self.study.fit(psi, init | (self.start or {}))
 
     def with_column(self, name: str, values: np.ndarray) -> Nuisances:

@@ -110,7 +110,7 @@ def density(splits: list[Nuisances], variable: str, at: Any, bandwidth: float | 
         wanted = level_codes(variable, pd.Series(points), levels)
         values = level_codes(variable, column, levels)[:, None] == wanted
     else:
-        every = np.repeat(column, dataset.sample.chunk.count.astype(int))
+        every = np.repeat(column, dataset.chunk.count.astype(int))
         low, first, third, high = np.quantile(every, [0.005, 0.25, 0.75, 0.995])
         if bandwidth is None:
             spread = min(every.std(ddof=1), (third - first) / 1.34 or np.inf)

@@ -114,7 +114,7 @@ def exclude_noncompliers(
         study = study.on(with_folds(study.dataset, folds, seed))
     scores, keep, voters, thresholds, search = _cross_fit(study, learner, weighting == "hard", seed)
     dataset = study.dataset.reweighted(keep * (scores if weighting == "soft" else 1.0))
-    if len(np.unique(dataset.sample.chunk.columns["z"])) < 2:
+    if len(np.unique(dataset.chunk.columns["z"])) < 2:
         raise InputError("The rows kept leave an arm empty. Use more rows or a smoother learner.")
     final = estimate(dataset)
     who = "the compliers who were kept" + ", weighted by their scores" * (weighting == "soft")
@@ -193,13 +193,13 @@ def _per_input_row(study: Study, values: np.ndarray, otherwise: Any, name: str) 
 
 
 def _effective_size(dataset: Dataset, result: Effect) -> float:
-    chunk = dataset.sample.chunk
+    chunk = dataset.chunk
     kish = chunk.mass.sum() ** 2 / (chunk.mass @ chunk.weight)
     return effective_sample_size(kish, result.first_stage.estimate)
 
 
 def _describe(study: Study, keep: np.ndarray) -> pd.DataFrame:
-    chunk, design = study.dataset.sample.chunk, study.designs["p"]
+    chunk, design = study.dataset.chunk, study.designs["p"]
     x, masses = chunk.columns["p"][:, 1:], np.stack([keep, ~keep]) * chunk.mass
     with np.errstate(all="ignore"):
         means, squares = (masses @ x**k / masses.sum(axis=1, keepdims=True) for k in (1, 2))

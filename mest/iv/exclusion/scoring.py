@@ -44,7 +44,7 @@ class Scorer:
     """Estimates the instrument's effect on treatment given the predictors, the design "p"."""
 
     def __init__(self, study: Study, learner: Any) -> None:
-        self.dataset, self.chunk, self.learner = study.dataset, study.dataset.sample.chunk, learner
+        self.dataset, self.chunk, self.learner = study.dataset, study.dataset.chunk, learner
         self.treatment = Task("treatment", study.dataset, "p", study.designs["p"], "d", True)
         self.instrument = Task("instrument", study.dataset, "x", study.designs["x"], "z", True)
         self.features = self.treatment.features

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import Fixed
+from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
@@ -107,7 +107,7 @@ def synthetic_cace(
     names = [name for name in NEEDS if name in (*asked, reference)]
     with study.explaining():
         solved, left_out = stack.solve(study, names, strata_weights == "equal")
-    differences = solved.fit._derive(Fixed(arm_differences))
+    differences = solved.fit._derive(Static(arm_differences))
     require_first_stage(differences._values[1], differences._errors[1], 1.0, study)
     _check_reference(reference, left_out)
     estimates = solved.estimates()
@@ -159,7 +159,7 @@ def _split(
     """Weight each half's candidates as the other half's differences suggest."""
     kept, _ = distinct_candidates(raw.candidates, reference)
     cov = raw.candidates._cov[np.ix_(kept, kept)]
-    chunk = with_folds(solved.study.dataset, 2, seed).sample.chunk
+    chunk = with_folds(solved.study.dataset, 2, seed).chunk
 
     def crossed(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # A resampled row stays in its half, so that no copy of it lands in the other.

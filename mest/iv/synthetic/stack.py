@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.binding.functions import Fixed, bind_function
+from mest.binding.functions import Static, bind_function
 from mest.binding.layout import Layout
 from mest.data.collinearity import require_full_rank
 from mest.engine.model import at_each
@@ -38,7 +38,7 @@ class Solved:
     def estimates(self) -> Estimates:
         """The candidates with their joint sandwich, which holds the strata fixed."""
         return self.fit._derive(
-            Fixed(candidates.values, (self.names, self.equal_strata)), self.names
+            Static(candidates.values, (self.names, self.equal_strata)), self.names
         )
 
     def refit(self, counts: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Solved:
 
         Each is solved apart from the rest, so one's failure leaves the others standing.
         """
-        chunk, theta = self.study.dataset.sample.chunk, self.fit.estimate
+        chunk, theta = self.study.dataset.chunk, self.fit.estimate
         varying, failed = {}, np.zeros(len(counts), bool)
         if "cells" in theta and "score" in theta:
             scores = self._solve_each(["score"], counts, {})[1]
@@ -57,7 +57,7 @@ class Solved:
         for parts in dict.fromkeys(NEEDS[name] for name in self.names):
             names = tuple(name for name in self.names if NEEDS[name] == parts)
             layout, thetas = self._solve_each(parts, counts, varying)
-            values = bind_function(Fixed(candidates.values, (names, self.equal_strata)), layout)
+            values = bind_function(Static(candidates.values, (names, self.equal_strata)), layout)
             unusable = np.isnan(thetas[:, 0]) | (failed & ("cells" in parts))
             found = np.where(unusable[:, None], np.nan, at_each(values.model, thetas))
             draws[:, [self.names.index(name) for name in names]] = found
@@ -68,15 +68,13 @@ class Solved:
     ) -> tuple[Layout, np.ndarray]:
         theta, dataset = self.fit.estimate, self.study.dataset
         init = {part: theta[part] for part in parts if part in theta}
-        bound, start = bind_to(dataset, Fixed(candidates.psi, (self.models,)), init)
-        return bound.layout, solve_replicates(
-            bound.model, dataset.sample.chunk, start, counts, varying
-        )
+        bound, start = bind_to(dataset, Static(candidates.psi, (self.models,)), init)
+        return bound.layout, solve_replicates(bound.model, dataset.chunk, start, counts, varying)
 
 
 def solve(study: Study, names: Sequence[str], equal_strata: bool) -> tuple[Solved, dict[str, str]]:
     """Solve the stack. Also say why any of `names` could not be in it."""
-    design, columns = study.designs["x"], study.dataset.sample.chunk.columns
+    design, columns = study.designs["x"], study.dataset.chunk.columns
     left_out: dict[str, str] = {}
     models, score, scored = Regressions(()), None, [name for name in names if name in ON_THE_SCORE]
     if scored and (columns["d"] > columns["z"]).any():
@@ -93,7 +91,7 @@ def solve(study: Study, names: Sequence[str], equal_strata: bool) -> tuple[Solve
         parts = {"arms", *(part for name in chosen for part in NEEDS[name])}
         parts |= {"score"} if "cells" in parts else set()
         # One k for all, so that a candidate's hc1 does not depend on which others are asked for.
-        psi, k = Fixed(candidates.psi, (models,)), len(design.names) + 1
+        psi, k = Static(candidates.psi, (models,)), len(design.names) + 1
         return study.fit(psi, candidates.zeros(sorted(parts), design, score), fitted=k)
 
     def remaining() -> tuple[str, ...]:
@@ -110,7 +108,7 @@ def solve(study: Study, names: Sequence[str], equal_strata: bool) -> tuple[Solve
                 left_out[name] = f"it has no fit ({_cause(error)})"
         whole = fit(remaining())
     if tried := remaining():
-        values = bind_function(Fixed(candidates.values, (tried, equal_strata)), whole._layout)
+        values = bind_function(Static(candidates.values, (tried, equal_strata)), whole._layout)
         for name, value in zip(tried, at_each(values.model, whole._values[None])[0], strict=True):
             if not np.isfinite(value):
                 lacking = "an arm, or compliers" if equal_strata else "an arm"
@@ -130,15 +128,15 @@ def _principal_score(study: Study) -> tuple[Study, Regressions, Any]:
     def run(models: Regressions) -> Any:
         zeros = models.zeros(study.designs)
         return (
-            zeros["score"] + study.solve(Fixed(Regressions.scores, (models,)), zeros)["score"]
+            zeros["score"] + study.solve(Static(Regressions.scores, (models,)), zeros)["score"]
             if zeros
             else None
         )
 
     wanted = {"score": in_arm("d", "x", 1, study)}
-    score, models, blamed = fit_regressions(study.dataset, study.designs, wanted, run)
-    report_rare(study.dataset, study.designs, blamed)
-    chunk = study.dataset.sample.chunk
+    score, models, rare_columns = fit_regressions(study.dataset, study.designs, wanted, run)
+    report_rare(study.dataset, study.designs, rare_columns)
+    chunk = study.dataset.chunk
     logit = np.zeros(len(chunk)) if score is None else chunk.columns["x"] @ score.to_numpy()
     stratum = candidates.strata(logit, chunk.weight, chunk.count)
     return study.on(study.dataset.with_columns(lambda _: {"stratum": stratum})), models, score

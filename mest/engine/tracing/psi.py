@@ -1,4 +1,4 @@
-"""Split a traced psi at its linear predictors, into plain JAX functions.
+"""A traced psi, split at its linear predictors, into plain JAX functions.
 
 The graph's first input is the flat parameter vector, and the rest are one row's columns.
 """
@@ -39,7 +39,7 @@ class _Product(NamedTuple):
     features_first: bool
 
 
-class Split:
+class TracedPsi:
     """psi(theta, row) = body(theta, predictors, row), each predictor being features @ coefficients.
 
     Features are (a, c) matrices, coefficients (c, b) and predictors (a, b). The body returns psi
