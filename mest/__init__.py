@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from mest.data.scan import scan
     from mest.engine.cache import enable_compilation_cache
     from mest.equations.blocks import stack
-    from mest.fitting.fit import Fit, fit, sandwich
+    from mest.fitting.fit import fit, sandwich
     from mest.fitting.gmm import GMMFit, gmm
     from mest.fitting.simulate import Simulation, simulate
     from mest.fitting.solve import Solution, solve
-    from mest.results.bootstrap import Bootstrap
-    from mest.results.estimates import Estimates
+    from mest.results.estimates import Bootstrap, Estimates
+    from mest.results.fit import Fit
     from mest.results.wald import Test
     from mest.results.weak_sets import ConfidenceSet
 
@@ -64,9 +64,9 @@ _HOMES = {
     "data.scan": ["scan"],
     "engine.cache": ["enable_compilation_cache"],
     "equations.blocks": ["stack"],
-    "results.bootstrap": ["Bootstrap"],
-    "results.estimates": ["Estimates"],
-    "fitting.fit": ["Fit", "fit", "sandwich"],
+    "results.estimates": ["Bootstrap", "Estimates"],
+    "fitting.fit": ["fit", "sandwich"],
+    "results.fit": ["Fit"],
     "fitting.gmm": ["GMMFit", "gmm"],
     "fitting.simulate": ["Simulation", "simulate"],
     "fitting.solve": ["Solution", "solve"],

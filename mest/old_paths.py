@@ -12,10 +12,10 @@ from types import ModuleType
 # By module that no longer exists, the new home of each of its classes.
 MOVED: dict[str, dict[str, str]] = {
     "mest.inference": {},
-    "mest.inference.bootstrap": {"Bootstrap": "mest.results.bootstrap"},
+    "mest.inference.bootstrap": {"Bootstrap": "mest.results.estimates"},
     "mest.inference.deferred": {"Deferred": "mest.results.deferred"},
     "mest.inference.estimates": {"Estimates": "mest.results.estimates"},
-    "mest.inference.fitting": dict.fromkeys(["Diagnostics", "Fit"], "mest.fitting.fit"),
+    "mest.inference.fitting": dict.fromkeys(["Diagnostics", "Fit"], "mest.results.fit"),
     "mest.inference.layout": dict.fromkeys(["Layout", "Slot"], "mest.binding.layout"),
     "mest.inference.overidentified": {"GMMFit": "mest.fitting.gmm"},
     "mest.inference.simulation": {"Simulation": "mest.fitting.simulate"},

@@ -18,8 +18,9 @@ from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import Root, final_pass
 from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, check_count, warn
-from mest.fitting.fit import Fit, finish, prepare
+from mest.fitting.fit import finish, prepare
 from mest.results import wald
+from mest.results.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

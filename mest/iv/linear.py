@@ -18,11 +18,12 @@ from mest.binding.layout import Layout
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError, check_choice
-from mest.fitting.fit import Fit, bind_to
+from mest.fitting.fit import bind_to
 from mest.fitting.gmm import GMMFit, two_step
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.study.effect import (
     NO_CLUSTERED_F,
     Effect,

@@ -17,12 +17,12 @@ from mest.data.design import Design
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError
-from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions, fit_regressions, report_rare
 from mest.plots import intervals
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
 from mest.study.overlap import PROPENSITY, check_overlap
 from mest.study.study import Options, Role, Study, in_user_units, prepare

@@ -6,7 +6,7 @@ import dataclasses
 import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,19 @@ from mest.binding.functions import bind_function
 from mest.binding.layout import Layout, align, describe, flatten, in_order_of, join
 from mest.engine.guards import check_function_indices, stepped_outputs
 from mest.engine.model import at_each, value_and_jacobian
-from mest.errors import InputError, check_choice, check_count, listing, suggestion, warn
+from mest.errors import (
+    ConvergenceError,
+    InputError,
+    check_between,
+    check_choice,
+    check_count,
+    listing,
+    suggestion,
+    warn,
+)
 from mest.results import wald
 from mest.results.lineage import Lineage
 from mest.results.weak_sets import ConfidenceSet, invert_test
-
-if TYPE_CHECKING:
-    from mest.results.bootstrap import Bootstrap
 
 E = TypeVar("E", bound="Estimates")
 Selector = Callable[[Any], Any] | str | tuple[Any, ...] | list[Any]
@@ -274,8 +280,6 @@ class Estimates:
                 the signs of the influence functions, which is much faster.
             seed: The seed of the resampling.
         """
-        from mest.results.bootstrap import from_replicates
-
         check_count("reps", reps, 2)
         check_choice("method", method, ["refit", "multiplier"])
         lineage: Lineage = available(self._lineage, "bootstrap()")
@@ -323,3 +327,68 @@ class Estimates:
 
 def _readable(value: float) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bootstrap(Estimates):
+    """The original estimates with the replicates' covariance. `.derive` maps each replicate.
+
+    Attributes:
+        method: `"refit"` or `"multiplier"`.
+        failed: The number of replicates that had no solution, and are left out.
+    """
+
+    method: str
+    failed: int
+    _draws: np.ndarray
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The replicates that succeeded, one to a row."""
+        return pd.DataFrame(self._draws.copy(), columns=self._layout.labels)
+
+    def percentile(self, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals. Those of `.summary()` are normal ones."""
+        check_between("level", level, 0, 1)
+        lower, upper = np.quantile(self._draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return self._intervals(0.0).assign(lower=lower, upper=upper)
+
+    def _mapped(
+        self,
+        values: np.ndarray,
+        jacobian: np.ndarray,
+        layout: Layout,
+        apply: Callable[[np.ndarray], np.ndarray],
+    ) -> Estimates:
+        mapped = super()._mapped(values, jacobian, layout, apply)
+        return from_replicates(mapped, apply(self._draws), self.method, self.failed)
+
+
+def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int = 0) -> Bootstrap:
+    """Replace a covariance by that of the finite draws, counting the others as failures."""
+    defined = ~np.isnan(of._values)
+    succeeded = np.isfinite(draws[:, defined]).all(axis=1)
+    reps, lost = len(draws) + failed, int((~succeeded).sum())
+    if succeeded.sum() < 2:
+        raise ConvergenceError(
+            f"{failed + lost} of {reps} bootstrap replicates have no solution. A resample may lack "
+            "a rare category or a cluster's own column; use the sandwich or a multiplier bootstrap."
+        )
+    if lost:
+        warn(
+            f"{failed + lost} of {reps} bootstrap replicates failed and are left out, so the "
+            "spread may be too small. Compare with the sandwich."
+        )
+    draws = np.where(defined, draws[succeeded], np.nan)
+    clustered = " by cluster" if "cluster" in of.variance_type else ""
+    cov = np.atleast_2d(np.cov(draws, rowvar=False))
+    unknown = np.isnan(np.diag(of._cov))  # resampling cannot find what the clusters hide
+    cov[unknown, unknown] = np.nan
+    return of._as(
+        Bootstrap,
+        variance_type=f"{method} bootstrap{clustered}, {reps:,} replicates, {failed + lost} failed",
+        _cov=cov,
+        method=method,
+        failed=failed + lost,
+        _draws=draws,
+    )

@@ -12,10 +12,10 @@ import numpy as np
 from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.errors import IdentificationError, InputError, check_choice, warn
-from mest.fitting.fit import Fit
 from mest.plots import intervals
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.results.wald import correlation
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.study.study import Study

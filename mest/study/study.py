@@ -31,7 +31,8 @@ from mest.errors import (
     listing,
     warn,
 )
-from mest.fitting.fit import Fit, choose_variance, fit_dataset, solve_dataset
+from mest.fitting.fit import choose_variance, fit_dataset, solve_dataset
+from mest.results.fit import Fit
 
 
 class Options(NamedTuple):

@@ -17,7 +17,6 @@ from mest.binding.layout import Layout
 from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
-from mest.fitting.fit import Fit
 from mest.iv.discontinuity.bins import binned
 from mest.iv.discontinuity.window import (
     Cutoff,
@@ -31,6 +30,7 @@ from mest.iv.discontinuity.window import (
 from mest.plots import curves, diagnostics
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, available, needs_rows
+from mest.results.fit import Fit
 from mest.study.effect import Effect, ratio_and_parts, ratio_fields
 from mest.study.study import Options, Role, Study, later_design, prepare
 

@@ -13,7 +13,6 @@ from mest.data.table import as_table
 from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice, check_count
-from mest.fitting.fit import Fit
 from mest.iv.doubly_robust.result import DoublyRobustEffect, arm_means
 from mest.iv.doubly_robust.scores import MODELS, Nuisances
 from mest.iv.weighting import ARM_DIFFERENCES
@@ -25,6 +24,7 @@ from mest.learners.regression import Regression, Regressions, fit_regressions, r
 from mest.learners.task import Learner
 from mest.results.combination import median_of
 from mest.results.deferred import Deferred
+from mest.results.fit import Fit
 from mest.study.effect import ratio_and_parts, ratio_fields
 from mest.study.overlap import PROPENSITY, check_overlap, in_arm, propensity_histogram
 from mest.study.study import Options, Role, Study, binary_roles, in_user_units, prepare

@@ -11,8 +11,8 @@ import numpy as np
 
 from mest.binding.functions import Static
 from mest.engine.rows import Chunk
-from mest.fitting.fit import Fit
 from mest.learners.regression import Regressions
+from mest.results.fit import Fit
 from mest.study.study import Study
 
 MODELS = ("instrument", "treatment_1", "treatment_0", "outcome_1", "outcome_0")

@@ -15,7 +15,6 @@ from mest.data.design import level_codes, levels_of
 from mest.data.first_pass import distinct
 from mest.data.terms import Covariates
 from mest.errors import InputError, check_between, listing, warn
-from mest.fitting.fit import Fit
 from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.sensitivity import grid
 from mest.iv.profiling import (
@@ -30,6 +29,7 @@ from mest.iv.profiling import (
 from mest.plots import curves, style
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.study.study import Study, later_design
 
 if TYPE_CHECKING:

@@ -18,9 +18,8 @@ from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
 from mest.learners.folds import with_folds
-from mest.results.bootstrap import from_replicates
 from mest.results.combination import biases, mse_weights
-from mest.results.estimates import Estimates
+from mest.results.estimates import Estimates, from_replicates
 from mest.results.lineage import resamples
 from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
 from mest.study.study import Options, binary_roles, prepare

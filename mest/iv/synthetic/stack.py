@@ -14,11 +14,12 @@ from mest.data.collinearity import require_full_rank
 from mest.engine.model import at_each
 from mest.engine.replicates import solve_replicates
 from mest.errors import ConvergenceError, IdentificationError
-from mest.fitting.fit import Fit, bind_to
+from mest.fitting.fit import bind_to
 from mest.iv.synthetic import candidates
 from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
 from mest.learners.regression import Regressions, fit_regressions, report_rare
 from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.study.overlap import in_arm
 from mest.study.study import Study
 
