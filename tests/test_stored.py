@@ -4,10 +4,15 @@ Each file holds results beside the answers that the release which wrote it gave.
 """
 
 import gzip
+import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+
+import mest
+from mest import storage
 
 from .support import STORED, close, trial
 
@@ -22,9 +27,15 @@ def stored_files(prefix):
     return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
 
 
+def stored_again(path):
+    """A file's contents, after being written by this release too."""
+    return pickle.loads(pickle.dumps(opened(path)))
+
+
+@pytest.mark.parametrize("read", [opened, stored_again])
 @stored_files("results")
-def test_stored_results_open_whole(path):
-    stored = opened(path)
+def test_stored_results_open_whole(path, read):
+    stored = read(path)
     for result, table in stored.values():
         close(result.summary(), table, 1e-12)
         assert "rows used" in str(result)
@@ -39,9 +50,10 @@ def test_stored_results_open_whole(path):
 
 
 @pytest.mark.filterwarnings("ignore:The complier share is near zero")
+@pytest.mark.parametrize("read", [opened, stored_again])
 @stored_files("models")
-def test_stored_formulas_and_learners_answer_as_they_did(path):
-    stored = opened(path)
+def test_stored_formulas_and_learners_answer_as_they_did(path, read):
+    stored = read(path)
     frame = trial().assign(site=lambda f: (f.g % 3).astype("category"))
     for name, (result, answers) in stored.items():
         if "summary" in answers:
@@ -54,3 +66,45 @@ def test_stored_formulas_and_learners_answer_as_they_did(path):
     close(result.effects, answers["effects"], 0)
     for name in "report", "set", "test", "learners", "simulation":
         assert str(stored[name][0]) == stored[name][1]["text"]
+
+
+@pytest.mark.parametrize("prefix", ["results", "models"])
+def test_a_pickle_names_one_function_of_mest_and_nothing_of_pandas(prefix):
+    named = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    for name, (result, _) in opened(STORED / f"{prefix}-1.pickle.gz").items():
+        if "encoder" not in name:  # scikit-learn's own pickle holds a pandas index
+            Listing(io.BytesIO(pickle.dumps(result))).load()
+    assert {n for n in named if n.startswith(("mest", "pandas"))} == {"mest.storage.restore"}
+
+
+def test_every_stored_kind_can_be_found():
+    assert all(hasattr(storage.find(kind), "__reduce__") for kind in storage.KINDS)
+    with pytest.raises(mest.InputError, match="newer mest"):
+        storage.restore(storage.FORMAT + 1, "Fit", {})
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(["a", None, "c"], name="id"),
+        pd.Index([("a", 1), 2.5, None], tupleize_cols=False),
+        pd.DatetimeIndex(["2020-01-01", "2020-01-05", None], tz="Asia/Tokyo"),
+        pd.period_range("2020", periods=3, freq="M"),
+        pd.CategoricalIndex(["b", "a", "b"], ["b", "c", "a"], ordered=True),
+        pd.Index([2**60, None, 1], dtype="Int64"),
+        pd.interval_range(0, 3, closed="left"),
+        pd.MultiIndex.from_arrays([["x", "y", "x"], [3, 2, 1]], names=["a", None]),
+        pd.RangeIndex(4, 10, 2),
+    ],
+)
+def test_any_index_comes_back_as_it_was(index):
+    series = pd.Series([1.0, 2.0, 3.0], index, name="effect")
+    rows = pickle.loads(pickle.dumps(mest.iv.RowEffects(series, series > 1, 2.0)))
+    pd.testing.assert_series_equal(rows.effects, series)
+    pd.testing.assert_series_equal(rows.complier_share, series > 1)

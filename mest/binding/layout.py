@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from mest.errors import InputError, listing
+from mest.storage import Stored
 
 
 @dataclass(frozen=True)
-class Slot:
+class Slot(Stored):
     """Where one leaf lies in the flat vector."""
 
     start: int
@@ -31,7 +32,7 @@ class Slot:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(Stored):
     """A pytree with a `Slot` for each numeric leaf, and a label for each element."""
 
     template: Any

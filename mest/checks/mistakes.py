@@ -13,10 +13,11 @@ import pandas as pd
 
 from mest.binding.layout import Slot
 from mest.results.lineage import Lineage
+from mest.storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Stored):
     """The verdict on a formula. It is true if the formula is right.
 
     Attributes:

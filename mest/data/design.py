@@ -15,6 +15,7 @@ from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
 from mest.engine.rows import aligned
 from mest.errors import InputError, listing
+from mest.storage import Stored
 
 INTERCEPT = "Intercept"
 MOST_COLUMNS = 2000
@@ -22,7 +23,7 @@ _SLAB_ROWS = 2000  # not a power of two, whose strides would collide in the cach
 
 
 @dataclass(frozen=True)
-class Category:
+class Category(Stored):
     """The columns that stand for one categorical variable, and the level that has none."""
 
     columns: np.ndarray
@@ -30,7 +31,7 @@ class Category:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Stored):
     """A fixed recipe for a design matrix, the same for every batch.
 
     Continuous columns are centred, which with the engine's indifference to scale is what makes a
@@ -172,7 +173,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
+class _Columns(Stored):
     """Writes listed columns into their places in a design matrix."""
 
     numeric: dict[Any, int]

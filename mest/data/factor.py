@@ -24,6 +24,7 @@ from mest.data.design import level_codes
 from mest.data.first_pass import MOST_LEVELS, in_order
 from mest.data.table import Batch
 from mest.errors import InputError
+from mest.storage import Stored
 
 # What the rows that a formula learns from are.
 Scope = Literal["memory", "whole files", "sample of files"]
@@ -49,7 +50,7 @@ def evaluating(what: str) -> Iterator[None]:
         raise InputError(f"Cannot evaluate {what}: {type(error).__name__}: {error}") from error
 
 
-class Factor:
+class Factor(Stored):
     """A column's name or some Python, and what it has learnt from the rows."""
 
     def __init__(self, text: str, is_name: bool, known: Collection[Any]) -> None:
@@ -140,7 +141,6 @@ class Factor:
         some = examples.take(np.arange(min(len(examples), _PROBE_ROWS)))
         if len(complete := np.flatnonzero(~self.missing(some))):
             trial = copy.copy(self)
-            trial._by_row, trial._origin = self._by_row, self._origin
             trial._learnt = copy.deepcopy(self._learnt)
             trial.values(some.take(complete))
 

@@ -25,9 +25,10 @@ from mest.data.factor import Factor, Scope, evaluating
 from mest.data.grammar import warn_of_lookalikes
 from mest.data.table import Batch
 from mest.errors import InputError, listing, suggestion
+from mest.storage import Stored
 
 
-class Formula:
+class Formula(Stored):
     """A formula, which learns its summaries, knots and levels from the rows of one fit."""
 
     def __init__(self, text: str, known: Collection[Any]) -> None:

@@ -11,11 +11,12 @@ from mest.data.design import level_codes
 from mest.data.factor import Factor, evaluating
 from mest.data.table import Batch
 from mest.errors import InputError
+from mest.storage import Stored
 
 _MADE_UP_ROWS = 500
 
 
-class StoredFormula:
+class StoredFormula(Stored):
     """Writes the design matrix of new rows. Only a pickle makes one."""
 
     columns: list[Any]

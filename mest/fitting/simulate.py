@@ -32,6 +32,7 @@ from mest.fitting.solve import Solution
 from mest.progress import progress
 from mest.results import wald
 from mest.results.estimates import Estimates
+from mest.storage import Stored
 
 _BATCH_ELEMENTS = 2**19
 
@@ -41,7 +42,7 @@ class _NotAnEstimator(InputError, TypeError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Stored):
     """The outcome of a simulation study.
 
     Attributes:

@@ -18,6 +18,7 @@ from mest.engine.model import in_float64
 from mest.engine.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
 from mest.fitting.fit import SelfStarting, starting_values
+from mest.storage import reduction
 
 
 class Solution(NamedTuple):
@@ -32,6 +33,9 @@ class Solution(NamedTuple):
     estimate: Any
     cov: Any
     converged: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduction(type(self), self._asdict())
 
     @property
     def se(self) -> Any:

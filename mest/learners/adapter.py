@@ -12,6 +12,7 @@ from mest.data.columns import kind_of
 from mest.errors import InputError
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Learner, Predictor, Task, bracketed
+from mest.storage import Stored
 
 _TRIAL_ROWS = 2000
 
@@ -107,7 +108,7 @@ class _Scikit(Learner):
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class _Fitted(Stored):
     model: Any
     form: str
     classifies: bool

@@ -20,12 +20,13 @@ from mest.learners.regression import (
     is_untroubled,
 )
 from mest.learners.task import Features, Learner, Predictor, Task
+from mest.storage import Stored
 
 _LARGE = 200_000  # elements in a design, above which folds are worth sharing work
 
 
 @dataclass(frozen=True)
-class GLM(Learner):
+class GLM(Learner, Stored):
     """Logistic regression for a 0/1 response and linear regression otherwise, on mest's engine.
 
     Attributes:
@@ -99,7 +100,7 @@ def _bind(task: Task, dataset: Dataset, models: Regressions) -> tuple[Bound, np.
 
 
 @dataclass(frozen=True, eq=False)
-class _Linear:
+class _Linear(Stored):
     regression: Regression
     coefficients: np.ndarray
 

@@ -14,13 +14,14 @@ from mest.engine.model import in_float64
 from mest.errors import check_between, check_count
 from mest.learners.folds import inner_folds
 from mest.learners.task import Features, Learner, Predictor, Task
+from mest.storage import Stored
 
 _STEPS_PER_ROUND = 25
 _VALIDATION_ROWS = 4096  # a fixed size, so that every fold shares one compilation
 
 
 @dataclass(frozen=True)
-class Network(Learner):
+class Network(Learner, Stored):
     """A multilayer perceptron (equinox, trained by optax's AdamW) on standardised inputs.
 
     A fifth of the training rows is held out, and the weights that did best on it are kept.
@@ -128,7 +129,7 @@ def _compiled(settings: Network, inputs: int, binary: bool) -> tuple[Any, Any, A
 
 
 @dataclass(frozen=True, eq=False)
-class _Trained:
+class _Trained(Stored):
     settings: Network
     parameters: list[np.ndarray]
     binary: bool

@@ -16,6 +16,7 @@ from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.engine.stages import CONDITION_LIMIT, invert, one_stage
 from mest.errors import ConvergenceError, IdentificationError, listing, warn
+from mest.storage import Stored
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ _FEW_EVENTS = 5
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(Stored):
     """A regression of one encoded column on another, in the rows that meet some conditions."""
 
     response: str

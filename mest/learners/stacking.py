@@ -13,10 +13,11 @@ from mest.learners.adapter import as_learner
 from mest.learners.folds import inner_folds
 from mest.learners.task import Features, Learner, Predictor, Task
 from mest.results.combination import simplex_weights
+from mest.storage import Stored
 
 
 @dataclass(frozen=True)
-class Stack(Learner):
+class Stack(Learner, Stored):
     """The super learner: the convex combination with the least cross-validated squared error.
 
     Attributes:
@@ -49,7 +50,7 @@ class Stack(Learner):
 
 
 @dataclass(frozen=True)
-class _Blend:
+class _Blend(Stored):
     parts: list[tuple[float, Predictor]]
 
     def __call__(self, features: Features) -> np.ndarray:

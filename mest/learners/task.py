@@ -16,6 +16,7 @@ from mest.data.columns import is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.table import Batch
+from mest.storage import Stored
 
 
 @dataclass(eq=False)
@@ -128,7 +129,7 @@ class Learner(abc.ABC):
 
 
 @dataclass(frozen=True)
-class Constant:
+class Constant(Stored):
     """The same prediction for every row."""
 
     value: float

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from mest.errors import MestError
+from mest.storage import Stored
 
 T = TypeVar("T")
 
 
-class Deferred(Generic[T]):
+class Deferred(Stored, Generic[T]):
     """Call it for the value. Pickling computes the value, so the copy needs no rows."""
 
     def __init__(self, compute: Callable[[], T]) -> None:

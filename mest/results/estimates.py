@@ -28,11 +28,10 @@ from mest.errors import (
 from mest.results import wald
 from mest.results.lineage import Lineage
 from mest.results.weak_sets import ConfidenceSet, invert_test
+from mest.storage import Stored
 
 E = TypeVar("E", bound="Estimates")
 Selector = Callable[[Any], Any] | str | tuple[Any, ...] | list[Any]
-
-PICKLE_FORMAT = 1
 
 
 def needs_rows() -> Any:
@@ -52,7 +51,7 @@ def available(value: Any, what: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Stored):
     """Estimates with their joint covariance. Immutable.
 
     Attributes:
@@ -310,18 +309,17 @@ class Estimates:
 
     def __getstate__(self) -> dict[str, Any]:
         kept = (f.name for f in dataclasses.fields(self) if f.metadata.get("pickled", True))
-        return {"format": PICKLE_FORMAT, "fields": {name: getattr(self, name) for name in kept}}
+        return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > PICKLE_FORMAT:
-            raise InputError("This result was pickled by a newer mest. Upgrade to open it.")
+        """Open a pickle of format 1."""
         vars(self).update(state["fields"])
+        self._restored()
+
+    def _restored(self) -> None:
         self.__post_init__()
 
     def __deepcopy__(self: E, memo: Any) -> E:
-        return self
-
-    def __copy__(self: E) -> E:
         return self
 
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mest.results.estimates import Estimates
+from mest.storage import Stored
 
 
 @dataclass(frozen=True)
-class Diagnostics:
+class Diagnostics(Stored):
     """How the solver did.
 
     Attributes:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from mest.errors import IdentificationError, InputError, check_between, listing
+from mest.storage import Stored
 
 _ROUNDING = 32 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 
 
 @dataclass(frozen=True)
-class Test:
+class Test(Stored):
     """A chi-squared test: its `statistic`, degrees of freedom `df` and `p_value`."""
 
     __test__ = False  # not a pytest class

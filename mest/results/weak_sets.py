@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from mest.errors import IdentificationError, check_between
 from mest.results.wald import correlation
+from mest.storage import reduction
 
 
 class ConfidenceSet(list[tuple[float, float]]):
@@ -20,6 +22,9 @@ class ConfidenceSet(list[tuple[float, float]]):
         if len(self) == 1:
             return "bounded" if all(map(math.isfinite, self[0])) else "unbounded"
         return {0: "empty", 2: "two-piece"}.get(len(self), "several pieces")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduction(type(self), {"items": list(self)})
 
     def __repr__(self) -> str:
         pieces = " and ".join(f"({lower:.5g}, {upper:.5g})" for lower, upper in self)

@@ -16,6 +16,7 @@ from mest.data.columns import days_of, kind_of, restore
 from mest.data.table import Table
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice
+from mest.storage import Stored
 from mest.study.study import Study
 
 _MOMENT = datetime.date | datetime.time | np.datetime64 | pd.Period
@@ -28,7 +29,7 @@ _KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.702}
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Stored):
     """A kernel around a cutoff. Within `slack` of the cutoff or an edge counts as on it."""
 
     cutoff: float

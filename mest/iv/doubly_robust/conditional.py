@@ -25,6 +25,7 @@ from mest.learners.regression import Regression, report_rare
 from mest.plots import curves, diagnostics
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
+from mest.storage import Stored
 from mest.study.study import later_design
 
 if TYPE_CHECKING:
@@ -138,7 +139,7 @@ def _evaluate(coefficients: list[Estimates], design: Design, points: Any) -> Con
 
 
 @dataclass(frozen=True, eq=False)
-class RowEffects:
+class RowEffects(Stored):
     """Each row's conditional complier effect from a learner. There are no standard errors.
 
     Attributes:

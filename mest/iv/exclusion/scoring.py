@@ -14,6 +14,7 @@ from mest.learners.adapter import as_learner
 from mest.learners.glm import GLM
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor, Task
+from mest.storage import Stored
 from mest.study.study import Study
 
 _GRID_SIZE = 100
@@ -28,7 +29,7 @@ def is_causal_forest(learner: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class _CausalScore:
+class _CausalScore(Stored):
     model: Any
     training_rows: int = 0
 
