@@ -5,98 +5,27 @@ from __future__ import annotations
 import functools
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Psi
 from mest.binding.layout import Layout, describe, join
-from mest.data.columns import is_numeric, normalise
-from mest.data.table import Table
+from mest.binding.schema import Integers, Schema
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64, trace_model
-from mest.errors import InputError, MestError, suggestion, warn
+from mest.errors import InputError, MestError, warn
 
-Psi = Callable[[Any, Any], Any]
-Shapes = dict[Any, jax.ShapeDtypeStruct]
-
-_OWN_TYPES: dict[str, Any] = {"i": np.int64, "u": np.int64, "b": np.bool_}
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
-
-class Row(dict[Any, Any]):
-    """One row's values by column, as psi receives them."""
-
-    unusable: Mapping[Any, str] = {}
-
-    def __missing__(self, name: Any) -> Any:
-        if name in self.unusable:
-            raise InputError(f"psi reads column {name!r}, which {self.unusable[name]}.")
-        raise InputError(f"There is no column {name!r}. {suggestion(name, self)}")
-
-
-jax.tree_util.register_pytree_node(
-    Row, lambda row: (list(row.values()), tuple(row)), lambda k, v: Row(zip(k, v, strict=True))
-)
-
-
-@dataclass(frozen=True)
-class Schema:
-    """The columns that a psi may read, and why it may not read the others."""
-
-    shapes: Shapes
-    integers: frozenset[Any] = frozenset()  # (name, type) of the integer and boolean columns
-    unusable: Mapping[Any, str] | None = None
-
-    @classmethod
-    def of_arrays(cls, columns: Mapping[Any, Any]) -> Schema:
-        """The schema of arrays of rows."""
-        shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
-        return cls(
-            shapes,
-            frozenset(
-                (k, _OWN_TYPES[v.dtype.kind])
-                for k, v in columns.items()
-                if v.dtype.kind in _OWN_TYPES
-            ),
-        )
-
-    @classmethod
-    def of_table(cls, table: Table) -> Schema:
-        """The schema of a table's numeric columns."""
-        arrays, unusable = {}, {}
-        for name in table.names:
-            try:
-                table.require([name] if table.names.count(name) > 1 else [])
-                stored = table.example(name)
-                column = normalise(name, stored)
-            except (TypeError, ValueError, KeyError) as error:
-                unusable[name] = f"cannot be read ({error})"
-                continue
-            if is_numeric(column):
-                arrays[name] = np.empty(column.shape, _OWN_TYPES.get(stored.dtype.kind, float))
-            else:
-                unusable[name] = "is not numeric. Encode it first, as with pandas.get_dummies"
-        schema = cls.of_arrays(arrays)
-        return cls(schema.shapes, schema.integers, unusable)
-
-    def typed(self, integers: frozenset[Any]) -> Shapes:
-        """The shapes, with some columns in their own types."""
-        return self.shapes | {name: self.shapes[name].update(dtype=kind) for name, kind in integers}
-
-    def row(self, values: Mapping[Any, Any]) -> Row:
-        """Wrap traced values."""
-        row = Row(values)
-        row.unusable = self.unusable or {}
-        return row
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +35,7 @@ class Bound:
     model: Model
     layout: Layout
     result: Layout
+    schema: Schema  # of the columns that it reads
     is_users: bool = True  # and so needs guarding against jumps and stray indices
 
     @property
@@ -146,12 +76,12 @@ def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:
     slots, structure = jax.tree.flatten(layout.template)
     shapes = tuple(schema.shapes.items())
     known = _bind_once(psi, structure, tuple(slots), shapes, schema.integers, root)
-    return Bound(known.model, layout, known.result, is_users=False)
+    return Bound(known.model, layout, known.result, known.schema, is_users=False)
 
 
 @functools.lru_cache(128)
 def _bind_once(
-    psi: Static, structure: Any, slots: Any, shapes: Any, integers: frozenset[Any], root: str
+    psi: Static, structure: Any, slots: Any, shapes: Any, integers: Integers, root: str
 ) -> Bound:
     layout = Layout(jax.tree.unflatten(structure, slots), pd.RangeIndex(slots[-1].span.stop))
     return _bind(psi, layout, Schema(dict(shapes), integers), root)
@@ -178,7 +108,7 @@ def _bind(psi: Psi, layout: Layout, schema: Schema, root: str) -> Bound:
         results.append(result)
         return join(leaves)
 
-    def attempt(integers: frozenset[Any]) -> Model:
+    def attempt(integers: Integers) -> Model:
         return trace_model(flat, len(layout), schema.typed(integers))
 
     try:
@@ -195,17 +125,17 @@ def _bind(psi: Psi, layout: Layout, schema: Schema, root: str) -> Bound:
     except (TypeError, ValueError, IndexError, KeyError, NotImplementedError) as error:
         raise _failure(error) from error
     _check_precision(model)
-    return Bound(model, layout, results[-1])
+    return Bound(
+        model, layout, results[-1], replace(schema, shapes=model.columns, integers=frozenset())
+    )
 
 
-def _with_fewest_integers(
-    attempt: Callable[[frozenset[Any]], Model], integers: frozenset[Any]
-) -> Model:
+def _with_fewest_integers(attempt: Callable[[Integers], Model], integers: Integers) -> Model:
     """Integers overflow without a word, so a column stays one only if floats will not do."""
     if not integers:
         return attempt(integers)
 
-    def tried(integers: frozenset[Any]) -> Model | None:
+    def tried(integers: Integers) -> Model | None:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*one_hot", DeprecationWarning)
             try:

@@ -23,6 +23,7 @@ _KINDS = {
     **dict.fromkeys(["m", "time", "timedelta", "timedelta64"], "time"),
 }
 _BINARY_WORDS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, "true": 1}
+_USE_TSLS = ", or use mest.iv.tsls, which takes any numeric treatment and instrument"
 _EPOCH = np.datetime64("1970-01-01")
 _MICROSECONDS_A_DAY = 86_400e6
 LARGEST_EXACT = 2**53  # beyond this, a float cannot tell one integer from the next
@@ -165,7 +166,9 @@ def reads_as_binary(levels: Iterable[Any] | None) -> bool:
     return levels is not None and all(_meaning(level) in (0, 1) for level in levels)
 
 
-def check_binary(role: str, name: Any, levels: Iterable[Any] | None) -> None:
+def check_binary(
+    role: str, name: Any, levels: Iterable[Any] | None, remedy: str = _USE_TSLS
+) -> None:
     """Refuse a coding in which it is not obvious which level is 1. `None` is many levels."""
     found = None if levels is None else list(levels)
     if reads_as_binary(found):
@@ -178,8 +181,7 @@ def check_binary(role: str, name: Any, levels: Iterable[Any] | None) -> None:
         )
     count = "many values" if found is None else f"{len(found)} values ({listing(found, 5)})"
     raise NotBinaryError(
-        f"The {role} {name!r} must be binary, but takes {count}. Recode it as 0/1, or use "
-        "mest.iv.tsls, which takes any numeric treatment and instrument."
+        f"The {role} {name!r} must be binary, but takes {count}. Recode it as 0/1{remedy}."
     )
 
 

@@ -52,6 +52,11 @@ class Design(Stored):
         """Whether the user gave a formula rather than a list of columns."""
         return not isinstance(self.fill, _Columns)
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether it has a category, whose first level is left to the intercept."""
+        return bool(getattr(self.fill, "labelled", None))
+
     def matrix(self, batch: Batch) -> np.ndarray:
         """The centred matrix."""
         out = aligned((len(batch), len(self.names)))

@@ -72,6 +72,11 @@ class Formula(Stored):
         """Whether some term may make a missing value from complete columns."""
         return any(factor.can_be_missing for factor in self.factors.values())
 
+    @property
+    def labelled(self) -> list[str]:
+        """The factors that are categories."""
+        return list(self._levels)
+
     def learn_missing(self, complete: Batch, scope: Scope) -> None:
         """Learn what `missing` needs, from rows whose columns are complete."""
         for factor in self.factors.values():

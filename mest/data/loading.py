@@ -144,8 +144,8 @@ def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> No
     where = ", ".join(f"{count:,} in {name!r}" for name, count in gaps.most_common(8))
     if dropped and missing == "raise":
         raise InputError(
-            f"{dropped:,} rows have missing values ({where}). Drop or fill them first; the "
-            "functions of mest.iv drop them when missing='drop'."
+            f"{dropped:,} rows have missing values ({where}). Drop or fill them first, or "
+            "pass missing='drop'."
         )
     if n < 2:
         cause = f" after dropping those with missing values ({where})" if dropped else ""

@@ -51,6 +51,18 @@ class Batch:
         chosen = positions if self._positions is None else self._positions[positions]
         return Batch(self._stored, 0, chosen)
 
+    def has(self, names: Sequence[Any]) -> bool:
+        """Whether it holds these columns."""
+        return all(name in self._stored for name in names)
+
+    def with_values(self, values: Mapping[Any, Any], names: Sequence[Any]) -> Batch:
+        """Some columns of these rows, with those in `values` set to one value in every row."""
+        if not values:
+            return self
+        columns = {name: self.stored(name) for name in names}
+        columns |= {name: pd.Series([value]).repeat(len(self)) for name, value in values.items()}
+        return Batch(columns, len(self))
+
     def frame(self, names: Sequence[Any]) -> pd.DataFrame:
         """Some columns in their own types, numbered from zero."""
         columns = {name: pd.Series(self.stored(name)).reset_index(drop=True) for name in names}

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from mest.aliases import Covariates
 from mest.data.columns import is_numeric
 from mest.data.design import Design, from_columns
 from mest.data.factor import Scope
@@ -14,8 +15,6 @@ from mest.data.formula import Formula
 from mest.data.stored_formula import StoredFormula as _Formula  # noqa: F401  # as pickles name it
 from mest.data.table import Batch, Table
 from mest.errors import InputError, listing, warn
-
-Covariates = str | Sequence[Any] | None
 
 
 @dataclass(frozen=True)

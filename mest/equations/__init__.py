@@ -1,8 +1,9 @@
 """Ready blocks of estimating equations, to fit alone or to join with `mest.stack`.
 
-Wherever a block takes a variable, give a column's name or a function `f(theta, row)`. Wherever it
-takes covariates, give one variable or a list, which get an intercept; or one variable that is a
-whole row of a design matrix, which does not.
+Wherever a block takes a variable, give a string or a function `f(theta, row)`. A string that names
+a column is that column, and any other is a formula, such as `"np.log(wage)"`. Wherever it takes
+covariates, give one variable or a list, in which text and categories become indicators. They get an
+intercept, unless they are one variable that is a whole row of a design matrix.
 """
 
 from mest.equations.blocks import Block, block, prediction

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from mest.binding.functions import Psi, Schema
+from mest.aliases import Equations, Psi, Row, Theta
 from mest.binding.layout import flatten
+from mest.binding.schema import Encoded, Schema, Term, TracedRow
 from mest.engine.model import in_float64
+from mest.equations.variables import ChangedRow, Shapes, Variable, read
 from mest.errors import InputError, suggestion
-from mest.fitting.fit import Limit
+from mest.fitting.problem import Limit
 
-Variable = str | Callable[[Any, Any], Any]
-Variables = Variable | Sequence[Variable]
-Equations = Callable[[Any, Any, Any], Any]  # (own parameters, the stack's theta, row)
-ShapeOf = Callable[[Variable], tuple[int, ...]]
+OwnEquations = Callable[[Theta, Theta, Row], Equations]  # (own parameters, the stack's, a row)
 
 
 class Domain(NamedTuple):
@@ -38,14 +36,14 @@ class Domain(NamedTuple):
 class Block:
     """Equations that know their own parameters. It is a psi, for which `init` is optional."""
 
-    _equations: Equations
-    _start: Callable[[ShapeOf], Any]
-    _predict: Equations | None = None
-    _pilot: Equations | None = None
+    _equations: OwnEquations
+    _start: Callable[[Shapes], Theta]
+    _predict: OwnEquations | None = None
+    _pilot: OwnEquations | None = None
     _subset: Variable | None = None
     _domains: tuple[Domain, ...] = ()
     _instruments: Callable[[Any], Any] | None = None
-    _bounds: tuple[tuple[Equations, str, str], ...] = ()  # the parts of a `Limit`
+    _bounds: tuple[tuple[OwnEquations, str, str], ...] = ()  # the parts of a `Limit`
 
     def __call__(self, theta: Any, row: Any) -> Any:
         """One row's equations."""
@@ -64,7 +62,7 @@ class Block:
     def _limits(self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)) -> list[Limit]:
         """`locate` gives this block's own parameters and its view of a whole theta."""
 
-        def in_subset(is_broken: Equations, whole: Any, row: Any) -> Any:
+        def in_subset(is_broken: OwnEquations, whole: Any, row: Any) -> Any:
             own, theta = locate(whole)
             inside = True if self._subset is None else read(self._subset, theta, row) != 0
             return 1.0 * (inside & is_broken(own, theta, row))
@@ -76,9 +74,10 @@ class Block:
 
     def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
         for name, allows, description, varies in self._domains:
-            if callable(name) or name not in columns:
+            key = name if callable(name) or name in columns else Term(name, False)
+            if key not in columns:
                 continue
-            values = columns[name]
+            values = columns[key]
             if self._subset is not None and (varies or not allows(values).all()):
                 values = values[self._inside(columns, len(values))]
             if not (valid := allows(values)).all():
@@ -96,9 +95,15 @@ class Block:
         """The rows in the subset; none, if it cannot be told without the parameters."""
         subset: Any = self._subset
         try:
-            return np.asarray(jax.vmap(lambda row: read(subset, None, row))(dict(columns))) != 0
+            return np.asarray(jax.vmap(lambda row: read(subset, None, row))(_as_rows(columns))) != 0
         except (TypeError, KeyError, AttributeError, InputError):
             return np.zeros(size, bool)
+
+
+def _as_rows(columns: Mapping[Any, np.ndarray]) -> TracedRow:
+    """Loaded columns, to be read as a block reads a row."""
+    terms = {key: Encoded([], [], False) for key in columns if isinstance(key, Term)}
+    return Schema({}, terms=terms).row(columns)
 
 
 class _Theta(OrderedDict[str, Any]):
@@ -122,22 +127,8 @@ def _view(theta: Mapping[str, Any], blocks: Mapping[str, Block]) -> _Theta:
     return view
 
 
-def _shapes(schema: Schema, earlier: Mapping[str, Any], blocks: Mapping[str, Block]) -> ShapeOf:
-    @in_float64
-    def shape_of(variable: Variable) -> tuple[int, ...]:
-        if not callable(variable):
-            return tuple(schema.row(schema.shapes)[variable].shape)
-        theta = {name: _on_device(start) for name, start in earlier.items()}
-        shapes = schema.typed(schema.integers)
-
-        def value(*row: Any) -> Any:
-            return read(
-                variable, _view(theta, blocks), schema.row(dict(zip(shapes, row, strict=True)))
-            )
-
-        return tuple(jax.eval_shape(value, *shapes.values()).shape)
-
-    return shape_of
+def _shapes(schema: Schema, earlier: Mapping[str, Theta], blocks: Mapping[str, Block]) -> Shapes:
+    return Shapes(schema, lambda: _view({k: _on_device(v) for k, v in earlier.items()}, blocks))
 
 
 def _on_device(start: Any) -> Any:
@@ -221,16 +212,17 @@ def block(
     )
 
 
-def prediction(name: str, /, **columns: float) -> Variable:
+def prediction(name: str, /, **columns: Any) -> Variable:
     """An earlier block's prediction as a variable, with some columns set to fixed values.
 
-    `prediction("outcome", treated=1)` is what block `outcome` predicts under treatment.
+    `prediction("outcome", treated=1)` is what block `outcome` predicts under treatment. A
+    formula or a category is worked out anew with the values set.
     """
 
     def predicted(theta: Any, row: Any) -> Any:
         if not isinstance(theta, _Theta):
             raise InputError(f"prediction({name!r}) works only inside mest.stack.")
-        changed = _Watched(row, {k: jnp.full_like(row[k], v, float) for k, v in columns.items()})
+        changed = ChangedRow(row, columns)
         value = theta.predict(name, changed)
         for column in columns.keys() - changed.read:
             raise InputError(
@@ -239,70 +231,3 @@ def prediction(name: str, /, **columns: float) -> Variable:
         return value
 
     return predicted
-
-
-class _Watched:
-    """A row with some values replaced, which notes the columns that are read."""
-
-    def __init__(self, row: Any, replaced: Mapping[str, Any]) -> None:
-        self._row, self._replaced = row, replaced
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Any:
-        self.read.add(name)
-        return self._replaced[name] if name in self._replaced else self._row[name]
-
-
-def read(variable: Variable, theta: Any, row: Any) -> Any:
-    """A variable's value in one row."""
-    return jnp.asarray(variable(theta, row) if callable(variable) else row[variable], float)
-
-
-@dataclass(frozen=True)
-class Regressors:
-    """Variables side by side, as one row of a design matrix."""
-
-    variables: tuple[Variable, ...]
-    intercept: bool | None  # None: unless the first variable is itself a row of a design matrix
-
-    @classmethod
-    def of(cls, x: Variables, intercept: bool | None) -> Regressors:
-        """Columns get an intercept, unless told otherwise."""
-        if isinstance(x, Regressors):
-            return x
-        if isinstance(x, str) or callable(x):
-            return cls((x,), intercept)
-        return cls(tuple(x), intercept is not False)
-
-    def plus(self, more: Variables) -> Regressors:
-        """With more variables at the end."""
-        return Regressors(self.variables + Regressors.of(more, False).variables, self.intercept)
-
-    def explaining(self, y: Variable) -> Regressors:
-        """Refuse the response as a covariate of itself."""
-        if y in self.variables:
-            raise InputError(f"{y!r} is given both as the response and as a covariate.")
-        return self
-
-    def has_intercept(self, theta: Any, row: Any) -> bool:
-        """Whether a column of ones comes first."""
-        return (
-            not read(self.variables[0], theta, row).ndim
-            if self.intercept is None
-            else self.intercept
-        )
-
-    def __call__(self, theta: Any, row: Any) -> jax.Array:
-        parts = [read(variable, theta, row).ravel() for variable in self.variables]
-        return jnp.concatenate([jnp.ones(1)] * self.has_intercept(theta, row) + parts)
-
-    def zeros(self, shape_of: ShapeOf) -> pd.Series:
-        """Labelled starting coefficients."""
-        added = not shape_of(self.variables[0]) if self.intercept is None else self.intercept
-        names = ["Intercept"] * added
-        for place, variable in enumerate(self.variables):
-            name = getattr(variable, "__name__", "<lambda>") if callable(variable) else variable
-            name = f"x{place}" if name == "<lambda>" or name in names else name
-            shape = shape_of(variable)
-            names += [f"{name}{i}" for i in range(int(np.prod(shape)))] if shape else [name]
-        return pd.Series(0.0, index=names)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from mest.equations.blocks import Block, Domain, Variable, read
+from mest.equations.blocks import Block, Domain
+from mest.equations.variables import Variable, read
 
 
 def _two_arms(arm: Callable[[int, Any, Any, Any], Any], subset: Variable | None) -> Block:
@@ -41,7 +42,7 @@ def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row
 
 
 def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None = None) -> Block:
-    """The means of the outcomes predicted with and without treatment."""
+    """The means of the outcomes predicted with and without treatment: psi = predicted - mean."""
 
     def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
         return read(treated if which else untreated, theta, row) - mean
@@ -57,7 +58,10 @@ def ipw(
     normalise: bool = True,
     subset: Variable | None = None,
 ) -> Block:
-    """Inverse probability weighting: Hajek's, or without `normalise` Horvitz and Thompson's."""
+    """Inverse probability weighting: psi = w (y - mean) in each arm, where w is a / e or its like.
+
+    That is Hajek's. Without `normalise` it is Horvitz and Thompson's, psi = w y - mean.
+    """
 
     def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
         weight = _weight(which, treatment, propensity, theta, row)
@@ -75,7 +79,7 @@ def aipw(
     *,
     subset: Variable | None = None,
 ) -> Block:
-    """Augmented IPW, from the propensity and the outcomes predicted with and without treatment."""
+    """Augmented IPW: psi = m + w (y - m) - mean in each arm, where m is the outcome predicted."""
 
     def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
         fitted = read(treated if which else untreated, theta, row)

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from mest.equations.blocks import Block, Regressors, Variable, Variables, read
+from mest.equations.blocks import Block
 from mest.equations.regression import glm
+from mest.equations.variables import Regressors, Variable, Variables, read
 from mest.errors import check_choice
 
 

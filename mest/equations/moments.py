@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mest.equations.blocks import Block, Variable, read
+from mest.equations.blocks import Block
+from mest.equations.variables import Variable, read
 
 
 def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None = None) -> Block:
@@ -21,7 +22,7 @@ def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None
 
 
 def variance(y: Variable, *, subset: Variable | None = None) -> Block:
-    """The `"mean"` and the `"variance"` of `y`, with divisor n."""
+    """The `"mean"` and `"variance"` of `y`: psi = (y - mean, (y - mean)^2 - variance)."""
 
     def equations(own: Any, theta: Any, row: Any) -> Any:
         deviation = read(y, theta, row) - own["mean"]

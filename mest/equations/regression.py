@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from jax.scipy import special
 
-from mest.equations.blocks import Block, Domain, Equations, Regressors, Variable, Variables, read
+from mest.equations.blocks import Block, Domain, OwnEquations
+from mest.equations.variables import Regressors, Shapes, Variable, Variables, is_term, read
 from mest.errors import InputError, check_between, check_choice, check_count
 
 _INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
@@ -69,7 +70,10 @@ def glm(
     intercept: bool | None = None,
     subset: Variable | None = None,
 ) -> Block:
-    """A generalised linear model. It predicts the mean.
+    """A generalised linear model: psi = x dl/deta, for a log-likelihood l and eta = x @ beta.
+
+    With the default links but the gamma's and negative binomial's, that is x (y - mean). It
+    predicts the mean.
 
     Args:
         y: The response.
@@ -116,14 +120,14 @@ def glm(
         in_eta, in_alpha = jax.grad(objective, (0, 1))(predictor(own, theta, row), alpha)
         return assemble(in_eta, in_alpha, theta, row)
 
-    def start(shape_of: Any) -> pd.Series:
+    def start(shape_of: Shapes) -> pd.Series:
         zeros = design.zeros(shape_of)
         return pd.concat([zeros, pd.Series({"alpha": 0.0})]) if free_alpha else zeros
 
     def mean(own: Any, theta: Any, row: Any) -> Any:
         return inverse_link(predictor(own, theta, row))
 
-    bounds: list[tuple[Equations, str, str]] = []
+    bounds: list[tuple[OwnEquations, str, str]] = []
     if family == "binomial" and chosen in ("log", "identity"):
         other = "'poisson', whose sandwich" if chosen == "log" else "'gaussian', whose sandwich"
         bounds.append(
@@ -168,8 +172,9 @@ def multinomial(
     intercept: bool | None = None,
     subset: Variable | None = None,
 ) -> Block:
-    """A multinomial logit of `y`, coded 0 to `classes - 1`. It predicts every class's probability.
+    """A multinomial logit: psi = x (1[y = k] - p_k) for each class k but the first.
 
+    `y` is a category, or is coded 0 to `classes - 1`. It predicts every class's probability.
     The coefficients have a row for each covariate and a column for each class but the first.
     """
     check_count("classes", classes, 2)
@@ -179,12 +184,23 @@ def multinomial(
         return jax.nn.softmax(jnp.append(0.0, design(theta, row) @ own))
 
     def equations(own: Any, theta: Any, row: Any) -> Any:
-        residual = (read(y, theta, row) == jnp.arange(classes)) - probabilities(own, theta, row)
-        return jnp.outer(design(theta, row), residual[1:])
+        if is_term(y, row):
+            observed = read(y, theta, row, is_covariate=True)
+            if len(observed) != classes - 1:
+                raise InputError(f"{y!r} has {len(observed) + 1} levels, but classes={classes}.")
+        else:
+            observed = read(y, theta, row) == jnp.arange(1, classes)
+        return jnp.outer(design(theta, row), observed - probabilities(own, theta, row)[1:])
+
+    def start(shape_of: Shapes) -> pd.DataFrame:
+        levels = shape_of.encoded(y)
+        labelled = levels is not None and len(levels.names) == classes - 1
+        columns = levels.names if levels and labelled else range(1, classes)
+        return pd.DataFrame(0.0, design.zeros(shape_of).index, columns)
 
     return Block(
         equations,
-        lambda shape_of: pd.DataFrame(0.0, design.zeros(shape_of).index, range(1, classes)),
+        start,
         probabilities,
         _subset=subset,
         _domains=(Domain(y, lambda v: np.isin(v, range(classes)), f"0 to {classes - 1}"),),
@@ -200,7 +216,7 @@ def ridge(
     intercept: bool | None = None,
     subset: Variable | None = None,
 ) -> Block:
-    """A GLM with each row's score less `penalty * coefficients`.
+    """A penalised GLM: psi = x (y - mean) - penalty * coefficients.
 
     The penalty is per row: divide a whole-sample one by n. One number spares an intercept that
     mest added; an array gives each coefficient its own. The sandwich is about the penalised
@@ -246,7 +262,7 @@ def huber(
     intercept: bool | None = None,
     subset: Variable | None = None,
 ) -> Block:
-    """Huber's regression, with residuals clipped at `k` in the units of `y`.
+    """Huber's regression: psi = x clip(residual, -k, k), with `k` in the units of `y`.
 
     The usual choice of `k` is 1.345 times the residuals' robust standard deviation.
     """

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mest.binding.functions import Bound, Psi, Schema, bind
+from mest.aliases import Psi
+from mest.binding.functions import Bound, bind
 from mest.data.dataset import Dataset
 from mest.engine.gmm import Minimum, Weighting, solve_gmm
 from mest.engine.meat import Variance
@@ -18,7 +19,8 @@ from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import Root, final_pass
 from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, check_count, warn
-from mest.fitting.fit import finish, prepare
+from mest.fitting.loaded import finish
+from mest.fitting.problem import Problem
 from mest.results import wald
 from mest.results.fit import Fit
 
@@ -51,6 +53,7 @@ def gmm(
     freq_weights: Any = None,
     correction: str = "hc0",
     lags: int | None = None,
+    missing: str = "raise",
     max_steps: int = 100,
 ) -> GMMFit:
     """The generalised method of moments: minimise `g' W g`, where g is the mean of psi.
@@ -69,13 +72,24 @@ def gmm(
         freq_weights: As for `mest.fit`.
         correction: As for `mest.fit`. It changes the variance only.
         lags: As for `mest.fit`.
+        missing: As for `mest.fit`.
         max_steps: The most steps for each minimisation, and the most updates of W.
     """
     check_choice("method", method, ["two-step", "iterated", "cue"])
     check_count("max_steps", max_steps)
     if method == "cue" and lags:
         raise InputError("method='cue' cannot be combined with lags=; use method='iterated'.")
-    problem = prepare(psi, data, init, (cluster, weights, freq_weights), correction, lags)
+    problem = Problem.of(
+        psi,
+        data,
+        init,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        lags=lags,
+        missing=missing,
+    )
     bound = problem.bound
     if len(bound.result) < len(bound.layout):
         bound.check_square()
@@ -91,7 +105,7 @@ def _first_weighting(bound: Bound, first: Any) -> Weighting:
     if first is None:
         return bound.model
     if callable(first):
-        traced = bind(lambda _, row: first(row), bound.layout, Schema(bound.model.columns))
+        traced = bind(lambda _, row: first(row), bound.layout, bound.schema)
         if len(traced.result) != size:
             raise InputError(
                 f"initial_weight gives {len(traced.result)} values for {size} equations."

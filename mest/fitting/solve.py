@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,15 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.binding.functions import Psi, Schema, bind, is_traced
+from mest.aliases import Psi
+from mest.binding.functions import is_traced
 from mest.binding.layout import describe, join
+from mest.binding.schema import Schema, Term
 from mest.data.columns import numbers
 from mest.data.dataset import cannot_stream
-from mest.data.table import as_table
+from mest.data.sampling import Sampling
+from mest.data.table import Table, as_table
 from mest.engine.model import in_float64
 from mest.engine.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
-from mest.fitting.fit import SelfStarting, starting_values
+from mest.fitting.problem import SelfStarting, traced
+from mest.fitting.terms import Reader
 from mest.storage import reduction
 
 
@@ -103,18 +108,19 @@ def solve(
     check_count("max_steps", max_steps)
     if any(map(is_traced, jax.tree.leaves([_arrays_in(data), init, weights, freq_weights]))):
         _require_float64()
-    schema, column = _columns(data)
-    init, pilot = starting_values(psi, init, schema)
-    layout, leaves = describe(init)
-    bound = bind(psi, layout, schema)
+    table, schema, column = _columns(data)
+    reader = Reader(table, Sampling())
+    init, bound, pilot, bounds = reader.tracing(schema, functools.partial(traced, psi, init))
     bound.check_square()
-    if not bound.model.columns:
-        raise InputError("psi reads no column of the data, so it has no sampling variance.")
-    models = [bound.model] if pilot is None else [bind(pilot, layout, schema).model, bound.model]
-    limits = [
-        bind(limit.is_broken, layout, schema).model
-        for limit in (psi._limits() if isinstance(psi, SelfStarting) else ())
-    ]
+    layout, leaves = describe(init)
+    models = [bound.model] if pilot is None else [pilot.model, bound.model]
+    limits = [broken.model for broken, _ in bounds]
+    if terms := [key for key in bound.model.columns if isinstance(key, Term)]:
+        encoded, plain = reader.load(terms, "raise").chunk.columns, column
+
+        def column(name: Any) -> Any:
+            return encoded[name] if name in terms else plain(name)
+
     if any(is_traced(const) for const in bound.model.consts):
         _require_float64()
 
@@ -153,19 +159,24 @@ def _arrays_in(data: Any) -> list[Any]:
     return list(data.values()) if isinstance(data, Mapping) else []
 
 
-def _columns(data: Any) -> tuple[Schema, Callable[[Any], Any]]:
-    traced = {k: v for k, v in data.items() if is_traced(v)} if isinstance(data, Mapping) else {}
-    table = as_table({k: v for k, v in data.items() if k not in traced} if traced else data)
+def _columns(data: Any) -> tuple[Table, Schema, Callable[[Any], Any]]:
+    abstract_columns = (
+        {k: v for k, v in data.items() if is_traced(v)} if isinstance(data, Mapping) else {}
+    )
+    table = as_table(
+        {k: v for k, v in data.items() if k not in abstract_columns} if abstract_columns else data
+    )
     if not table.in_memory:
         raise cannot_stream("mest.solve")
-    plain, abstract = Schema.of_table(table), Schema.of_arrays(traced)
+    plain, abstract = Schema.of_table(table), Schema.of_arrays(abstract_columns)
 
     def column(name: Any) -> Any:
-        if name in traced:
-            return traced[name]
+        if name in abstract_columns:
+            return abstract_columns[name]
         table.require([name])
         return np.array(numbers(name, next(table.batches([name]))[name]))
 
-    return Schema(
+    both = Schema(
         plain.shapes | abstract.shapes, plain.integers | abstract.integers, plain.unusable
-    ), column
+    )
+    return table, both, column

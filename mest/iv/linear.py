@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static
 from mest.binding.layout import Layout
-from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError, check_choice
-from mest.fitting.fit import bind_to
 from mest.fitting.gmm import GMMFit, two_step
+from mest.fitting.loaded import bind_to
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates

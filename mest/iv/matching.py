@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static
-from mest.data.terms import Covariates
 from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, check_between, check_count, warn
 from mest.iv import pairing

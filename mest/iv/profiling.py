@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.design import Design
-from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError
 from mest.learners.regression import Regressions, fit_regressions, report_rare

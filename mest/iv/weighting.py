@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static, bind_function
 from mest.binding.layout import Layout
-from mest.data.terms import Covariates
 from mest.engine.model import at_each, in_float64
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, warn

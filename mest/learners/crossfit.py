@@ -13,7 +13,7 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.errors import InputError
-from mest.fitting.fit import solve_dataset
+from mest.fitting.loaded import solve_dataset
 from mest.learners.glm import GLM
 from mest.learners.regression import Regression, Regressions, fit_regressions
 from mest.learners.task import Learner, Task

@@ -11,7 +11,7 @@ from mest.data.dataset import Dataset
 from mest.engine.replicates import solve_subsets
 from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import MestError, check_between
-from mest.fitting.fit import bind_to, solve_bound
+from mest.fitting.loaded import bind_to, solve_bound
 from mest.learners.regression import (
     Regression,
     Regressions,

@@ -12,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 from mest import iv
+from mest.aliases import Covariates
 from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
-from mest.data.terms import Covariates, Terms
+from mest.data.terms import Terms
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
 
 METHODS = [

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mest.binding.functions import Psi
+from mest.aliases import Covariates, Psi
 from mest.binding.layout import Layout
 from mest.data.collinearity import no_overlap, require_full_rank, require_variation
 from mest.data.columns import check_binary, is_numeric, numbers, reads_as_binary
@@ -20,7 +20,7 @@ from mest.data.first_pass import distinct
 from mest.data.loading import Encoder, check_clusters, load
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
-from mest.data.terms import Covariates, Terms, warn_of_codes
+from mest.data.terms import Terms, warn_of_codes
 from mest.engine.meat import Variance
 from mest.engine.rows import Chunk, aligned_copy
 from mest.errors import (
@@ -31,7 +31,8 @@ from mest.errors import (
     listing,
     warn,
 )
-from mest.fitting.fit import choose_variance, fit_dataset, solve_dataset
+from mest.fitting.loaded import fit_dataset, solve_dataset
+from mest.fitting.problem import choose_variance
 from mest.results.fit import Fit
 
 

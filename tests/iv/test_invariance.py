@@ -23,15 +23,15 @@ EXCLUSION = ROLES | {"predictors": ["income", "year"], "folds": "fold"}
 
 
 def engine(function, block):
-    return lambda data, **options: function(block, data, **options)[["d"]]
+    return lambda data, **options: function(block, data, **{"missing": "drop"} | options)[["d"]]
 
 
 # Each is an estimator, and the checks that do not apply to it.
 ESTIMATORS = {
-    "fit": (engine(mest.fit, eq.linear_iv("y", "d", "z", ["income", "year", "square"])), "missing"),
+    "fit": (engine(mest.fit, eq.linear_iv("y", "d", "z", X["covariates"])), ""),
     "gmm": (
-        engine(mest.gmm, eq.linear_iv("y", "d", ["z", "fold"], ["income", "year"])),
-        "missing",
+        engine(mest.gmm, eq.linear_iv("y", "d", ["z", "fold"], "income + year + region")),
+        "",
     ),
     "weighted": (partial(iv.weighted_late, **ROLES, **X), ""),
     "augmented": (partial(iv.weighted_late, **ROLES, **X, augment="both"), ""),
@@ -150,7 +150,7 @@ def test_rows_keep_their_index(name):
     close(np.sqrt((influence**2).sum()) / result.n, getattr(result, "candidates", result).se, 1e-7)
 
 
-@each("missing")
+@each()
 def test_missing_values_share_one_mask(name):
     frame = data(name)
     holed = frame.assign(

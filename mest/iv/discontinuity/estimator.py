@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static
 from mest.binding.layout import Layout
 from mest.data.table import as_table
-from mest.data.terms import Covariates
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.iv.discontinuity.bins import binned
 from mest.iv.discontinuity.window import (

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.data.columns import is_numeric
 from mest.data.design import Design
 from mest.data.first_pass import distinct
 from mest.data.table import Batch, as_table
-from mest.data.terms import Covariates
 from mest.errors import InputError, check_choice, warn
 from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.strata import check_adjusted_for

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.data.dataset import cannot_stream
 from mest.data.table import as_table
-from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect, arm_means

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.binding.layout import Layout
 from mest.data.columns import is_numeric, normalise
 from mest.data.design import level_codes, levels_of
 from mest.data.first_pass import distinct
-from mest.data.terms import Covariates
 from mest.errors import InputError, check_between, listing, warn
 from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.sensitivity import grid

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.data.dataset import Dataset
 from mest.data.table import as_table
-from mest.data.terms import Covariates
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
 from mest.iv.discontinuity.estimator import discontinuity
 from mest.iv.discontinuity.window import Cutoff, Width, check_window, choose_window

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Covariates
 from mest.binding.functions import Static
 from mest.binding.layout import Layout
-from mest.data.terms import Covariates
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, listing, warn
 from mest.iv.synthetic import stack

@@ -14,7 +14,7 @@ from mest.data.collinearity import require_full_rank
 from mest.engine.model import at_each
 from mest.engine.replicates import solve_replicates
 from mest.errors import ConvergenceError, IdentificationError
-from mest.fitting.fit import bind_to
+from mest.fitting.loaded import bind_to
 from mest.iv.synthetic import candidates
 from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
 from mest.learners.regression import Regressions, fit_regressions, report_rare

@@ -1,0 +1,100 @@
+"""Solving a psi on rows that are already loaded, and making a `Fit` of the root."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from mest.aliases import Psi
+from mest.binding.functions import Bound, bind
+from mest.binding.layout import Layout, flatten
+from mest.binding.schema import Schema
+from mest.data.dataset import Dataset
+from mest.engine import sandwich as sandwiches
+from mest.engine.guards import guarded
+from mest.engine.meat import Variance
+from mest.engine.model import Model
+from mest.engine.replicates import solve_replicates
+from mest.engine.rows import Rows
+from mest.engine.solver import Root, find_root
+from mest.results import wald
+from mest.results.fit import Diagnostics, Fit
+from mest.results.lineage import Lineage, Refit
+
+
+def solve_bound(
+    bound: Bound,
+    rows: Rows,
+    start: np.ndarray | Root,
+    variance: Variance | None,
+    max_steps: int = 100,
+) -> Root:
+    """Find the root of a bound psi."""
+    solve = functools.partial(find_root, bound.model, rows, start, bound.names, variance, max_steps)
+    if not bound.is_users or isinstance(start, Root):
+        return solve()
+    return guarded(bound.model, rows, start, bound.names, solve)
+
+
+def bind_to(dataset: Dataset, psi: Psi, init: Any) -> tuple[Bound, np.ndarray]:
+    """Bind psi to rows that are already loaded, and flatten its starting values."""
+    layout, start = flatten(init)
+    return bind(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns)), start
+
+
+def fit_dataset(
+    dataset: Dataset, psi: Psi, init: Any, variance: Variance, scores: Psi | None = None
+) -> Fit:
+    """`fit` on rows that are already loaded. `scores`, if given, stands in for psi in the meat."""
+    bound, start = bind_to(dataset, psi, init)
+    root = solve_bound(bound, dataset.rows, start, variance)
+    in_meat = scores and bind_to(dataset, scores, init)[0].model
+    return finish(bound.model, bound.layout, dataset, root, variance, in_meat)
+
+
+def solve_dataset(dataset: Dataset, psi: Psi, init: Any) -> Any:
+    """The root alone, on rows that are already loaded."""
+    bound, start = bind_to(dataset, psi, init)
+    return bound.layout.unflatten(solve_bound(bound, dataset.rows, start, None).theta)
+
+
+def finish(
+    model: Model,
+    layout: Layout,
+    dataset: Dataset,
+    root: Root,
+    variance: Variance,
+    scores: Model | None = None,
+    refit: Refit | None = None,
+) -> Fit:
+    """Turn a root into a result."""
+    result = sandwiches.sandwich(model, dataset.rows, root, variance, scores)
+    identity = np.eye(len(layout))
+    refit = refit or functools.partial(solve_replicates, model, dataset.preview.chunk, root.theta)
+    return Fit(
+        n=round(dataset.rows.n),
+        n_dropped=dataset.dropped,
+        variance_type=_in_words(variance, dataset),
+        _values=root.theta + 0.0,  # which turns -0.0 into 0.0
+        _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1),
+        _layout=layout,
+        _lineage=Lineage(
+            dataset, result, -root.point.slope, layout, refit, bool(variance.lags), identity
+        ),
+        bread=-root.point.slope,
+        meat=result.meat,
+        diagnostics=Diagnostics(root.passes, root.residual, float(root.condition)),
+    )
+
+
+def _in_words(variance: Variance, dataset: Dataset) -> str:
+    sampling = dataset.sampling
+    words = [f"{variance.correction} sandwich"]
+    ways = zip(sampling.clusters, dataset.rows.cluster_counts, strict=False)
+    words += [f"{count:,} clusters of {name}" for name, count in ways]
+    words += [f"Newey-West with {variance.lags} lags"] * bool(variance.lags)
+    words += ["sampling weights"] * (sampling.weights is not None)
+    words += ["frequency weights"] * (sampling.counts is not None)
+    return ", ".join(words)

@@ -1,0 +1,190 @@
+"""A psi with its data, checked and ready for any of the solvers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+
+from mest.aliases import Clusters, Data, PerRow, Psi, Theta
+from mest.binding.functions import Bound, bind
+from mest.binding.layout import describe, flatten
+from mest.binding.schema import Schema
+from mest.data.dataset import Dataset, cannot_stream
+from mest.data.sampling import Sampling
+from mest.data.table import Table, as_table
+from mest.engine.guards import F, guarded
+from mest.engine.meat import Variance
+from mest.engine.passes import mean_value
+from mest.engine.solver import find_root
+from mest.errors import (
+    ConvergenceError,
+    InputError,
+    check_choice,
+    check_count,
+    warn,
+)
+from mest.fitting.terms import Reader
+
+
+@runtime_checkable
+class SelfStarting(Protocol):
+    """A psi that knows its own parameters, as those of `mest.equations` do."""
+
+    def __call__(self, theta: Any, row: Any) -> Any: ...
+
+    def _initial(self, schema: Schema) -> Any:
+        """Starting values for these columns."""
+
+    def _pilot_psi(self) -> Psi | None:
+        """An easier psi whose root is a good start, if one is needed."""
+
+    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+        """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
+
+    def _limits(self) -> Sequence[Limit]:
+        """What its parameters must respect, though its equations have roots elsewhere too."""
+
+
+class Limit(NamedTuple):
+    """A bound of a model, such as that risks are at most 1."""
+
+    is_broken: Psi  # by a theta, in a row
+    fault: str  # with {rows} for the share of such rows
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A psi bound to data, ready for any of the engine's solvers."""
+
+    bound: Bound
+    dataset: Dataset
+    start: np.ndarray
+    variance: Variance
+    pilot: Bound | None
+    limits: Sequence[tuple[Bound, Limit]]
+
+    @classmethod
+    def of(
+        cls,
+        psi: Psi,
+        data: Data,
+        init: Theta,
+        *,
+        cluster: Clusters,
+        weights: PerRow,
+        freq_weights: PerRow,
+        correction: str,
+        lags: int | None,
+        missing: str,
+    ) -> Problem:
+        """Trace psi, and load the columns that it turns out to read."""
+        check_choice("missing", missing, ["raise", "drop"])
+        table = as_table(data)
+        sampling = Sampling.resolve(table, cluster, weights, freq_weights)
+        variance = choose_variance(table, sampling, correction, lags)
+        reader, schema = Reader(table, sampling), Schema.of_table(table)
+        trace = functools.partial(traced, psi, init)
+        try:
+            parts = reader.tracing(schema, trace)
+        except InputError:  # init may suit the levels that are left once rows have been dropped
+            if not (reader.terms and isinstance(psi, SelfStarting)):
+                raise
+            parts = reader.tracing(schema, functools.partial(traced, psi, None))
+        keys = list(parts.bound.model.columns)
+        check = psi._check if isinstance(psi, SelfStarting) else None
+        labels = {str(label).rstrip("]").split("[")[-1] for label in parts.bound.layout.labels}
+        dataset = reader.load(
+            keys,
+            missing,
+            check=check and functools.partial(check, whole=False),
+            with_coefficients=[key for key in keys if key in labels],
+        )
+        if lags and dataset.dropped:
+            raise InputError(
+                "lags= takes neighbouring rows to be neighbours in time, so rows cannot be dropped "
+                "for missing values. Fill them, or drop them yourself if the gaps do not matter."
+            )
+        if reader.terms:  # whose levels and knots are now those of the rows used
+            parts = reader.tracing(schema, trace)
+        if check is not None:
+            check(dataset.preview.chunk.columns, whole=True)
+        start = flatten(parts.init)[1]
+        return cls(parts.bound, dataset, start, variance, parts.pilot, parts.limits)
+
+    def solved(self, solve: Callable[[], F]) -> F:
+        """Run a solver, and say if what it finds, or fails to find, is outside the model."""
+        rows = self.dataset.rows
+        try:
+            found = guarded(self.bound.model, rows, self.start, self.bound.names, solve)
+        except ConvergenceError as error:
+            if not self.limits:
+                raise
+            remedies = " ".join(dict.fromkeys(limit.remedy for _, limit in self.limits))
+            cause = "The best fit may also lie on the edge of what the model allows."
+            raise ConvergenceError(f"{error} {cause} {remedies}") from error
+        for broken, limit in self.limits:
+            if share := mean_value(broken.model, rows, found.theta)[0]:
+                fault = limit.fault.replace("{rows}", f"{share:.2%} of rows")
+                warn(f"{fault}, so the estimates are not valid. {limit.remedy}")
+        return found
+
+    def piloted(self, max_steps: int) -> np.ndarray:
+        """The starting values, improved by the pilot if there is one to solve."""
+        if self.pilot is None or len(self.pilot.result) != len(self.start):
+            return self.start
+        model, names = self.pilot.model, self.pilot.names
+        return find_root(model, self.dataset.rows, self.start, names, None, max_steps).theta
+
+
+class Traced(NamedTuple):
+    """A psi and its companions, traced against some columns."""
+
+    init: Theta
+    bound: Bound
+    pilot: Bound | None
+    limits: list[tuple[Bound, Limit]]
+
+
+def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
+    """Trace a psi. Without `init`, a ready block gives its own starting values and its pilot."""
+    if not callable(psi):
+        raise InputError("psi must be a function of (theta, row); the data comes second.")
+    pilot, limits = None, psi._limits() if isinstance(psi, SelfStarting) else ()
+    if init is None:
+        if not isinstance(psi, SelfStarting):
+            raise InputError("init is needed: starting values that give theta its shape.")
+        init, pilot = psi._initial(schema), psi._pilot_psi()
+    layout = describe(init)[0]
+    if not len(layout):
+        raise InputError("init holds no numbers. Give a number, an array, or a dict of them.")
+    bound = bind(psi, layout, schema)
+    if not bound.model.columns:
+        raise InputError("psi reads no column of the data, so it has no sampling variance.")
+    return Traced(
+        init=init,
+        bound=bound,
+        pilot=pilot and bind(pilot, layout, schema),
+        limits=[(bind(limit.is_broken, layout, schema), limit) for limit in limits],
+    )
+
+
+def choose_variance(
+    table: Table, sampling: Sampling, correction: str, lags: int | None = None
+) -> Variance:
+    """Check that the options go together."""
+    check_choice("correction", correction, ["hc0", "hc1", "hc3"])
+    if correction == "hc3" and not table.in_memory:
+        raise cannot_stream("correction='hc3'")
+    if lags is not None:
+        check_count("lags", lags, 0)
+        if sampling.clusters or sampling.counts is not None or correction == "hc3":
+            raise InputError("lags= cannot be combined with cluster, freq_weights or 'hc3'.")
+        if not table.in_memory and jax.process_count() > 1:
+            raise InputError("lags= needs the rows in time order, so it cannot span hosts.")
+    return Variance(correction, lags)
