@@ -24,7 +24,7 @@ MOVED: dict[str, dict[str, str]] = {
     "mest.inference.wald": {"Test": "mest.results.wald"},
     "mest.inference.weak_sets": {"ConfidenceSet": "mest.results.weak_sets"},
     "mest.iv.effect": dict.fromkeys(["Effect", "FirstStage", "IVResult"], "mest.study.effect"),
-    "mest.iv.overlap": {"BalancedEffect": "mest.study.overlap"},
+    "mest.iv.overlap": {"BalancedEffect": "mest.study.balance"},
 }
 
 

@@ -18,7 +18,7 @@ FORMAT = 2
 
 # The name that a pickle knows each class by, which never changes, and where the class is now.
 KINDS = {
-    "BalancedEffect": "study.overlap:BalancedEffect",
+    "BalancedEffect": "study.balance:BalancedEffect",
     "Blend": "learners.stacking:_Blend",
     "Bootstrap": "results.estimates:Bootstrap",
     "Category": "data.design:Category",

@@ -27,8 +27,8 @@ from mest.iv.profiling import Profile, profile
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
 from mest.iv.weighting import weighted_late
+from mest.study.balance import BalancedEffect
 from mest.study.effect import Effect, FirstStage, IVResult
-from mest.study.overlap import BalancedEffect
 
 __all__ = [
     "BalancedEffect",

@@ -32,7 +32,7 @@ from mest.study.effect import (
     require_first_stage,
     warn_if_weak,
 )
-from mest.study.study import Options, Role, Study, in_user_units, prepare
+from mest.study.rows import Options, Role, Study, in_user_units, prepare
 
 _METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
 

@@ -16,9 +16,9 @@ from mest.errors import InputError, check_between, check_count, warn
 from mest.iv import pairing
 from mest.iv.weighting import ARM_DIFFERENCES
 from mest.learners.regression import Regressions, fit_regressions, report_rare
+from mest.study.balance import PROPENSITY, BalancedEffect, balance_fields, check_overlap
 from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.overlap import PROPENSITY, BalancedEffect, balance_fields, check_overlap
-from mest.study.study import Options, Study, binary_roles, prepare
+from mest.study.rows import Options, Study, binary_roles, prepare
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -23,9 +23,9 @@ from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
+from mest.study.balance import PROPENSITY, check_overlap
 from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.study.overlap import PROPENSITY, check_overlap
-from mest.study.study import Options, Role, Study, in_user_units, prepare
+from mest.study.rows import Options, Role, Study, in_user_units, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

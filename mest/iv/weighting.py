@@ -17,9 +17,9 @@ from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, warn
 from mest.learners.regression import Regressions, fit_regressions, report_rare
 from mest.results.fit import Fit
+from mest.study.balance import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
 from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.overlap import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
-from mest.study.study import Options, Study, binary_roles, in_user_units, prepare
+from mest.study.rows import Options, Study, binary_roles, in_user_units, prepare
 
 Weighting = str | Callable[[Any], Any]
 

@@ -18,7 +18,7 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.wald import correlation
 from mest.results.weak_sets import ConfidenceSet, invert_test
-from mest.study.study import Study
+from mest.study.rows import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mest.engine.rows import Chunk
 from mest.iv.discontinuity.window import Window
-from mest.study.study import Study
+from mest.study.rows import Study
 
 _BINS_PER_SIDE = 12
 

@@ -32,7 +32,7 @@ from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, available, needs_rows
 from mest.results.fit import Fit
 from mest.study.effect import Effect, ratio_and_parts, ratio_fields
-from mest.study.study import Options, Role, Study, later_design, prepare
+from mest.study.rows import Options, Role, Study, later_design, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

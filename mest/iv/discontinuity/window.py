@@ -17,7 +17,7 @@ from mest.data.table import Table
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice
 from mest.storage import Stored
-from mest.study.study import Study
+from mest.study.rows import Study
 
 _MOMENT = datetime.date | datetime.time | np.datetime64 | pd.Period
 _LENGTH = datetime.timedelta | np.timedelta64

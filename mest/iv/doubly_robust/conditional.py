@@ -16,7 +16,7 @@ from mest.data.design import Design
 from mest.data.first_pass import distinct
 from mest.data.table import Batch, as_table
 from mest.errors import InputError, check_choice, warn
-from mest.iv.doubly_robust.scores import Nuisances, Scores
+from mest.iv.doubly_robust.split import Nuisances, Scores
 from mest.iv.doubly_robust.strata import check_adjusted_for
 from mest.learners.adapter import as_learner
 from mest.learners.crossfit import cross_fit
@@ -26,7 +26,7 @@ from mest.plots import curves, diagnostics
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
 from mest.storage import Stored
-from mest.study.study import later_design
+from mest.study.rows import later_design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from mest.data.table import as_table
 from mest.engine.rows import Chunk
 from mest.errors import InputError, check_between, check_choice, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect, arm_means
-from mest.iv.doubly_robust.scores import MODELS, Nuisances
+from mest.iv.doubly_robust.split import MODELS, Nuisances
 from mest.iv.weighting import ARM_DIFFERENCES
 from mest.learners.adapter import as_learner
 from mest.learners.crossfit import cross_fit
@@ -25,9 +25,9 @@ from mest.learners.task import Learner
 from mest.results.combination import median_of
 from mest.results.deferred import Deferred
 from mest.results.fit import Fit
+from mest.study.balance import PROPENSITY, check_overlap, in_arm, propensity_histogram
 from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.overlap import PROPENSITY, check_overlap, in_arm, propensity_histogram
-from mest.study.study import Options, Role, Study, binary_roles, in_user_units, prepare
+from mest.study.rows import Options, Role, Study, binary_roles, in_user_units, prepare
 
 _ROLES = ("instrument", "treatment", "outcome")
 _ZEROS = {"y": np.zeros(2), "d": np.zeros(2)}

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mest.errors import InputError
 from mest.iv.doubly_robust import conditional, sensitivity, strata
-from mest.iv.doubly_robust.scores import Nuisances, Scores
+from mest.iv.doubly_robust.split import Nuisances, Scores
 from mest.iv.profiling import Profile
 from mest.plots import curves, diagnostics
 from mest.results.combination import median_of

@@ -15,8 +15,8 @@ from mest.data.columns import is_numeric, normalise
 from mest.data.design import level_codes, levels_of
 from mest.data.first_pass import distinct
 from mest.errors import InputError, check_between, listing, warn
-from mest.iv.doubly_robust.scores import Nuisances, Scores
 from mest.iv.doubly_robust.sensitivity import grid
+from mest.iv.doubly_robust.split import Nuisances, Scores
 from mest.iv.profiling import (
     GROUPS,
     Profile,
@@ -30,7 +30,7 @@ from mest.plots import curves, style
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.study.study import Study, later_design
+from mest.study.rows import Study, later_design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -24,7 +24,7 @@ from mest.learners.task import Predictor
 from mest.progress import progress
 from mest.results.deferred import Deferred
 from mest.study.effect import Effect
-from mest.study.study import Options, Role, Study, binary_roles, prepare
+from mest.study.rows import Options, Role, Study, binary_roles, prepare
 
 _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny

@@ -15,7 +15,7 @@ from mest.learners.glm import GLM
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor, Task
 from mest.storage import Stored
-from mest.study.study import Study
+from mest.study.rows import Study
 
 _GRID_SIZE = 100
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit

@@ -22,7 +22,7 @@ from mest.results.combination import biases, mse_weights
 from mest.results.estimates import Estimates, from_replicates
 from mest.results.lineage import resamples
 from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.study.study import Options, binary_roles, prepare
+from mest.study.rows import Options, binary_roles, prepare
 
 _BATCH_ELEMENTS = 2**18
 

@@ -20,8 +20,8 @@ from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
 from mest.learners.regression import Regressions, fit_regressions, report_rare
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.study.overlap import in_arm
-from mest.study.study import Study
+from mest.study.balance import in_arm
+from mest.study.rows import Study
 
 _UNSOLVABLE = ConvergenceError, IdentificationError
 

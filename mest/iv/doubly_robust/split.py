@@ -13,7 +13,7 @@ from mest.binding.functions import Static
 from mest.engine.rows import Chunk
 from mest.learners.regression import Regressions
 from mest.results.fit import Fit
-from mest.study.study import Study
+from mest.study.rows import Study
 
 MODELS = ("instrument", "treatment_1", "treatment_0", "outcome_1", "outcome_0")
 

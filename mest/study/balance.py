@@ -16,7 +16,7 @@ from mest.learners.regression import Regression
 from mest.plots import diagnostics
 from mest.results.deferred import Deferred
 from mest.study.effect import Effect
-from mest.study.study import Study
+from mest.study.rows import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
