@@ -214,7 +214,7 @@ def _check_columns(request: Request, data: Any, doubts: dict[str, Any]) -> None:
 
 
 def _as_text(analysis: Analysis) -> str:
-    from mest.report.page import number
+    from mest.study.sections import number
 
     parts = []
     if analysis.effects:
@@ -228,8 +228,9 @@ def _as_text(analysis: Analysis) -> str:
             table.to_string(float_format=number),
             "\n".join([f"95% intervals. Variance: {first.variance_type}.", *estimands]),
         ]
-    if isinstance(cut := analysis.results.get("fuzzy_rd"), mest.iv.Discontinuity):
-        parts.append("\n".join(cut._window_lines()))
+    parts += [
+        "\n".join(notes) for result in analysis.effects.values() if (notes := result._notes())
+    ]
     if (profile := analysis.results.get("profile")) is not None:
         means = profile.summary()["estimate"]
         wide = means.unstack(sort=False).rename_axis(index=None, columns=None)

@@ -23,7 +23,11 @@ MOVED: dict[str, dict[str, str]] = {
     "mest.inference.solving": {"Solution": "mest.fitting.solve"},
     "mest.inference.wald": {"Test": "mest.results.wald"},
     "mest.inference.weak_sets": {"ConfidenceSet": "mest.results.weak_sets"},
-    "mest.iv.effect": dict.fromkeys(["Effect", "FirstStage", "IVResult"], "mest.study.effect"),
+    "mest.iv.effect": {
+        "Effect": "mest.study.effect",
+        "FirstStage": "mest.study.first_stage",
+        "IVResult": "mest.study.effect",
+    },
     "mest.iv.overlap": {"BalancedEffect": "mest.study.balance"},
 }
 

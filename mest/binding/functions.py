@@ -17,7 +17,7 @@ from mest.aliases import Psi
 from mest.binding.layout import Layout, describe, join
 from mest.binding.schema import Integers, Schema
 from mest.engine.diagnosis import Names
-from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.model import Model, at_each, in_float64, trace_model
 from mest.errors import InputError, MestError, warn
 
 _NOT_TRACEABLE = (
@@ -91,6 +91,11 @@ def bind_function(f: Callable[[Any], Any], layout: Layout) -> Bound:
     """Trace a function of the parameters alone."""
     psi = Static(_of_theta, (f,)) if isinstance(f, Static) else functools.partial(_of_theta, f)
     return bind(psi, layout, Schema({}), "value")
+
+
+def values_at(f: Callable[[Any], Any], layout: Layout, thetas: np.ndarray) -> np.ndarray:
+    """A function of the parameters alone, as a flat row for each row of flat `thetas`."""
+    return at_each(bind_function(f, layout).model, thetas)
 
 
 def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:

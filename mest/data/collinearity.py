@@ -88,6 +88,23 @@ def require_full_rank(dataset: Dataset, key: str, design: Design) -> None:
     raise IdentificationError(f"The covariates {listing(involved)} cannot be told apart: {fault}.")
 
 
+def redundant_columns(dataset: Dataset, key: str) -> np.ndarray:
+    """Which columns of a design the ones before them determine."""
+
+    def redundant(gram: np.ndarray) -> np.ndarray:
+        left, found = gram.copy(), np.zeros(len(gram), bool)
+        for j in range(len(gram)):
+            found[j] = left[j, j] <= _DETERMINED * gram[j, j]
+            if not found[j]:
+                left -= np.outer(left[j], left[j] / left[j, j])
+        return found
+
+    def products(chunk: Chunk) -> np.ndarray:
+        return chunk.columns[key].T @ chunk.columns[key]
+
+    return redundant(dataset.screen(products, lambda gram: redundant(gram).any()))
+
+
 def require_variation(
     dataset: Dataset,
     design: Design,
@@ -135,11 +152,13 @@ def require_variation(
         )
 
 
-def no_overlap(dataset: Dataset, design: Design, instrument: str, cause: Exception) -> Exception:
+def no_overlap(
+    dataset: Dataset, key: str, design: Design, instrument: str, cause: Exception
+) -> Exception:
     """The error for a propensity model that has separated."""
 
     def counts(chunk: Chunk) -> np.ndarray:
-        return np.stack([chunk.count, chunk.count * chunk.columns["z"]]) @ chunk.columns["x"]
+        return np.stack([chunk.count, chunk.count * chunk.columns["z"]]) @ chunk.columns[key]
 
     totals, groups = dataset.reduce(counts), {}
     for j in np.flatnonzero(design.is_indicator):

@@ -66,13 +66,22 @@ class Design(Stored):
 
     def matrix_of(self, data: Any) -> np.ndarray:
         """The centred matrix for rows that a user supplies after the fit."""
+        return self.matrix(self.batch_of(data))
+
+    def frame_of(self, data: Any) -> pd.DataFrame:
+        """The columns that it reads of such rows, on their index."""
+        frame = self.batch_of(data).frame(self.sources)
+        return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
+
+    def batch_of(self, data: Any) -> Batch:
+        """Such rows, which must be complete."""
         table = as_table(data)
         table.require(self.sources)
         if not table.in_memory:
             raise InputError("Give the new rows as a frame.")
         batch = next(table.batches(self.sources))
         Sampling().require_complete(batch, self.sources)
-        return self.matrix(batch)
+        return batch
 
     def keeping(self, keep: np.ndarray) -> Design:
         """The design of some of the columns."""
@@ -151,7 +160,8 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
             names.append(str(name))
             terms.append(str(name))
             is_indicator.append(is_zero_or_one(column))
-            sparse += [numeric[name]] * (not is_indicator[-1] and dominant(column) is not None)
+            if not is_indicator[-1] and dominant(column) is not None:
+                sparse.append(numeric[name])
             centre.append(0.0 if describing or is_indicator[-1] else middle(column))
             continue
         levels = levels_of(name, column)

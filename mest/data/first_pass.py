@@ -95,7 +95,10 @@ class FirstPass:
         if is_numeric(column):
             low, high = self._ranges.get(name, (np.inf, -np.inf))
             least, most = int(column.argmin()), int(column.argmax())
-            rows += [least] * int(column[least] < low) + [most] * int(column[most] > high)
+            if column[least] < low:
+                rows.append(least)
+            if column[most] > high:
+                rows.append(most)
             self._ranges[name] = min(low, column[least]), max(high, column[most])
         if (seen := self._levels.setdefault(name, set())) is not None:
             found = pd.unique(column).tolist()

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Equations, Psi, Row, Theta
+from mest.aliases import Equations, Psi, Row, Theta, Value
 from mest.binding.layout import flatten
 from mest.binding.schema import Encoded, Schema, Term, TracedRow
 from mest.engine.model import in_float64
@@ -48,6 +48,12 @@ class Block:
     def __call__(self, theta: Any, row: Any) -> Any:
         """One row's equations."""
         return self._evaluate(theta, theta, row, False)
+
+    def predict(self, theta: Theta, row: Row) -> Value:
+        """What it predicts for one row, from its own parameters."""
+        if self._predict is None:
+            raise InputError("This block makes no predictions.")
+        return self._predict(theta, theta, row)
 
     def _evaluate(self, own: Any, theta: Any, row: Any, pilot: bool) -> Any:
         values = ((self._pilot if pilot else None) or self._equations)(own, theta, row)

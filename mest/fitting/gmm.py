@@ -38,7 +38,8 @@ class GMMFit(Fit):
     weight_matrix: np.ndarray
 
     def _footing(self) -> list[str]:
-        return [*super()._footing(), *[f"J test: {self.j_test}."] * (self.j_test is not None)]
+        own = [] if self.j_test is None else [f"J test: {self.j_test}."]
+        return [*super()._footing(), *own]
 
 
 def gmm(

@@ -49,6 +49,7 @@ def fit_dataset(
 ) -> Fit:
     """`fit` on rows that are already loaded. `scores`, if given, stands in for psi in the meat."""
     bound, start = bind_to(dataset, psi, init)
+    bound.check_square()
     root = solve_bound(bound, dataset.rows, start, variance)
     in_meat = scores and bind_to(dataset, scores, init)[0].model
     return finish(bound.model, bound.layout, dataset, root, variance, in_meat)
@@ -57,6 +58,7 @@ def fit_dataset(
 def solve_dataset(dataset: Dataset, psi: Psi, init: Any) -> Any:
     """The root alone, on rows that are already loaded."""
     bound, start = bind_to(dataset, psi, init)
+    bound.check_square()
     return bound.layout.unflatten(solve_bound(bound, dataset.rows, start, None).theta)
 
 
@@ -94,7 +96,10 @@ def _in_words(variance: Variance, dataset: Dataset) -> str:
     words = [f"{variance.correction} sandwich"]
     ways = zip(sampling.clusters, dataset.rows.cluster_counts, strict=False)
     words += [f"{count:,} clusters of {name}" for name, count in ways]
-    words += [f"Newey-West with {variance.lags} lags"] * bool(variance.lags)
-    words += ["sampling weights"] * (sampling.weights is not None)
-    words += ["frequency weights"] * (sampling.counts is not None)
+    if variance.lags:
+        words.append(f"Newey-West with {variance.lags} lags")
+    if sampling.weights is not None:
+        words.append("sampling weights")
+    if sampling.counts is not None:
+        words.append("frequency weights")
     return ", ".join(words)

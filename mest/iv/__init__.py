@@ -9,6 +9,8 @@ these keywords beside its own:
 | `covariates` | A list of names, or a formula's right side. The intercept is implied. |
 | `cluster`, `weights`, `freq_weights`, `correction` | As for `mest.fit`. |
 | `missing` | `"drop"` drops incomplete rows and warns; `"raise"` refuses them. |
+
+`Study` and `Nuisance` are the kit on which they are built, for estimators of your own.
 """
 
 from mest.iv.discontinuity.estimator import Discontinuity, fuzzy_rd
@@ -27,11 +29,20 @@ from mest.iv.profiling import Profile, profile
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
 from mest.iv.weighting import weighted_late
-from mest.study.balance import BalancedEffect
-from mest.study.effect import Effect, FirstStage, IVResult
+from mest.study import (
+    BalancedEffect,
+    Columns,
+    Effect,
+    FirstStage,
+    IVResult,
+    Nuisance,
+    Study,
+    StudyFit,
+)
 
 __all__ = [
     "BalancedEffect",
+    "Columns",
     "Combination",
     "ConditionalEffect",
     "Density",
@@ -43,9 +54,12 @@ __all__ = [
     "IVResult",
     "LinearEffect",
     "MatchedEffect",
+    "Nuisance",
     "Profile",
     "RowEffects",
     "Sensitivity",
+    "Study",
+    "StudyFit",
     "SyntheticEffect",
     "combine",
     "dr_late",

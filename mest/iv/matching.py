@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates
+from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta
 from mest.binding.functions import Static
-from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, check_between, check_count, warn
 from mest.iv import pairing
-from mest.iv.weighting import ARM_DIFFERENCES
-from mest.learners.regression import Regressions, fit_regressions, report_rare
-from mest.study.balance import PROPENSITY, BalancedEffect, balance_fields, check_overlap
-from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.rows import Options, Study, binary_roles, prepare
+from mest.iv.weighting import arm_differences
+from mest.study import BalancedEffect, Columns, Nuisance, Study
+
+_IMBALANCE = 0.05  # standard deviations of the logit, beyond which the bias showed in simulations
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,13 +35,14 @@ class MatchedEffect(BalancedEffect):
         return [*super()._footing(), f"{len(self.pairs):,} pairs, by {self.algorithm} matching."]
 
 
-def _psi(theta: Any, row: Any) -> Any:
+def _psi(theta: Theta, row: Row) -> Equations:
+    """s (z, 1 - z) (v - means), for v the outcome and the treatment, and s a row's share."""
     arm = row["share"] * jnp.array([row["z"], 1 - row["z"]])
     return {key: arm * (row[key] - theta[key]) for key in ("y", "d")}
 
 
 def matched_late(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -52,9 +50,9 @@ def matched_late(
     covariates: Covariates = None,
     k: int = 1,
     caliper: float = 0.25,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
     seed: int = 0,
@@ -75,26 +73,26 @@ def matched_late(
         check_between("caliper", caliper, 0, np.inf)
     if weights is not None:
         raise InputError("matched_late cannot honour sampling weights; use weighted_late.")
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    roles = binary_roles(outcome, treatment, instrument)
-    study = _one_row_each(prepare(data, roles, {"x": covariates}, options, "matched_late"))
-
-    def run(models: Regressions) -> Any:
-        return study.solve(Static(Regressions.scores, (models,)), models.zeros(study.designs))
-
-    with study.explaining():
-        wanted = {"propensity": PROPENSITY}
-        theta, _, rare_columns = fit_regressions(study.dataset, study.designs, wanted, run)
-    report_rare(study.dataset, study.designs, rare_columns)
-
-    def propensity(chunk: Chunk) -> np.ndarray:
-        return PROPENSITY.predict(theta["propensity"], chunk.columns)
-
-    check_overlap(study.dataset, propensity, False, "Most of them find no match.")
-    columns = study.dataset.chunk.columns
-    logit = (columns["x"] @ theta["propensity"]).round(10)  # so that equal rows tie exactly
-    encouraged, controls, algorithm = _match(logit, columns, k, caliper, seed)
-    if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > 0.05:
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        binary=True,
+        centre=True,
+        in_memory="matched_late",
+    )
+    study = study.repeated().predict({"propensity": Nuisance("z")})  # each copy is matched alone
+    # Rounded, so that rows with equal covariates tie exactly.
+    logit = (study.rows["x"] @ np.asarray(study.model("propensity")[1])).round(10)
+    encouraged, controls, algorithm = _match(logit, study.rows, k, caliper, seed)
+    if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > _IMBALANCE:
         warn(
             f"The matched arms still differ by {abs(gap):.2f} standard deviations of the logit, "
             "because making as many pairs as possible stretches them. See .balance(), and use a "
@@ -103,36 +101,27 @@ def matched_late(
     partners = np.bincount(encouraged, minlength=len(logit))
     share = np.minimum(partners, 1.0)
     share[controls] = 1 / partners[encouraged]
-    study = study.on(study.dataset.with_columns(lambda _: {"share": share}))
-    matched = study.on(study.dataset.take(np.flatnonzero(share)))
-    fit = matched.fit(Static(_psi), {"y": np.zeros(2), "d": np.zeros(2)})
-    effect, fields = ratio_fields(ratio_and_parts(fit, ARM_DIFFERENCES, study), study)
-    index = study.dataset.index
-    pairs = {"encouraged": list(index[encouraged]), "unencouraged": list(index[controls])}
-    return effect._as(
-        MatchedEffect,
+    study = study.with_columns(lambda _: {"share": share})
+    matched = study.where(lambda rows: rows["share"] > 0)
+    effect = study.effect(
+        matched.fit(Static(_psi), {"y": np.zeros(2), "d": np.zeros(2)}),
+        arm_differences,
         method=f"{k}:1 matching",
         estimand=f"The average effect of {treatment} on {outcome} among matched compliers.",
-        fit=fit,
-        algorithm=algorithm,
-        pairs=pd.DataFrame(pairs).assign(distance=np.abs(logit[encouraged] - logit[controls])),
-        **fields,
-        **balance_fields(study, propensity, lambda chunk: chunk.columns["share"]),
+        weight=lambda rows: rows["share"],
+        inverse_weights=False,
+        poor_overlap="Most of them find no match.",
     )
-
-
-def _one_row_each(study: Study) -> Study:
-    """Spell out frequency weights, since each copy is matched on its own."""
-    counts = study.dataset.chunk.count.astype(int)
-    if counts.max() == 1:
-        return study
-    dataset = study.dataset.take(np.repeat(np.arange(len(counts)), counts))
-    chunk = replace(dataset.chunk, count=np.ones(counts.sum()))
-    return study.on(replace(dataset, rows=MemoryRows(chunk)))
+    pairs = {
+        "encouraged": list(study.index[encouraged]),
+        "unencouraged": list(study.index[controls]),
+        "distance": np.abs(logit[encouraged] - logit[controls]),
+    }
+    return MatchedEffect.of(effect, algorithm=algorithm, pairs=pd.DataFrame(pairs))
 
 
 def _match(
-    logit: np.ndarray, columns: Any, k: int, caliper: float, seed: int
+    logit: np.ndarray, columns: Columns, k: int, caliper: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray, str]:
     # Shuffling a canonical order breaks ties at random, yet the same way for any row order.
     order = np.lexsort([columns["y"], columns["d"], columns["z"], logit])

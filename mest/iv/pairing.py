@@ -32,7 +32,8 @@ def exact_pairs(first: np.ndarray, second: np.ndarray, caliper: float) -> np.nda
     while i >= 0 and j > 0:
         j = min(j, stops[i])
         move = moves[i][j - starts[i] - 1] if j > starts[i] else 0
-        pairs += [(i, j - 1)] * int(move == 1)
+        if move == 1:
+            pairs.append((i, j - 1))
         i, j = i - int(move != 2), j - int(move != 0)
     return np.array(pairs, int).reshape(-1, 2)
 

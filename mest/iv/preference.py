@@ -7,16 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from mest.data.columns import check_binary, numbers
-from mest.data.dataset import cannot_stream
-from mest.data.first_pass import distinct
-from mest.data.table import MemoryTable, as_table
+from mest.aliases import Data
 from mest.errors import InputError, check_choice, check_count, warn
 from mest.randomness import row_generator
+from mest.study import binary_values, read_columns
 
 
 def preference_instrument(
-    data: Any,
+    data: Data,
     *,
     provider: str,
     treatment: str,
@@ -50,18 +48,12 @@ def preference_instrument(
     check_count("min_cases", min_cases)
     if {time is not None, start is not None} != {method == "earlier"}:
         raise InputError("method='earlier' needs time= and start=, and the others take neither.")
-    table = as_table(data)
-    if not isinstance(table, MemoryTable):
-        raise cannot_stream("preference_instrument")
-    names = [provider, treatment] + [time] * (time is not None)
-    table.require(names)
+    names = [provider, treatment] if time is None else [provider, treatment, time]
     if len(set(names)) < len(names):
         raise InputError("provider, treatment and time must be different columns.")
-    batch = next(table.batches(names))
-    frame = batch.frame(names).dropna()
-    column = batch.take(frame.index.to_numpy())[treatment]
-    check_binary("treatment", treatment, distinct(column))
-    treated = pd.Series(numbers(treatment, column), frame.index)
+    whole = read_columns(data, names, "preference_instrument")
+    frame = whole.reset_index(drop=True).dropna()
+    treated = pd.Series(binary_values("treatment", frame[treatment]), frame.index)
     providers = pd.Series(pd.factorize(frame[provider])[0], frame.index)
 
     source = pd.Series(True, frame.index)
@@ -100,5 +92,5 @@ def preference_instrument(
             )
             rate = rate[~split]
     return pd.Series(
-        rate.reindex(range(len(batch))).to_numpy(float), table.index, name="preference"
+        rate.reindex(range(len(whole))).to_numpy(float), whole.index, name="preference"
     )

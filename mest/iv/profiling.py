@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,21 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates
+from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
-from mest.binding.layout import Layout
-from mest.data.design import Design
-from mest.engine.rows import Chunk
-from mest.errors import IdentificationError, InputError
-from mest.learners.regression import Regressions, fit_regressions, report_rare
+from mest.errors import InputError
 from mest.plots import intervals
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.study.balance import PROPENSITY, check_overlap
-from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.study.rows import Options, Role, Study, in_user_units, prepare
+from mest.study import Columns, IVResult, Nuisance, Study
+from mest.study.first_stage import require_positive
+from mest.study.sections import COMPLIERS, Grid, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +40,7 @@ class Profile(IVResult):
 
     def contrasts(self) -> Estimates:
         """Differences in means between groups, by `(variable, contrast)`."""
-        variables = self._layout.labels.get_level_values(0)[:: len(GROUPS)][:-1]
+        variables = self.labels.get_level_values(0)[:: len(GROUPS)][:-1]
 
         def differences(flat: Any) -> Any:
             table = flat.reshape(-1, len(GROUPS))[:-1]
@@ -63,9 +58,27 @@ class Profile(IVResult):
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         return {"profile": lambda: intervals.profile(self.summary())}
 
+    def _sections(self) -> Sections:
+        means, rows = self.summary(), []
+        for variable in means.index.get_level_values(0).unique():
+            cells = [
+                (number(row.estimate) or "none", f"({row.se:.2g})" if row.se > 0 else "")
+                for row in means.loc[variable].itertuples()
+            ]
+            rows.append([(str(variable), ""), *cells])
+        header = ["Variable", "Whole sample", "Compliers", "Always-takers", "Never-takers"]
+        return {
+            COMPLIERS: [
+                "Means, with standard errors in brackets. Compliers take the treatment if and only "
+                "if encouraged.",
+                Grid(header, rows),
+                Picture("Each variable's mean in each group", self.plot),
+            ]
+        }
 
-def strata_equations(kappa: Sequence[Any], values: Any, theta: Any) -> dict[str, Any]:
-    """The means of `values` under each group's weight, and the means of those weights."""
+
+def strata_equations(kappa: Sequence[Value], values: Value, theta: Theta) -> dict[str, Any]:
+    """kappa (v - mean) and kappa - share, for each group's weight kappa."""
     weights = dict(zip(GROUPS, [1.0, *kappa], strict=True))
     return {
         "mean": {g: weights[g] * (values - mean) for g, mean in theta["mean"].items()},
@@ -76,11 +89,11 @@ def strata_equations(kappa: Sequence[Any], values: Any, theta: Any) -> dict[str,
 def strata_zeros(study: Study, names: Sequence[Any]) -> dict[str, Any]:
     """Starting values for `strata_equations`, without the groups that are empty."""
 
-    def sizes(chunk: Chunk) -> np.ndarray:
-        z, d = chunk.columns["z"], chunk.columns["d"]
+    def sizes(rows: Columns) -> np.ndarray:
+        z, d = rows["z"], rows["d"]
         return np.array([d @ (1 - z), (1 - d) @ z])
 
-    always, never = study.dataset.screen(sizes, lambda found: not found.all())
+    always, never = study.total(sizes, enough=np.all)
     present = [g for g, size in zip(GROUPS, [1, 1, always, never], strict=True) if size]
     means = {g: pd.Series(0.0, list(names)) for g in present}
     return {"mean": means, "share": dict.fromkeys(present[1:], 0.0)}
@@ -88,68 +101,61 @@ def strata_zeros(study: Study, names: Sequence[Any]) -> dict[str, Any]:
 
 def strata_table(fit: Fit, names: Sequence[Any]) -> Estimates:
     """A fit of `strata_equations` as estimates by `(variable, group)`."""
-    template, size = fit._layout.template, len(fit._values)
-    # Places beyond theta stand for the constants NaN, 1 and 0.
-    means = [
-        np.arange(size)[template["mean"][g].span] if g in template["mean"] else [size] * len(names)
-        for g in GROUPS
-    ]
-    shares = [
-        template["share"][g].start if g in template["share"] else size + 2 for g in GROUPS[1:]
-    ]
-    places = np.concatenate([np.transpose(means).ravel(), [size + 1], shares])
-
-    def pick(draws: np.ndarray) -> np.ndarray:
-        return np.hstack([draws, np.tile([np.nan, 1.0, 0.0], (len(draws), 1))])[:, places]
-
+    positions, cells = fit.positions, []
+    for j in range(len(names)):
+        cells += [positions["mean"][g][j] if g in positions["mean"] else None for g in GROUPS]
+    cells += [positions["share"].get(group) for group in GROUPS]
+    matrix = np.array([np.arange(len(fit.vector)) == cell for cell in cells])
+    # A group that is empty has no means and a share of 0, and the whole sample's share is 1.
+    constants = np.array([np.nan if cell is None else 0.0 for cell in cells])
+    constants[-len(GROUPS) :] = [1, 0, 0, 0]
     labels = pd.MultiIndex.from_product([[*names, "share"], GROUPS], names=["variable", "group"])
-    jacobian = np.eye(size + 3, size)[places]
-    return fit._mapped(pick(fit._values[None])[0], jacobian, Layout.vector(labels), pick)
+    return fit.linear(matrix, labels, plus=constants)
 
 
-def described(design: Design) -> list[str]:
+def described(study: Study) -> list[str]:
     """The names of the variables to describe."""
-    if len(design.names) == 1:
+    names = study.designs["v"].names[1:] if "v" in study.designs else []
+    if not names:
         raise InputError("describe= needs at least one column.")
-    if "share" in design.names:
+    if "share" in names:
         raise InputError("The name 'share' is kept for the groups' sizes; rename that column.")
-    return design.names[1:]
+    return names
 
 
-def as_profile(table: Estimates, study: Study, method: str, fit: Fit, design: Design) -> Profile:
+def as_profile(table: Estimates, study: Study, method: str, fit: Fit) -> Profile:
     """Check the complier share, and finish a profile."""
     compliers = table["share", "complier"]
-    require_first_stage(compliers._values, compliers._errors, 1.0, study)
-    first_stage = scalar_first_stage(compliers)
-    first_stage._require_positive()
-    warn_if_weak(first_stage, "The compliers' means are then unreliable.")
-    return table._warned()._as(
-        Profile,
+    require_positive(compliers)
+    return Profile.of(
+        table,
         method=method,
         estimand=f"Means by how {study.name('d')} responds to {study.name('z')}, given no defiers.",
-        first_stage=first_stage,
+        first_stage=study.first_stage(
+            compliers, remedy="The compliers' means are then unreliable."
+        ),
         fit=fit,
-        _balance=Deferred(lambda: _balance(study, design)),
+        _balance=Deferred(lambda: _balance(study)),
     )
 
 
-def _psi(models: Regressions, theta: Any, row: Any) -> Any:
-    z, d, p = row["z"], row["d"], models.predict("propensity", theta, row)
+def _psi(theta: Theta, row: Row) -> Equations:
+    """The strata's equations, with kappa for compliers, always-takers and never-takers."""
+    z, d, p = row["z"], row["d"], row["propensity"]
     always, never = d * (1 - z) / (1 - p), (1 - d) * z / p
-    kappa = [1 - always - never, always, never]
-    return models.scores(theta, row) | strata_equations(kappa, row["v"][1:], theta)
+    return strata_equations([1 - always - never, always, never], row["v"][1:], theta)
 
 
 def profile(
-    data: Any,
+    data: Data,
     *,
     treatment: str,
     instrument: str,
     describe: Covariates,
     covariates: Covariates = None,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
 ) -> Profile:
@@ -160,46 +166,44 @@ def profile(
         covariates: Adjust for these with a logistic propensity, if the instrument is random only
             given them.
     """
-    roles = {
-        "d": Role("treatment", treatment, "binary"),
-        "z": Role("instrument", instrument, "binary"),
-    }
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    study = prepare(data, roles, {"x": covariates, "v": describe}, options)
-    design, adjusting = study.designs["v"], {"x": study.designs["x"]}
-    zeros = strata_zeros(study, described(design))
-
-    def run(models: Regressions) -> Fit:
-        psi = Static(_psi, (models,))
+    study = Study(
+        data,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        describe=describe,
+        binary=True,
+        centre=True,
+    )
+    names = described(study)
+    fit = study.fit(
+        Static(_psi),
+        strata_zeros(study, names),
+        {"propensity": Nuisance("z")},
         # The same k whatever is described, so that one variable's hc1 does not hang on the rest.
-        return study.fit(psi, zeros | models.zeros(adjusting), len(adjusting["x"].names) + 1)
-
-    with study.explaining():
-        wanted = {"propensity": PROPENSITY}
-        fit, models, rare_columns = fit_regressions(study.dataset, adjusting, wanted, run)
-    if abs(fit.estimate["share"]["complier"]) < 1e-12:
-        raise IdentificationError("The first stage is zero, so there are no compliers to describe.")
-    report_rare(study.dataset, adjusting, rare_columns)
-    propensity = functools.partial(models.predict, "propensity", fit.estimate)
-    remedy = "Restrict the sample to where both arms occur."
-    check_overlap(study.dataset, lambda chunk: propensity(chunk.columns), True, remedy)
-    whole = in_user_units(fit, models.designs(adjusting))
-    return as_profile(strata_table(fit, design.names[1:]), study, "Complier profile", whole, design)
+        n_parameters=len(study.zeros()) + 1,
+    )
+    fit.study.check_overlap("Restrict the sample to where both arms occur.")
+    return as_profile(strata_table(fit, names), study, "Complier profile", fit)
 
 
-def _arm_means(theta: Any, row: Any) -> Any:
-    return jnp.array([row["z"], 1 - row["z"]])[:, None] * (row["v"][1:] - theta)
+def _arm_means(theta: Theta, row: Row) -> Equations:
+    """(z, 1 - z) (v - means)."""
+    return jnp.array([row["z"], 1 - row["z"]])[:, None] * (row["v"][1:] - theta["means"])
 
 
-def _balance(study: Study, design: Design) -> pd.DataFrame:
-    count, dataset = len(design.names) - 1, study.dataset
-    fit = study.uncorrected().fit(Static(_arm_means), np.zeros((2, count)))
-    sizes = dataset.reduce(lambda c: np.array([c.columns["z"], 1 - c.columns["z"]]) @ c.count)
-    most_df = min(dataset.rows.cluster_counts, default=np.inf) - 1
-    p_values = [
-        wald.welch(fit.estimate[:, j], fit._cov[j::count, j::count], sizes, most_df)
-        for j in range(count)
-    ]
-    one, zero = fit.estimate
+def _balance(study: Study) -> pd.DataFrame:
+    names = described(study)
+    fit = study.with_correction("hc0").fit(Static(_arm_means), {"means": np.zeros((2, len(names)))})
+    sizes = study.total(lambda rows: np.array([rows["z"], 1 - rows["z"]]) @ rows["count"])
+    most_df = min(study.n_clusters, default=np.inf) - 1
+    pairs = (fit.take(places) for places in fit.positions["means"].T)
+    p_values = [wald.welch(pair.vector, pair.cov.to_numpy(), sizes, most_df) for pair in pairs]
+    one, zero = fit.estimate["means"]
     columns = {"mean_1": one, "mean_0": zero, "difference": one - zero, "p_value": p_values}
-    return pd.DataFrame(columns, pd.Index(design.names[1:], name="variable"))
+    return pd.DataFrame(columns, pd.Index(names, name="variable"))

@@ -4,24 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Covariates
-from mest.binding.functions import Static, bind_function
+from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.binding.functions import Static, values_at
 from mest.binding.layout import Layout
-from mest.engine.model import at_each, in_float64
-from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, warn
-from mest.learners.regression import Regressions, fit_regressions, report_rare
-from mest.results.fit import Fit
-from mest.study.balance import PROPENSITY, BalancedEffect, balance_fields, check_overlap, in_arm
-from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.rows import Options, Study, binary_roles, in_user_units, prepare
+from mest.study import BalancedEffect, Columns, Nuisance, Study
 
-Weighting = str | Callable[[Any], Any]
+Weighting = str | Callable[[Value], Value]
 
 _POPULATIONS = {
     "matching": ("Matching weights", "compliers who could be matched {k}:1 on the propensity"),
@@ -31,10 +24,12 @@ _POPULATIONS = {
 }
 _RESPONSES = {"outcome": "y", "treatment": "d"}
 _AUGMENTED = {None: [], "outcome": ["outcome"], "both": ["outcome", "treatment"]}
+_ON_THE_KINK = 0.01  # the share of rows there, above which the missing derivative matters
 
 
-def _weight(weighting: Weighting, k: int, e: Any, z: Any) -> Any:
-    """W = h(e) / (z k e + (1 - z)(1 - e)), for a traced row or NumPy columns."""
+def _weight(weighting: Weighting, k: int, row: Row) -> Value:
+    """W = h(e) / (k z e + (1 - z)(1 - e)), for a traced row or NumPy columns."""
+    e, z = row["propensity"], row["z"]
     if callable(weighting):
         tilt = jnp.vectorize(weighting)(e)
     elif weighting == "matching":
@@ -44,31 +39,31 @@ def _weight(weighting: Weighting, k: int, e: Any, z: Any) -> Any:
     return tilt / (z * k * e + (1 - z) * (1 - e))
 
 
-def _psi(models: Regressions, weighting: Weighting, k: int, theta: Any, row: Any) -> Any:
-    """Equation (5) of the paper, and for an augmented response equation (9)."""
-    z = row["z"]
-    weight = _weight(weighting, k, models.predict("propensity", theta, row), z)
-    arm = weight * jnp.array([z, 1 - z])
-    equations = models.scores(theta, row)
-    for model, key in _RESPONSES.items():
-        residual = row[key]
-        if f"{model}_1" in models:
-            fitted = jnp.array([models.predict(f"{model}_{a}", theta, row) for a in (1, 0)])
+def _psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
+    """Equation (5) of the paper: W (z, 1 - z) (v - means), for v the outcome and the treatment.
+
+    Equation (9) augments v by models m of each arm. It takes v - m in place of v, and adds
+    W (m1 - m0 - fitted).
+    """
+    weight, equations = _weight(weighting, k, row), {}
+    for model, v in _RESPONSES.items():
+        residual = row[v]
+        if f"{v}_fitted" in theta:
+            fitted = jnp.array([row[f"{model}_1"], row[f"{model}_0"]])
             residual -= fitted
-            equations[f"{key}_fitted"] = weight * (fitted[0] - fitted[1] - theta[f"{key}_fitted"])
-        equations[key] = arm * (residual - theta[key])
+            equations[f"{v}_fitted"] = weight * (fitted[0] - fitted[1] - theta[f"{v}_fitted"])
+        equations[v] = weight * jnp.array([row["z"], 1 - row["z"]]) * (residual - theta[v])
     return equations
 
 
-def _arm_differences(theta: Any) -> list[Any]:
-    return [theta[key][0] - theta[key][1] + theta.get(f"{key}_fitted", 0.0) for key in ("y", "d")]
-
-
-ARM_DIFFERENCES = Static(_arm_differences)
+@Static
+def arm_differences(theta: Theta) -> list[Value]:
+    """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
+    return [theta[v][0] - theta[v][1] + theta.get(f"{v}_fitted", 0.0) for v in ("y", "d")]
 
 
 def weighted_late(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -79,15 +74,13 @@ def weighted_late(
     augment: str | None = None,
     outcome_covariates: Covariates = None,
     treatment_covariates: Covariates = None,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
 ) -> BalancedEffect:
     """The complier effect by weighting on a logistic instrument propensity e.
-
-    The effect is the ratio of the weighted arm differences in outcome and treatment.
 
     Args:
         weighting: `"matching"` for h(e) = min(k e, 1 - e), `"ipw"` for 1, `"overlap"` for
@@ -98,85 +91,76 @@ def weighted_late(
         outcome_covariates: The outcome model's, if not `covariates`.
         treatment_covariates: The treatment model's, if not `covariates`.
     """
-    if not callable(weighting):
+    given = {"outcome": outcome_covariates, "treatment": treatment_covariates}
+    designs = {model: own for model, own in given.items() if own is not None}
+    _check_options(weighting, k, augment, list(designs))
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        designs=designs,
+        binary=True,
+        centre=True,
+    )
+    nuisances, init = {"propensity": Nuisance("z")}, {"y": np.zeros(2), "d": np.zeros(2)}
+    for model in _AUGMENTED[augment]:
+        v, design = _RESPONSES[model], model if model in designs else "x"
+        nuisances |= {f"{model}_{arm}": Nuisance(v, arm=arm, design=design) for arm in (1, 0)}
+        init[f"{v}_fitted"] = np.zeros(())
+    is_own = callable(weighting)
+    psi = functools.partial(_psi, weighting, k) if is_own else Static(_psi, (weighting, k))
+    fit = study.fit(psi, init, nuisances)
+    if weighting == "matching":
+        _check_kink(fit.study, k)
+
+    method, population = _POPULATIONS["own" if is_own else str(weighting)]
+    is_bounded = weighting in ("matching", "overlap")
+    effect = study.effect(
+        fit,
+        arm_differences,
+        method=f"{method}, augmented" if augment else method,
+        estimand=f"The average effect of {treatment} on {outcome} among {population.format(k=k)}.",
+        weight=lambda rows: np.asarray(_weight(weighting, k, rows)),
+        inverse_weights=not is_bounded,
+        poor_overlap="They get next to no weight, so the effect says little about them."
+        if is_bounded
+        else "Use weighting='matching' or 'overlap', which are bounded.",
+    )
+    return BalancedEffect.of(effect)
+
+
+def _check_options(weighting: Weighting, k: int, augment: str | None, models: list[str]) -> None:
+    if callable(weighting):
+        tilts = values_at(weighting, Layout.scalar("e"), np.linspace(0.005, 0.995, 199)[:, None])
+        if tilts.shape[1] != 1 or not (tilts >= 0).all():
+            raise InputError("The weighting function must give each propensity one number >= 0.")
+    else:
         check_choice("weighting", weighting, ["matching", "ipw", "overlap"])
     check_count("k", k)
     if k != 1 and weighting != "matching":
         raise InputError("k applies to weighting='matching' only.")
     check_choice("augment", augment, _AUGMENTED)
-    designs = {"x": covariates}
-    for model, given in ("outcome", outcome_covariates), ("treatment", treatment_covariates):
-        if given is not None and model not in _AUGMENTED[augment]:
-            raise InputError(f"{model}_covariates has no use with augment={augment!r}.")
-        designs |= {} if given is None else {f"x_{model}": given}
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    study = prepare(data, binary_roles(outcome, treatment, instrument), designs, options)
-    with study.explaining():
-        fit, models = _fit(study, weighting, k, _AUGMENTED[augment])
-    coefficients = fit.estimate
-
-    def propensity(chunk: Chunk) -> np.ndarray:
-        return models.predict("propensity", coefficients, chunk.columns)
-
-    @in_float64
-    def weight(chunk: Chunk) -> np.ndarray:
-        return np.asarray(_weight(weighting, k, propensity(chunk), chunk.columns["z"]))
-
-    _check_propensities(study, propensity, weighting, k)
-    effect, fields = ratio_fields(ratio_and_parts(fit, ARM_DIFFERENCES, study), study)
-    method, population = _POPULATIONS[weighting if isinstance(weighting, str) else "own"]
-    return effect._as(
-        BalancedEffect,
-        method=method + ", augmented" * bool(augment),
-        estimand=f"The average effect of {treatment} on {outcome} among {population.format(k=k)}.",
-        fit=in_user_units(fit, models.designs(study.designs)),
-        **fields,
-        **balance_fields(study, propensity, weight),
-    )
+    for model in (model for model in models if model not in _AUGMENTED[augment]):
+        raise InputError(f"{model}_covariates has no use with augment={augment!r}.")
 
 
-def _fit(
-    study: Study, weighting: Weighting, k: int, augmented: list[str]
-) -> tuple[Fit, Regressions]:
-    if callable(weighting):
-        traced = bind_function(weighting, Layout.scalar("e")).model
-        tilts = at_each(traced, np.linspace(0.005, 0.995, 199)[:, None])
-        if tilts.shape[1] != 1 or not (tilts >= 0).all():
-            raise InputError("The weighting function must give each propensity one number >= 0.")
-    wanted, init = {"propensity": PROPENSITY}, {"y": np.zeros(2), "d": np.zeros(2)}
-    for model in augmented:
-        design = f"x_{model}" if f"x_{model}" in study.designs else "x"
-        wanted |= {
-            f"{model}_{arm}": in_arm(_RESPONSES[model], design, arm, study) for arm in (1, 0)
-        }
-        init[f"{_RESPONSES[model]}_fitted"] = np.zeros(())
+def _check_kink(study: Study, k: int) -> None:
+    def counts(rows: Columns) -> np.ndarray:
+        is_on_kink = np.abs((k + 1) * rows["propensity"] - 1) < 1e-9
+        return np.array([rows["count"] @ is_on_kink, rows["count"].sum()])
 
-    def run(models: Regressions) -> Fit:
-        settings = models, weighting, k
-        psi = functools.partial(_psi, *settings) if callable(weighting) else Static(_psi, settings)
-        return study.fit(psi, init | models.zeros(study.designs))
-
-    fit, models, rare_columns = fit_regressions(study.dataset, study.designs, wanted, run)
-    report_rare(study.dataset, study.designs, rare_columns)
-    return fit, models
-
-
-def _check_propensities(study: Study, propensity: Any, weighting: Weighting, k: int) -> None:
-    bounded = weighting in ("matching", "overlap")
-    remedy = "They get next to no weight, so the effect says little about them."
-    remedy = remedy if bounded else "Use weighting='matching' or 'overlap', which are bounded."
-    check_overlap(study.dataset, propensity, not bounded, remedy)
+    on_kink, total = study.total(counts, enough=lambda _: True)
     # Without covariates the weights are constant in each arm and cancel, kink or no kink.
-    if weighting == "matching" and len(study.designs["x"].names) > 1:
-
-        def on_kink(chunk: Chunk) -> np.ndarray:
-            at_kink = np.abs((k + 1) * propensity(chunk) - 1) < 1e-9
-            return np.array([chunk.count @ at_kink, chunk.count.sum()])
-
-        kinked, rows = study.dataset.reduce(on_kink, quick=True)
-        if kinked > 0.01 * rows:
-            warn(
-                f"{kinked / rows:.0%} of rows sit exactly on the kink of the matching weight, "
-                "where it has no derivative, so the sandwich is doubtful. Use "
-                "weighting='overlap', which is smooth."
-            )
+    if on_kink > _ON_THE_KINK * total and len(study.zeros()) > 1:
+        warn(
+            f"{on_kink / total:.0%} of rows sit exactly on the kink of the matching weight, where "
+            "it has no derivative, so the sandwich is doubtful. Use weighting='overlap', which is "
+            "smooth."
+        )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,26 +13,71 @@ from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.errors import InputError
 from mest.fitting.loaded import solve_dataset
-from mest.learners.glm import GLM
-from mest.learners.regression import Regression, Regressions, fit_regressions
-from mest.learners.task import Learner, Task
+from mest.learners.glm import GLM, predictor
+from mest.learners.regression import (
+    RareColumns,
+    Regression,
+    fit_regressions,
+    model_scores,
+    starting_values,
+)
+from mest.learners.task import Features, Learner, Predictor, Task
 from mest.progress import progress
 
-_STREAMED_AT_ONCE = 600  # coefficients
+Train = Callable[
+    [np.ndarray, int], Predictor
+]  # from the positions to train on, and the fold left out
+Wanted = Mapping[str, tuple[Regression, Learner]]  # what to predict from which rows, and how
+
+_STREAMED_AT_ONCE = 600  # coefficients; beyond this, a pass's arithmetic outweighs its reading
 
 
 def cross_fit(
-    dataset: Dataset,
-    designs: Mapping[str, Design],
-    models: Mapping[str, tuple[Regression, Learner]],
-    n_folds: int,
-    seed: int,
-) -> tuple[Dataset, dict[str, list[str]]]:
-    """Add a column of predictions for each model. Also return the rare columns to report.
+    train: Train, features: Features, folds: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, list[Predictor]]:
+    """Predict each fold by a model trained on the others. Return the predictions and the models.
 
-    A `Regression` says what to predict from which rows, and the dataset has a column "fold".
+    Args:
+        train: Takes the positions of the rows to train on, and the number of the fold left out.
+        features: The covariates of the rows to predict.
+        folds: Each of those rows' fold.
+        usable: The positions of the rows that may be trained on, in the order to give them.
     """
+    predictions, models = np.zeros(len(folds)), []
+    for fold in np.unique(folds).astype(int).tolist():
+        models.append(train(usable[folds[usable] != fold], fold))
+        held = np.flatnonzero(folds == fold)
+        predictions[held] = models[-1](features.take(held))
+    return predictions, models
 
+
+def cross_fit_models(
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int, seed: int
+) -> tuple[Dataset, RareColumns]:
+    """Add a column of predictions for each model, to a dataset that has a column "fold"."""
+    _require_training_rows(dataset, models, n_folds)
+    if dataset.rows.in_memory:
+        predictions, rare_columns = {}, RareColumns()
+        with progress(len(models) * n_folds, "cross-fitting") as bar:
+            for name, (wanted, learner) in models.items():
+                design = designs[wanted.design]
+                task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+                predictions[name] = _in_memory(task, wanted, learner, seed, bar.update)
+                if task.rare_columns:
+                    rare_columns[name] = task.rare_columns
+        return dataset.with_columns(lambda _: predictions), rare_columns
+    trained, rare_columns = _trained_on_files(dataset, designs, models, n_folds)
+
+    def held_out(chunk: Chunk, name: str) -> np.ndarray:
+        key = models[name][0].design
+        features, no_rows = Features(chunk.columns[key], designs[key]), np.zeros(0, int)
+        return cross_fit(lambda _, k: trained[name, k], features, chunk.columns["fold"], no_rows)[0]
+
+    with_predictions = dataset.with_columns(lambda c: {name: held_out(c, name) for name in models})
+    return with_predictions, rare_columns
+
+
+def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> None:
     def sizes(chunk: Chunk) -> np.ndarray:
         fold, ones = chunk.columns["fold"].astype(int), np.ones(len(chunk))
         inside = [ones * wanted.inside(chunk.columns) for wanted, _ in models.values()]
@@ -47,79 +91,50 @@ def cross_fit(
             f"Fold {fold + 1} of {n_folds} is empty, or leaves fewer than two rows to train the "
             f"{list(models)[model]} model. Use fewer folds, or folds that mix the arms."
         )
-    if dataset.rows.in_memory:
-        return _in_memory(dataset, designs, models, n_folds, seed)
-    return _streamed(dataset, designs, models, n_folds)
 
 
 def _in_memory(
-    dataset: Dataset,
-    designs: Mapping[str, Design],
-    models: Mapping[str, tuple[Regression, Learner]],
-    n_folds: int,
-    seed: int,
-) -> tuple[Dataset, dict[str, list[str]]]:
-    columns = dataset.chunk.columns
-    predictions, rare_columns = {}, dict[str, list[str]]()
-    with progress(len(models) * n_folds, "cross-fitting") as bar:
-        for name, (wanted, learner) in models.items():
-            design = designs[wanted.design]
-            task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
-            predictions[name] = np.zeros(len(columns["fold"]))
-            inside = np.flatnonzero(np.ones(len(task.target)) * wanted.inside(columns))
-            ready = learner._fit_together(task, inside, columns["fold"][inside])
-            for fold in range(n_folds):
-                held = columns["fold"] == fold
-                predict = ready.get(fold) or learner._fit(task, inside[~held[inside]], seed + fold)
-                predictions[name][held] = predict(task.features.take(np.flatnonzero(held)))
-                bar.update()
-            if not np.isfinite(predictions[name]).all():
-                raise InputError(f"The learner of the {name} model predicts NaN or infinity.")
-            rare_columns |= {name: task.rare_columns} if task.rare_columns else {}
-    return dataset.with_columns(lambda _: predictions), rare_columns
+    task: Task, wanted: Regression, learner: Learner, seed: int, count_one: Callable[[], object]
+) -> np.ndarray:
+    columns = task.dataset.chunk.columns
+    inside = np.flatnonzero(np.ones(len(task.target)) * wanted.inside(columns))
+    ready = learner._fit_together(task, inside, columns["fold"][inside])
+
+    def train(rows: np.ndarray, fold: int) -> Predictor:
+        count_one()
+        return ready.get(fold) or learner._fit(task, rows, seed + fold)
+
+    predictions = cross_fit(train, task.features, columns["fold"], inside)[0]
+    if not np.isfinite(predictions).all():
+        raise InputError(f"The learner of the {task.name} model predicts NaN or infinity.")
+    return predictions
 
 
-def _streamed(
-    dataset: Dataset,
-    designs: Mapping[str, Design],
-    models: Mapping[str, tuple[Regression, Learner]],
-    n_folds: int,
-) -> tuple[Dataset, dict[str, list[str]]]:
-    """Reading is what costs, so many folds' models are solved as one stack."""
-    jobs: dict[float, list[tuple[str, int]]] = {}
-    for name, (_, learner) in models.items():
-        assert isinstance(learner, GLM)
-        jobs.setdefault(learner.ridge, []).extend((name, fold) for fold in range(n_folds))
+def _trained_on_files(
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int
+) -> tuple[dict[tuple[str, int], Predictor], RareColumns]:
+    """Reading is what costs, so many folds' GLMs are solved as one stack."""
+    jobs = [(name, fold) for name in models for fold in range(n_folds)]
     at_once = max(1, _STREAMED_AT_ONCE // max(len(design.names) for design in designs.values()))
 
-    def run(stack: Regressions) -> dict[str, np.ndarray]:
-        zeros = stack.zeros(designs)
-        return zeros and solve_dataset(dataset, Static(Regressions.scores, (stack,)), zeros)
+    def run(stack: dict[str, Regression]) -> dict[str, np.ndarray]:
+        zeros = starting_values(stack, designs)
+        return zeros and solve_dataset(
+            dataset, Static(model_scores, (tuple(stack.items()),)), zeros
+        )
 
-    def without(name: str, fold: int) -> Regression:
-        wanted = models[name][0]
-        return replace(wanted, conditions=(*wanted.conditions, ("fold", fold, False)))
-
-    fitted, rare_columns = dict[tuple[str, int], Any](), dict[str, list[str]]()
-    for ridge, pairs in jobs.items():
-        for start in range(0, len(pairs), at_once):
-            group = {
-                f"{name}.{fold}": (name, fold) for name, fold in pairs[start : start + at_once]
-            }
-            wanted = {label: without(*pair) for label, pair in group.items()}
-            theta, stack, found = fit_regressions(dataset, designs, wanted, run, ridge)
-            fitted |= {pair: (stack[label], theta.get(label)) for label, pair in group.items()}
-            for label, rare in found.items():
-                rare_columns.setdefault(group[label][0], []).extend(rare)
-
-    def predictions(chunk: Chunk) -> dict[str, np.ndarray]:
-        columns = {name: np.zeros(len(chunk)) for name in models}
-        for fold in range(n_folds):
-            rows = np.flatnonzero(chunk.columns["fold"] == fold)
-            held = {key: chunk.columns[key][rows] for key in designs}
-            for name in models:
-                regression, coefficients = fitted[name, fold]
-                columns[name][rows] = regression.predict(coefficients, held)
-        return columns
-
-    return dataset.with_columns(predictions), rare_columns
+    trained: dict[tuple[str, int], Predictor] = {}
+    rare_columns = RareColumns()
+    for start in range(0, len(jobs), at_once):
+        group = {f"{name}.{fold}": (name, fold) for name, fold in jobs[start : start + at_once]}
+        wanted, ridges = {}, {}
+        for label, (name, fold) in group.items():
+            regression, learner = models[name]
+            assert isinstance(learner, GLM)
+            conditions = (*regression.conditions, ("fold", fold, False))
+            wanted[label], ridges[label] = replace(regression, conditions=conditions), learner.ridge
+        theta, stack, found = fit_regressions(dataset, designs, wanted, run, ridges)
+        trained |= {job: predictor(stack[k], theta.get(k, np.zeros(0))) for k, job in group.items()}
+        for label, rare in found.items():
+            rare_columns.setdefault(group[label][0], []).extend(rare)
+    return trained, rare_columns

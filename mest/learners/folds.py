@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from mest.data.dataset import Dataset, extended
-from mest.data.design import Design
+from mest.data.design import Design, is_zero_or_one
 from mest.engine.rows import Chunk
 from mest.errors import InputError, warn
 
-_DEALS = 8191
-_FEW_IN_A_LEVEL = 5
-_MOST_CELLS = 50_000_000
+_DEALS = 8191  # shuffled rounds before they repeat; a prime, to be out of step with any pattern
+_FEW_IN_A_LEVEL = 5  # clusters, below which holding one out distorts the level's own effect
+_MOST_CELLS = 50_000_000  # in a table of clusters by levels
 
 
-def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
-    """Add the column "fold". Of the data, only the column "z" and the clusters play a part."""
+def with_folds(dataset: Dataset, count: int, seed: int, by_arm: bool = True) -> Dataset:
+    """Add the column "fold". Only the clusters, and `by_arm` the column "z", play a part."""
     random = np.random.default_rng(seed)
+
+    def arm_of(chunk: Chunk) -> np.ndarray:
+        return chunk.columns["z"] if by_arm else np.zeros(len(chunk))
+
     if dataset.rows.cluster_counts:
-        sizes = _by_cluster(dataset, "z", 2)
+        sizes = _by_cluster(dataset, arm_of, 2)
         for arm in np.flatnonzero((sizes > 0).sum(axis=0) == 1):
             raise InputError(
                 f"One cluster of {dataset.sampling.clusters[0]!r} holds every row in which the "
@@ -41,7 +45,7 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
         for chunk in chunks:
             folds = np.zeros(len(chunk))
             for arm in 0, 1:
-                rows = np.flatnonzero(chunk.columns["z"] == arm)
+                rows = np.flatnonzero(arm_of(chunk) == arm)
                 folds[rows] = deals[arm, (seen[arm] + np.arange(len(rows))) % deals.shape[1]]
                 seen[arm] += len(rows)
             yield extended(chunk, {"fold": folds})
@@ -53,7 +57,8 @@ def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np
     """A fold for each of some rows in memory."""
     whole, random = dataset.chunk, np.random.default_rng(seed)
     units = pd.factorize(whole.clusters[0][rows])[0] if whole.clusters else np.arange(len(rows))
-    arms = whole.columns["z"][rows].astype(int)
+    z = whole.columns.get("z", np.zeros(len(whole)))
+    arms = z[rows].astype(int) if z.ndim == 1 and is_zero_or_one(z) else np.zeros(len(rows), int)
     if units.max() + 1 == len(rows):
         folds = np.zeros(len(rows), int)
         folds[np.lexsort([random.random(len(rows)), arms])] = np.arange(len(rows)) % count
@@ -62,8 +67,10 @@ def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np
     return _deal_clusters(sizes, min(count, len(sizes)), random)[units]
 
 
-def _by_cluster(dataset: Dataset, column: str, levels: int) -> np.ndarray:
-    """Each cluster's number of rows at each level of a column."""
+def _by_cluster(
+    dataset: Dataset, level_of: Callable[[Chunk], np.ndarray], levels: int
+) -> np.ndarray:
+    """Each cluster's number of rows at each of some levels."""
     if len(dataset.rows.cluster_counts) > 1:
         raise InputError(
             "Folds cannot keep two kinds of cluster whole at once. Cluster in one way, or where "
@@ -73,7 +80,7 @@ def _by_cluster(dataset: Dataset, column: str, levels: int) -> np.ndarray:
 
     def count(chunk: Chunk) -> np.ndarray:
         codes = chunk.clusters[0] if chunk.clusters else np.zeros(0, int)
-        return np.bincount(codes * levels + chunk.columns[column].astype(int), minlength=size)
+        return np.bincount(codes * levels + level_of(chunk).astype(int), minlength=size)
 
     return dataset.reduce(count).reshape(-1, levels)
 
@@ -107,8 +114,7 @@ def check_nesting(dataset: Dataset, key: str, design: Design) -> None:
         def level_of(chunk: Chunk, columns: np.ndarray = category.columns) -> np.ndarray:
             return (chunk.columns[key][:, columns] @ np.arange(1, len(columns) + 1)).astype(int)
 
-        with_level = dataset.with_columns(lambda chunk, f=level_of: {"level": f(chunk)})  # type: ignore[misc]
-        rows = _by_cluster(with_level, "level", size)
+        rows = _by_cluster(dataset, level_of, size)
         thin = rows.sum(axis=0) @ ((rows > 0).sum(axis=0) < _FEW_IN_A_LEVEL) / rows.sum()
         if thin > 0.1:
             warn(
@@ -124,7 +130,9 @@ def check_given_folds(dataset: Dataset, name: str, count: int) -> None:
     if count < 2:
         raise InputError(f"The folds column {name!r} has one value; it needs two or more.")
     if dataset.rows.cluster_counts:
-        split = ((_by_cluster(dataset, "fold", count) > 0).sum(axis=1) > 1).sum()
+        split = (
+            (_by_cluster(dataset, lambda c: c.columns["fold"], count) > 0).sum(axis=1) > 1
+        ).sum()
         if split:
             raise InputError(
                 f"The folds {name!r} split {split} clusters, so a model would see the cluster that "

@@ -14,10 +14,11 @@ from mest.errors import MestError, check_between
 from mest.fitting.loaded import bind_to, solve_bound
 from mest.learners.regression import (
     Regression,
-    Regressions,
     fit_regressions,
     is_singular,
     is_untroubled,
+    model_scores,
+    starting_values,
 )
 from mest.learners.task import Features, Learner, Predictor, Task
 from mest.storage import Stored
@@ -43,7 +44,7 @@ class GLM(Learner, Stored):
     def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
         dataset, designs = _training_rows(task, rows), {"x": task.design}
 
-        def run(models: Regressions) -> np.ndarray:
+        def run(models: dict[str, Regression]) -> np.ndarray:
             bound, zeros = _bind(task, dataset, models)
             # A penalty makes the root unique, so the last fold's can only say where to start.
             warm = models[task.name].penalty is not None and _is_large(task, rows)
@@ -54,7 +55,9 @@ class GLM(Learner, Stored):
             return root.theta
 
         wanted = {task.name: Regression("y", "x", task.binary)}
-        coefficients, _, rare_columns = fit_regressions(dataset, designs, wanted, run, self.ridge)
+        coefficients, _, rare_columns = fit_regressions(
+            dataset, designs, wanted, run, {task.name: self.ridge}
+        )
         task.rare_columns += rare_columns.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
 
@@ -73,7 +76,7 @@ class GLM(Learner, Stored):
             grams = np.array([part.T @ part for part in parts])
             if any(is_singular(np.delete(grams, k, axis=0).sum(axis=0)) for k in range(len(grams))):
                 return {}
-        bound, _ = _bind(task, dataset, Regressions.of({task.name: plain}))
+        bound, _ = _bind(task, dataset, {task.name: plain})
         try:
             roots = solve_subsets(
                 bound.model, dataset.preview, bound.names, folds[:, None] != labels
@@ -95,8 +98,14 @@ def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
     return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
 
 
-def _bind(task: Task, dataset: Dataset, models: Regressions) -> tuple[Bound, np.ndarray]:
-    return bind_to(dataset, Static(Regressions.scores, (models,)), models.zeros({"x": task.design}))
+def _bind(task: Task, dataset: Dataset, models: dict[str, Regression]) -> tuple[Bound, np.ndarray]:
+    psi = Static(model_scores, (tuple(models.items()),))
+    return bind_to(dataset, psi, starting_values(models, {"x": task.design}))
+
+
+def predictor(regression: Regression, coefficients: np.ndarray) -> Predictor:
+    """A solved regression as a learner's result."""
+    return _Linear(replace(regression, design="x"), coefficients)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 from mest.engine.model import in_float64
 from mest.errors import check_between, check_count
 from mest.learners.folds import inner_folds
+from mest.learners.regression import inverse_logit
 from mest.learners.task import Features, Learner, Predictor, Task
 from mest.storage import Stored
 
@@ -143,4 +144,4 @@ class _Trained(Stored):
         blocks = np.resize(x, (-(-len(x) // 1024), 1024, x.shape[1]))
         raw = np.concatenate([output(self.parameters, block) for block in blocks])[: len(x)]
         value = self.outputs[0] + self.outputs[1] * raw
-        return np.exp(-np.logaddexp(0, -value)) if self.binary else value
+        return inverse_logit(value) if self.binary else value

@@ -7,24 +7,28 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
+import pandas as pd
 
+from mest.aliases import Equations, Row, Theta, Value
 from mest.data.collinearity import require_full_rank
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.engine.stages import CONDITION_LIMIT, invert, one_stage
+from mest.equations import Block, glm
 from mest.errors import ConvergenceError, IdentificationError, listing, warn
 from mest.storage import Stored
 
 T = TypeVar("T")
+Models = tuple[tuple[str, "Regression"], ...]  # by name; a tuple, so that their psi can be `Static`
+RareColumns = dict[str, list[str]]  # by model
 
 # The precision of a normal prior with standard deviation 2.5, the scale that Gelman et al. (2008)
 # give logistic coefficients. It counts for less than one row.
 RARE_PENALTY = 0.16
-_RARE_SHARE = 0.05
-_FEW_EVENTS = 5
+_RARE_SHARE = 0.05  # of a model's rows, below which a group can easily miss an arm or a fold
+_FEW_EVENTS = 5  # expected in a group, below which it can easily have none
 
 
 @dataclass(frozen=True)
@@ -38,91 +42,81 @@ class Regression(Stored):
     constant: float | None = None  # the response's only value, in place of a fit
     penalty: tuple[float, ...] | None = None  # per row
 
-    def inside(self, row: Mapping[str, Any]) -> Any:
+    def inside(self, row: Row) -> Value:
         """1 where the model is fitted, for one row or for columns."""
         flags = [(row[name] == value) == equal for name, value, equal in self.conditions]
         return functools.reduce(lambda a, b: a * b, flags, 1.0)
 
-    def predict(self, coefficients: Any, row: Mapping[str, Any]) -> Any:
-        """The fitted mean, for one traced row or for NumPy columns."""
-        if self.constant is not None:
-            return self.constant + 0.0 * row[self.design][..., 0]
-        eta = row[self.design] @ coefficients
-        if not self.logistic:
-            return eta
-        return (
-            np.exp(-np.logaddexp(0, -eta)) if isinstance(eta, np.ndarray) else jax.nn.sigmoid(eta)
-        )
+    def _block(self) -> Block:
+        family = "binomial" if self.logistic else "gaussian"
 
-    def score(self, coefficients: Any, row: Mapping[str, Any]) -> Any:
-        """One row's equations."""
-        residual = self.inside(row) * (row[self.response] - self.predict(coefficients, row))
-        score = row[self.design] * residual
+        def inside(theta: Theta, row: Row) -> Value:
+            return self.inside(row)
+
+        return glm(self.response, self.design, family=family, weight=inside, intercept=False)
+
+    def predict(self, coefficients: Value, row: Row) -> Value:
+        """The fitted mean, for one traced row or for NumPy columns."""
+        x = row[self.design]
+        if self.constant is not None:
+            return self.constant + 0.0 * x[..., 0]
+        if not isinstance(x, np.ndarray):
+            return self._block().predict(coefficients, row)
+        eta = x @ np.asarray(coefficients)
+        return inverse_logit(eta) if self.logistic else eta
+
+    def score(self, coefficients: Value, row: Row) -> Value:
+        """One row's equations: x (response - mean) in the rows fitted, less any penalty."""
+        score = self._block()(coefficients, row)
         return score if self.penalty is None else score - np.array(self.penalty) * coefficients
 
 
-@dataclass(frozen=True)
-class Regressions:
-    """Named regressions, which are the same names' entries of theta. Hashable, for `Static`."""
+def inverse_logit(eta: np.ndarray) -> np.ndarray:
+    """1 / (1 + exp(-eta)) in NumPy, without overflow."""
+    return np.exp(-np.logaddexp(0, -eta))
 
-    members: tuple[tuple[str, Regression], ...]
 
-    @classmethod
-    def of(cls, members: Mapping[str, Regression]) -> Regressions:
-        """From a dict."""
-        return cls(tuple(members.items()))
+def starting_values(
+    models: Mapping[str, Regression], designs: Mapping[str, Design]
+) -> dict[str, pd.Series]:
+    """Zeros for each regression that has coefficients."""
+    return {name: designs[m.design].zeros() for name, m in models.items() if m.constant is None}
 
-    def __getitem__(self, name: str) -> Regression:
-        return dict(self.members)[name]
 
-    def __contains__(self, name: str) -> bool:
-        return name in dict(self.members)
-
-    def designs(self, known: Mapping[str, Design]) -> dict[str, Design]:
-        """The design of each regression that has coefficients."""
-        return {name: known[r.design] for name, r in self.members if r.constant is None}
-
-    def zeros(self, known: Mapping[str, Design]) -> dict[str, Any]:
-        """Starting values."""
-        return {name: design.zeros() for name, design in self.designs(known).items()}
-
-    def scores(self, theta: Any, row: Any) -> dict[str, Any]:
-        """One row's equations."""
-        return {name: r.score(theta[name], row) for name, r in self.members if r.constant is None}
-
-    def predict(self, name: str, theta: Any, row: Any) -> Any:
-        """One model's fitted mean."""
-        return self[name].predict(theta.get(name), row)
+def model_scores(models: Models, theta: Theta, row: Row) -> dict[str, Equations]:
+    """x (response - mean), for each regression that has coefficients."""
+    return {name: m.score(theta[name], row) for name, m in models if m.constant is None}
 
 
 def fit_regressions(
     dataset: Dataset,
     designs: Mapping[str, Design],
     wanted: Mapping[str, Regression],
-    run: Callable[[Regressions], T],
-    ridge: float = 0.0,
-) -> tuple[T, Regressions, dict[str, list[str]]]:
+    run: Callable[[dict[str, Regression]], T],
+    ridges: Mapping[str, float],
+) -> tuple[T, dict[str, Regression], RareColumns]:
     """Call `run` with regressions that have a finite solution if rare categories were the obstacle.
 
-    Also returns those regressions and, for each that was penalised, the columns to blame.
+    Also returns those regressions and, for each that was penalised, its rare columns.
     """
 
     def census(chunk: Chunk) -> np.ndarray:
-        parts = [_census(r, designs[r.design], chunk, bool(ridge)) for r in wanted.values()]
+        parts = [_census(r, designs[r.design], chunk, bool(ridges[k])) for k, r in wanted.items()]
         return np.concatenate(parts, axis=1)
 
-    def plan(totals: np.ndarray, penalise_all: bool) -> tuple[Regressions, dict[str, list[str]]]:
+    def plan(totals: np.ndarray, penalise_all: bool) -> tuple[dict[str, Regression], RareColumns]:
         ends = np.cumsum([len(designs[r.design].names) for r in wanted.values()])
-        members, rare_columns = {}, dict[str, list[str]]()
+        planned, rare_columns = {}, RareColumns()
         for (name, r), own in zip(wanted.items(), np.split(totals, ends[:-1], axis=1), strict=True):
-            members[name], columns = _plan(r, designs[r.design], own, dataset, ridge, penalise_all)
-            rare_columns |= {name: columns} if columns else {}
-        return Regressions.of(members), rare_columns
+            design, ridge = designs[r.design], ridges[name]
+            planned[name], columns = _plan(r, design, own, dataset, ridge, penalise_all)
+            if columns:
+                rare_columns[name] = columns
+        return planned, rare_columns
 
-    plain = Regressions.of(wanted)
     # Whatever varies in a sample varies in the whole, so files are read only if it shows trouble.
     planned, rare_columns = plan(
-        dataset.screen(census, lambda t: plan(t, False)[0] != plain), False
+        dataset.screen(census, lambda t: plan(t, False)[0] != wanted), False
     )
     try:
         return run(planned), planned, rare_columns
@@ -193,7 +187,8 @@ def _plan(
         if rows < _RARE_SHARE * n or (rows * rate < _FEW_EVENTS and rows < n / 4):
             rare[columns] = True
             rare_names.append(name)
-            rare_columns += [name] * int(rows == 0 or (regression.logistic and ones in (0, rows)))
+            if rows == 0 or (regression.logistic and ones in (0, rows)):
+                rare_columns.append(name)
     if not (ridge or rare_columns or (penalise_all and rare.any())):
         return regression, []
     # A rare count is measured in its own typical size, so that its units do not matter.

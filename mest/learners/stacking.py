@@ -10,6 +10,7 @@ import numpy as np
 
 from mest.errors import InputError, check_count
 from mest.learners.adapter import as_learner
+from mest.learners.crossfit import cross_fit
 from mest.learners.folds import inner_folds
 from mest.learners.task import Features, Learner, Predictor, Task
 from mest.results.combination import simplex_weights
@@ -36,14 +37,14 @@ class Stack(Learner, Stored):
     def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
         members = [as_learner(learner) for learner in self.learners]
         folds = inner_folds(task.dataset, rows, self.folds, seed)
-        errors = np.zeros((len(rows), len(members)))
-        for fold in np.unique(folds):
-            held_out = task.features.take(rows[folds == fold])
-            for place, member in enumerate(members):
-                errors[folds == fold, place] = member._fit(task, rows[folds != fold], seed)(
-                    held_out
-                )
-        errors -= task.target[rows, None]
+        features, own = task.features.take(rows), np.arange(len(rows))
+
+        def held_out(member: Learner) -> np.ndarray:
+            return cross_fit(
+                lambda kept, _: member._fit(task, rows[kept], seed), features, folds, own
+            )[0]
+
+        errors = np.column_stack(list(map(held_out, members))) - task.target[rows, None]
         weights = simplex_weights(errors.T @ (errors * task.weights(rows)[:, None]))
         chosen = [(w, member) for w, member in zip(weights, members, strict=True) if w > 0]
         return _Blend([(w, member._fit(task, rows, seed)) for w, member in chosen])

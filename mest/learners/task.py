@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Data
 from mest.data.columns import is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design
@@ -26,6 +27,19 @@ class Features:
     matrix: np.ndarray
     design: Design
     raw: Callable[[], Batch] | None = None  # None for a formula, whose terms are what count
+
+    @classmethod
+    def of_rows(cls, dataset: Dataset, key: str, design: Design) -> Features:
+        """The covariates of every row of a dataset in memory."""
+        matrix = dataset.in_memory("A learner").chunk.columns[key]
+        raw = functools.partial(dataset.batch, design.sources, "A learner")
+        return cls(matrix, design, None if design.is_formula else raw)
+
+    @classmethod
+    def of_new_rows(cls, data: Data, design: Design) -> Features:
+        """The covariates of rows that a user supplies after the fit."""
+        batch = design.batch_of(data)
+        return cls(design.matrix(batch), design, None if design.is_formula else lambda: batch)
 
     def take(self, rows: np.ndarray) -> Features:
         """Some of the rows."""
@@ -90,9 +104,7 @@ class Task:
     @functools.cached_property
     def features(self) -> Features:
         """The covariates of every row."""
-        raw = functools.partial(self.dataset.batch, self.design.sources, "A learner")
-        matrix = self.dataset.chunk.columns[self.key]
-        return Features(matrix, self.design, None if self.design.is_formula else raw)
+        return Features.of_rows(self.dataset, self.key, self.design)
 
     @property
     def target(self) -> np.ndarray:

@@ -61,7 +61,8 @@ class Request:
             raise InputError(f"The method {method} needs {needs}.")
         options = {"treatment": self.treatment, "covariates": self.covariates, **self.sampling}
         options |= self.discontinuity or {"instrument": self.instrument}
-        options |= {"seed": self.seed} if method in _SEEDED else {}
+        if method in _SEEDED:
+            options["seed"] = self.seed
         if method == "profile":
             options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
         else:
@@ -92,7 +93,10 @@ class Analysis:
         first, *others = (
             ["fuzzy_rd"] if request.discontinuity else ["tsls", "weighted_late", "dr_late"]
         )
-        for method in [*(methods or [first]), *["profile"] * bool(request.describe)]:
+        required = list(methods or [first])
+        if request.describe:
+            required.append("profile")
+        for method in required:
             if method not in self.results:
                 self.results[method] = request.run(method, data)
         for method in () if methods else others:
@@ -141,16 +145,14 @@ class Analysis:
                 "estimand": result.estimand,
                 "variance": result.variance_type,
             }
-            if isinstance(result, iv.Discontinuity):
-                corrected = result.bias_corrected and dict(result.bias_corrected.summary().iloc[0])
-                entries[method] |= {"bandwidth": result.bandwidth, "bias_corrected": corrected}
+            entries[method] |= result._details()
         return _finite(entries)
 
 
 def _weak_iv_set(method: str, result: iv.IVResult) -> Any:
     """None where there is no set, which should not cost the estimate."""
     try:
-        return result.weak_iv_set() if isinstance(result, iv.Effect) else None
+        return result.weak_iv_set() if hasattr(result, "weak_iv_set") else None
     except MestError as error:
         warn(f"{method} has no weak-instrument set. {error}")
         return None

@@ -9,71 +9,51 @@ import platform
 import uuid
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
-import pandas as pd
 
 import mest
-from mest import iv, plots
+from mest import plots
 from mest.errors import InputError
 from mest.report.analysis import Analysis, Request
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mest.study.sections import BALANCE, COMPLIERS, SENSITIVITY, Part, Picture, Sections, number
 
 _DOTS_PER_INCH = 160
+# The sections that a design with an instrument always has, and what each says if it is empty.
+_WHEN_ABSENT = {
+    BALANCE: "These need covariates, a binary instrument and treatment, and weighted_late.",
+    COMPLIERS: "This needs a binary instrument and treatment, and columns named by --describe.",
+    SENSITIVITY: "This needs an instrument that encourages a binary treatment, and dr_late.",
+}
 
 
-def number(value: Any) -> str:
-    """Four significant digits, without an exponent for ordinary sizes."""
-    if pd.isna(value):
-        return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def _picture(figure: Figure) -> dict[str, Any]:
-    buffer = io.BytesIO()
+def _laid_out(part: Part) -> dict[str, Any]:
+    """A part of a section as the template takes it."""
+    if not isinstance(part, Picture):
+        return {"text": part} if isinstance(part, str) else {"grid": part}
+    figure, buffer = part.draw(), io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
-    return {
-        "png": base64.b64encode(buffer.getvalue()).decode(),
-        "width": round(90 * figure.get_figwidth()),
-    }
+    png, width = base64.b64encode(buffer.getvalue()).decode(), round(90 * figure.get_figwidth())
+    return {"description": part.description, "png": png, "width": width}
 
 
 def render(analysis: Analysis, request: Request, command: str, credit: str | None) -> str:
     """The page. The template escapes every name and label."""
 
-    def first(kind: type) -> Any:
-        return next((r for r in analysis.results.values() if isinstance(r, kind)), None)
-
-    balanced, robust, cut, profile = map(
-        first, [iv.BalancedEffect, iv.DoublyRobustEffect, iv.Discontinuity, iv.Profile]
-    )
-    figures, parts = {}, {"balanced": balanced, "profile": profile, "cut": cut}
+    sections: Sections = {} if request.discontinuity else {title: [] for title in _WHEN_ABSENT}
     with analysis.noting_warnings():
-        if analysis.effects:
-            figures["forest"] = plots.forest(list(analysis.effects.values()))
-        if balanced and len(balanced.balance()) > 2:
-            figures |= {kind: balanced.plot(kind) for kind in ("balance", "overlap")}
-        elif robust and request.covariates:
-            figures["overlap"] = robust.plot("overlap")
-        if cut:
-            figures |= {kind: cut.plot(kind) for kind in ("stages", "histogram", "bandwidth")}
-        if profile:
-            figures["profile"] = profile.plot()
-        if robust and robust.first_stage.estimate > 0 and robust.se > 0:
-            everyone = robust.first_stage.estimate > 1 - 1e-9
-            direct = robust.exclusion_sensitivity(
-                affects="everyone" if everyone else "noncompliers"
-            )
-            defiers = robust.defier_sensitivity()
-            parts |= {"direct": direct, "defiers": defiers}
-            figures["direct"] = direct.plot()
-            if defiers.summary().index.levshape[0] > 1:
-                figures["defiers"] = defiers.plot()
+        for result in analysis.results.values():
+            for title, parts in result._sections().items():
+                sections[title] = sections.get(title) or parts
+        laid_out = {
+            title: list(map(_laid_out, parts or [_WHEN_ABSENT[title]]))
+            for title, parts in sections.items()
+        }
+        effects = list(analysis.effects.values())
+        forest = Picture("Each method's estimate and interval", lambda: plots.forest(effects))
+        drawn = _laid_out(forest) if effects else None
         rows = analysis.table().to_dict("index")
-        pictures = {name: _picture(figure) for name, figure in figures.items()}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["number"] = number
     template = resources.files("mest.report").joinpath("page.html").read_text("utf-8")
@@ -83,11 +63,11 @@ def render(analysis: Analysis, request: Request, command: str, credit: str | Non
         analysis=analysis,
         request=request,
         rows=rows,
-        pictures=pictures,
+        forest=drawn,
+        sections=laid_out,
         command=command,
         credit=credit,
         versions=versions,
-        **parts,
     )
 
 

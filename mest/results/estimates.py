@@ -6,12 +6,14 @@ import dataclasses
 import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
-from mest.binding.functions import bind_function
+from mest.aliases import Theta
+from mest.binding.functions import Static, bind_function, values_at
 from mest.binding.layout import Layout, align, describe, flatten, in_order_of, join
 from mest.engine.guards import check_function_indices, stepped_outputs
 from mest.engine.model import at_each, value_and_jacobian
@@ -104,6 +106,22 @@ class Estimates(Stored):
         return pd.DataFrame(self._cov.copy(), self._layout.labels, self._layout.labels)
 
     @property
+    def labels(self) -> pd.Index:
+        """A label for each estimate, in the order of `.cov`."""
+        return self._layout.labels
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The estimates as one flat array, in that order."""
+        return self._values
+
+    @property
+    def positions(self) -> Theta:
+        """Each estimate's place in that order, shaped like theta."""
+        places = self._layout.unflatten(np.arange(len(self._values)))
+        return jax.tree.map(lambda one: int(one) if isinstance(one, float) else one, places)
+
+    @property
     def _errors(self) -> np.ndarray:
         variances = np.diag(self._cov)
         return np.sqrt(np.where(variances < 0, np.nan, variances))
@@ -136,7 +154,12 @@ class Estimates(Stored):
             f: Takes a pytree shaped like `.estimate` and returns any pytree, using `jax.numpy`.
             labels: One label for each number that `f` returns.
         """
-        return self._derive(f, labels)._warned()
+        derived = self._derive(f, labels)
+        return derived if isinstance(f, Static) else derived._warned()  # mest's own is not final
+
+    def evaluate(self, f: Callable[[Theta], Any]) -> np.ndarray:
+        """A function of the estimates as a flat array, with no variance. It may be NaN."""
+        return values_at(f, self._layout, self._values[None])[0]
 
     def _derive(self, f: Callable[[Any], Any], labels: Sequence[Any] | None = None) -> Estimates:
         bound = bind_function(f, self._layout)
@@ -174,10 +197,7 @@ class Estimates(Stored):
 
     def _finished(self: E) -> E:
         """These estimates as the answer to a user's call. No variance at all is no precision."""
-        if self._cov.any():
-            return self._warned()
-        unknown = np.diag(np.full(len(self._values), np.nan))
-        return dataclasses.replace(self, _cov=unknown)._warned()
+        return (self if self._cov.any() else self.without_variance())._warned()
 
     def __getitem__(self, labels: Any) -> Estimates:
         """One estimate by its label, or several by a list of labels."""
@@ -187,12 +207,47 @@ class Estimates(Stored):
             if label not in known:
                 raise InputError(f"No estimate is labelled {label!r}. {suggestion(label, known)}")
         places = [known.index(label) for label in wanted]
-        several = isinstance(labels, list)
-        return self._at(places, Layout.vector(wanted) if several else Layout.scalar(labels))
+        return self.take(places if isinstance(labels, list) else places[0], labels)
 
-    def _at(self, places: Any, layout: Layout) -> Estimates:
+    def take(self, positions: Any, labels: Any = None) -> Estimates:
+        """One estimate by its position, or several by a list of them, perhaps under new labels."""
+        places = np.atleast_1d(positions)
+        if places.dtype.kind not in "iu" or (np.abs(places + 0.5) > len(self._values)).any():
+            raise InputError(f"There are {len(self._values)} estimates; got {positions!r}.")
+        if np.ndim(positions) == 0:
+            layout = Layout.scalar(self.labels[positions] if labels is None else labels)
+        else:
+            layout = _vector_layout(self.labels[places] if labels is None else labels, len(places))
         picker = np.eye(len(self._values))[places]
         return self._mapped(self._values[places], picker, layout, lambda draws: draws[:, places])
+
+    def relabel(self, labels: Sequence[Any]) -> Self:
+        """The same result as a vector with these labels."""
+        return dataclasses.replace(self, _layout=_vector_layout(labels, len(self._values)))
+
+    def without_variance(self) -> Self:
+        """The estimates with NaN for every standard error."""
+        return dataclasses.replace(self, _cov=np.diag(np.full(len(self._values), np.nan)))
+
+    def linear(self, matrix: Any, labels: Any = None, *, plus: Any = 0.0) -> Estimates:
+        """`matrix @ estimates + plus`. Without `labels` it keeps the estimates' shape and labels.
+
+        An entry for which `plus` is NaN is undefined.
+        """
+        matrix = np.array(matrix, float, ndmin=2)
+        if matrix.shape[1] != len(self._values) or (
+            labels is None and len(matrix) != len(self._values)
+        ):
+            raise InputError(
+                f"The matrix needs {len(self._values)} columns, and labels unless it is square."
+            )
+
+        def apply(draws: np.ndarray) -> np.ndarray:
+            undefined = np.isnan(draws) @ (matrix != 0).T
+            return np.where(undefined, np.nan, np.nan_to_num(draws) @ matrix.T + plus)
+
+        layout = self._layout if labels is None else _vector_layout(labels, len(matrix))
+        return self._mapped(apply(self._values[None])[0], matrix, layout, apply)
 
     def _select(self, selector: Selector) -> Estimates:
         return self.derive(selector) if callable(selector) else self[selector]
@@ -215,10 +270,12 @@ class Estimates(Stored):
             _lineage=self._lineage and self._lineage.then(jacobian, apply),
         )
 
-    def _as(self, kind: type[E], **extra: Any) -> E:
-        """These estimates as a richer kind of result."""
-        shared = {f.name: getattr(self, f.name) for f in dataclasses.fields(Estimates)}
-        return kind(**(shared | extra))
+    @classmethod
+    def of(cls, estimates: Estimates, **fields: Any) -> Self:
+        """Some estimates as this kind of result, given the fields that they lack."""
+        theirs = {f.name for f in dataclasses.fields(estimates)}
+        shared = [f.name for f in dataclasses.fields(cls) if f.name in theirs]
+        return cls(**{name: getattr(estimates, name) for name in shared} | fields)
 
     def influence(self) -> pd.DataFrame | pd.Series:
         """Each used row's influence function, times its sampling weight scaled to a mean of one.
@@ -323,6 +380,12 @@ class Estimates(Stored):
         return self
 
 
+def _vector_layout(labels: Any, size: int) -> Layout:
+    if len(labels) != size:
+        raise InputError(f"There are {size} estimates, but {len(labels)} labels.")
+    return Layout.vector(labels)
+
+
 def _readable(value: float) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
@@ -382,8 +445,8 @@ def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int =
     cov = np.atleast_2d(np.cov(draws, rowvar=False))
     unknown = np.isnan(np.diag(of._cov))  # resampling cannot find what the clusters hide
     cov[unknown, unknown] = np.nan
-    return of._as(
-        Bootstrap,
+    return Bootstrap.of(
+        of,
         variance_type=f"{method} bootstrap{clustered}, {reps:,} replicates, {failed + lost} failed",
         _cov=cov,
         method=method,

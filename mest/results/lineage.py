@@ -50,11 +50,7 @@ class Lineage:
     def resampled_rows(self) -> Chunk:
         """The rows, if their dependence is of a kind that resampling keeps."""
         chunk = self.dataset.in_memory("The bootstrap").chunk
-        if self.serial or len(chunk.clusters) > 1:
-            raise InputError(
-                "The bootstrap resamples rows or one kind of cluster, so it cannot honour lags= "
-                "or two-way clusters. Use the sandwich, or cluster in one way."
-            )
+        _require_resampling(chunk, self.serial)
         return chunk
 
     def refitted(self, reps: int, seed: int) -> np.ndarray:
@@ -83,6 +79,14 @@ class Lineage:
         return np.concatenate(sums)[:reps]
 
 
+def _require_resampling(chunk: Chunk, serial: bool = False) -> None:
+    if serial or len(chunk.clusters) > 1:
+        raise InputError(
+            "The bootstrap resamples rows or one kind of cluster, so it cannot honour lags= "
+            "or two-way clusters. Use the sandwich, or cluster in one way."
+        )
+
+
 def _batch_sizes(reps: int, most: int) -> Iterator[int]:
     """Equal sizes that cover `reps`, so that one compilation serves, under a progress bar."""
     count = math.ceil(reps / min(max(most, 1), 250))
@@ -95,6 +99,7 @@ def _batch_sizes(reps: int, most: int) -> Iterator[int]:
 
 def resamples(chunk: Chunk, reps: int, seed: int, most: int) -> Iterator[np.ndarray]:
     """Batches of row counts, at least `reps` in all. Clusters are drawn whole."""
+    _require_resampling(chunk)
     random = row_generator(seed)
     copies = np.ones(chunk.clusters[0].max() + 1) if chunk.clusters else chunk.count
     for size in _batch_sizes(reps, most):

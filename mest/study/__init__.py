@@ -1,1 +1,23 @@
-"""The kit on which IV estimators are built. Use its names from `mest.iv`."""
+"""The kit on which IV estimators are built. Its public names are in `mest.iv`."""
+
+from mest.data.design import Design
+from mest.study.balance import BalancedEffect
+from mest.study.columns import Columns, binary_values, read_columns
+from mest.study.effect import Effect, IVResult
+from mest.study.first_stage import FirstStage
+from mest.study.nuisances import Nuisance
+from mest.study.study import Study, StudyFit
+
+__all__ = [
+    "BalancedEffect",
+    "Columns",
+    "Design",
+    "Effect",
+    "FirstStage",
+    "IVResult",
+    "Nuisance",
+    "Study",
+    "StudyFit",
+    "binary_values",
+    "read_columns",
+]

@@ -1,4 +1,4 @@
-"""The instrument's propensity: its model, its overlap, and covariate balance."""
+"""Covariate balance between two groups, before and after a weighting."""
 
 from __future__ import annotations
 
@@ -9,71 +9,33 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mest.data.dataset import Dataset
-from mest.engine.rows import Chunk
-from mest.errors import warn
-from mest.learners.regression import Regression
+from mest.aliases import Value
 from mest.plots import diagnostics
 from mest.results.deferred import Deferred
+from mest.study.columns import Columns
 from mest.study.effect import Effect
-from mest.study.rows import Study
+from mest.study.rows import StudyRows
+from mest.study.sections import BALANCE, Part, Picture, Sections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PerRow = Callable[[Chunk], np.ndarray]
-
-PROPENSITY = Regression("z", "x", logistic=True)
-_EDGES = np.linspace(0, 1, 51)
+Weight = Callable[[Columns], Value]
 
 
-def in_arm(response: str, design: str, arm: int, study: Study) -> Regression:
-    """A regression within one arm of the instrument; logistic if the response is 0/1."""
-    return Regression(response, design, response in study.binary, (("z", arm, True),))
+def balance_table(study: StudyRows, by: str, weight: Weight, key: str) -> pd.DataFrame:
+    """Means and standardised differences between the two values of a 0/1 entry of the rows."""
+    design = study.designs[key]
 
-
-def check_overlap(dataset: Dataset, propensity: PerRow, inverse_weights: bool, remedy: str) -> None:
-    """Warn if many rows, or any row that inverse weights would inflate, lack counterparts."""
-
-    def count(chunk: Chunk) -> np.ndarray:
-        e = propensity(chunk)
-        own = np.where(chunk.columns["z"] == 1, e, 1 - e)
-        return np.stack([e == e, np.minimum(e, 1 - e) < 0.02, own < 0.01]) @ chunk.count
-
-    rows, extreme, inflated = dataset.reduce(count, quick=True)
-    if extreme > 0.01 * rows or (inverse_weights and inflated):
-        warn(
-            f"Overlap is poor: {extreme / rows:.2%} of rows have an instrument propensity outside "
-            f"0.02 to 0.98. {remedy}"
-        )
-
-
-def propensity_histogram(dataset: Dataset, propensity: PerRow) -> pd.DataFrame:
-    """The share of each arm in each bin of the propensity."""
-
-    def count(chunk: Chunk) -> np.ndarray:
-        e, z = propensity(chunk), chunk.columns["z"]
-        return np.array([np.histogram(e, _EDGES, weights=chunk.mass * a)[0] for a in (1 - z, z)])
-
-    totals = dataset.reduce(count)
-    shares = (totals / totals.sum(axis=1, keepdims=True)).T
-    bins = pd.IntervalIndex.from_breaks(_EDGES, name="propensity")
-    return pd.DataFrame(shares, bins, ["instrument = 0", "instrument = 1"])
-
-
-def balance_table(study: Study, weight: PerRow, by: str) -> pd.DataFrame:
-    """Means and standardised differences between the two levels of a column."""
-    design = study.designs["x"]
-
-    def moments(chunk: Chunk) -> np.ndarray:
-        x, group = chunk.columns["x"], chunk.columns[by]
-        each = np.stack([w * g for w in (1.0, weight(chunk)) for g in (group, 1 - group)])
-        masses = each * chunk.mass
+    def moments(rows: Columns) -> np.ndarray:
+        x = rows[key] if study._centre else rows[key] - design.centre
+        each = np.stack([w * g for w in (1.0, weight(rows)) for g in (rows[by], 1 - rows[by])])
+        masses = each * rows["weight"]
         squares = [np.einsum("i,ij,ij->j", mass, x, x) for mass in masses]
-        kish = (masses * each * chunk.weight).sum(axis=1)
+        kish = (masses**2 / rows["count"]).sum(axis=1)
         return np.stack([masses @ x, squares, np.outer(kish, np.ones(x.shape[1]))])
 
-    sums, squares, kish = study.dataset.reduce(moments)
+    sums, squares, kish = study.total(moments)
     mass = sums[:, :1]
     with np.errstate(all="ignore"):
         means = sums / mass
@@ -89,12 +51,20 @@ def balance_table(study: Study, weight: PerRow, by: str) -> pd.DataFrame:
     return pd.DataFrame(table, [*design.names[1:], "(effective n)"])
 
 
+def by_both_roles(study: StudyRows, weight: Weight) -> pd.DataFrame:
+    """The balance by instrument, and by treatment if that is binary too."""
+    roles = {"instrument": "z", "treatment": "d"}
+    tables = {
+        k: balance_table(study, by, weight, "x") for k, by in roles.items() if study.is_binary(by)
+    }
+    return pd.concat(tables, names=["by", "variable"])
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BalancedEffect(Effect):
     """An effect from weighting or matching. It plots `"balance"`, `"overlap"` and `"effect"`."""
 
     _balance: Deferred[pd.DataFrame]
-    _overlap: Deferred[pd.DataFrame]
 
     def balance(self) -> pd.DataFrame:
         """Each covariate's means and standardised difference, before and after adjustment.
@@ -108,19 +78,20 @@ class BalancedEffect(Effect):
         def balance() -> Figure:
             return diagnostics.balance(self.balance().loc["instrument"].iloc[:-1])
 
-        own = {"balance": balance, "overlap": lambda: diagnostics.overlap(self._overlap())}
-        has_covariates = len(self._balance()) > 2
-        return own | super()._figures() if has_covariates else super()._figures() | own
+        own = {"balance": balance}
+        return own | super()._figures() if self._has_covariates() else super()._figures() | own
 
+    def _has_covariates(self) -> bool:
+        return len(self._balance().loc["instrument"]) > 1
 
-def balance_fields(
-    study: Study, propensity: PerRow, weight: PerRow
-) -> dict[str, Deferred[pd.DataFrame]]:
-    """The fields of a `BalancedEffect`."""
-
-    def balance() -> pd.DataFrame:
-        tables = {study.roles[key].title: balance_table(study, weight, key) for key in ("z", "d")}
-        return pd.concat(tables, names=["by", "variable"])
-
-    histogram = Deferred(lambda: propensity_histogram(study.dataset, propensity))
-    return {"_balance": Deferred(balance), "_overlap": histogram}
+    def _sections(self) -> Sections:
+        if not self._has_covariates():
+            return {}
+        parts: list[Part] = [
+            "How far the instrument's arms differ before and after adjustment "
+            f"({self.method.lower()}). Under 0.1 is commonly taken as balanced.",
+            Picture(
+                "Standardised differences before and after adjustment", self._figures()["balance"]
+            ),
+        ]
+        return {BALANCE: parts + super()._sections().get(BALANCE, [])}

@@ -77,7 +77,7 @@ def test_no_prediction_comes_from_a_model_that_saw_its_row(unit, cluster):
     )
     for learner in Spy(unit), Stack([Spy(unit), GLM(ridge=5.0)]):
         result = iv.dr_late(frame, **ROLES, **options, learner=learner)
-    columns = result._splits[0].study.dataset.chunk.columns
+    columns = result.fit.study.rows
     table = pd.crosstab(columns["fold"], columns["z"])
     assert len(table) == 5 and (table.max() - table.min()).max() <= (12 if cluster else 1)
 
@@ -85,7 +85,7 @@ def test_no_prediction_comes_from_a_model_that_saw_its_row(unit, cluster):
 def test_the_built_in_models_do_not_see_their_own_fold():
     def predictions(frame):
         result = iv.dr_late(frame, **ROLES, covariates=["income"], folds="fold")
-        return result._splits[0].study.dataset.chunk.columns["outcome_1"]
+        return result.predictions["outcome_1"]
 
     before, after = predictions(F), predictions(F.assign(y=F.y + 9 * F.fold))
     assert (before == after).tolist() == (F.fold == 1).tolist()

@@ -9,7 +9,6 @@ from sklearn.linear_model import LinearRegression
 
 import mest
 from mest import iv
-from mest.engine.rows import Chunk
 from mest.iv.exclusion.scoring import effective_sizes
 from tests.support import ROLES, close, same
 
@@ -64,12 +63,13 @@ def test_effective_sizes_are_adjusted_and_give_defiers_nothing():
     z = 1.0 * (x + random.normal(size=900) > 0)
     d, ones = 1.0 * (x + z * (scores > 0) + random.normal(size=900) > 0), np.ones(900)
     grid, columns = np.array([-np.inf, 0, 1, 9]), {"x": np.column_stack([ones, x]), "z": z}
+    columns |= {"weight": ones, "count": ones}
     expected = [
         kept.sum() * sm.OLS(d[kept], np.column_stack([z, ones, x])[kept]).fit().params[0] ** 2
         for kept in scores >= grid[:3, None]
     ]
-    close(effective_sizes(Chunk(columns | {"d": d}, ones, ones), scores, grid), [*expected, 0])
-    assert not effective_sizes(Chunk(columns | {"d": 1 - d}, ones, ones), scores, grid).any()
+    close(effective_sizes(columns | {"d": d}, scores, grid), [*expected, 0])
+    assert not effective_sizes(columns | {"d": 1 - d}, scores, grid).any()
 
 
 def test_at_a_cutoff_it_finds_the_guideline():

@@ -9,7 +9,6 @@ from linearmodels.iv import IV2SLS
 import mest
 from benchmarks.numpy_candidates import candidates
 from mest import iv
-from mest.learners.folds import with_folds
 from mest.randomness import row_generator
 from tests.support import ROLES, close, same, trial
 
@@ -77,7 +76,7 @@ def test_the_bootstrap_refits_the_score_and_its_cuts():
 
 def test_the_split_estimate():
     result, raw = run(bias="split", reps=39), run()
-    half = with_folds(raw.fit._lineage.dataset, 2, 0).chunk.columns["fold"] == 0
+    half = raw.fit.study.with_folds(2, 0).rows["fold"] == 0
     first, second = (
         pd.Series(candidates(*(a[rows] for a in ARRAYS)), raw.weights.index)
         for rows in (half, ~half)

@@ -12,27 +12,17 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Covariates
+from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
-from mest.binding.layout import Layout
-from mest.data.table import as_table
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.iv.discontinuity.bins import binned
-from mest.iv.discontinuity.window import (
-    Cutoff,
-    Width,
-    Window,
-    check_widths,
-    check_window,
-    choose_window,
-    shown,
-)
+from mest.iv.discontinuity.window import Cutoff, Width, Window, check_widths, choose_window
 from mest.plots import curves, diagnostics
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, available, needs_rows
 from mest.results.fit import Fit
-from mest.study.effect import Effect, ratio_and_parts, ratio_fields
-from mest.study.rows import Options, Role, Study, later_design, prepare
+from mest.study import Effect, Study
+from mest.study.sections import Part, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,13 +30,16 @@ if TYPE_CHECKING:
 _TERMS = ["level", "jump", "left slope", "right slope", "left square", "right square"]
 
 
-def basis(u: Any, z: Any, size: int = 4) -> list[Any]:
+def basis(u: Value, z: Value, size: int = 4) -> list[Value]:
     """A polynomial on each side, whose second coefficient is the jump."""
     return [1.0 + 0 * u, z, u * (1 - z), u * z, u**2 * (1 - z), u**2 * z][:size]
 
 
-def _psi(theta: Any, row: Any) -> Any:
-    """As in rdrobust, the covariates' coefficients come from the linear fit and are held fixed."""
+def _psi(theta: Theta, row: Row) -> Equations:
+    """K b (v - x @ gamma - b @ beta), for v the outcome and the treatment, and b each `basis`.
+
+    As in rdrobust, gamma comes from the linear fit and is held fixed.
+    """
 
     def local(value: Any, coefficients: Any, extra: Any = ()) -> Any:
         terms = jnp.array(basis(row["u"], row["z"], len(coefficients) - len(extra)))
@@ -63,18 +56,19 @@ def _psi(theta: Any, row: Any) -> Any:
     return equations
 
 
-def _jumps(theta: Any) -> list[Any]:
+def _jumps(theta: Theta) -> list[Any]:
     return [theta[key]["linear"][1] for key in ("y", "d")]
 
 
-def _bias_corrected(theta: Any) -> Any:
+def _bias_corrected(theta: Theta) -> Any:
     """The quadratic jumps' ratio, linearised at the linear one (Calonico et al., 2014)."""
     outcome, treatment = stop_gradient(_jumps(theta))
     effect = outcome / treatment
     return effect + (theta["y"]["quadratic"][1] - effect * theta["d"]["quadratic"][1]) / treatment
 
 
-def _covariate_jumps(theta: Any, row: Any) -> Any:
+def _covariate_jumps(theta: Theta, row: Row) -> Equations:
+    """K b (x - b @ beta), for each covariate x."""
     terms = jnp.array(basis(row["u"], row["z"]))
     return jnp.outer(terms, row["k"] * (row["x"][1:] - terms @ theta))
 
@@ -113,15 +107,13 @@ class Discontinuity(Effect):
         whole = available(self._study, "continuity()")
         study = self._window.inside(whole)
         study = study if columns else study.without_redundant(whole, "the rows near the cutoff")
-        design = study.designs["x"]
         if columns is not None:
-            design, values = later_design(study, columns, "continuity(columns)", False)
-            study = study.on(study.dataset.with_columns(lambda _: {"x": values}))
-        names = design.names[1:]
+            study = study.with_design("x", columns)
+        names = study.designs["x"].names[1:]
         if not names:
             raise InputError("The fit has no covariates, so name the columns to check.")
-        fit = study.fit(Static(_covariate_jumps), np.zeros((4, len(names))), fitted=4)
-        return fit._at(len(names) + np.arange(len(names)), Layout.vector(names))
+        fit = study.fit(Static(_covariate_jumps), np.zeros((4, len(names))), n_parameters=4)
+        return fit.take(fit.positions[1], names)
 
     def bandwidth_path(
         self, multiples: Sequence[float] = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2)
@@ -142,10 +134,29 @@ class Discontinuity(Effect):
         columns = ["left", "right", *self.summary().columns, "n", "f", "problem"]
         return pd.DataFrame(rows, pd.Index(multiples, name="multiple"), columns)
 
-    def _footing(self) -> list[str]:
-        return [*super()._footing(), *self._window_lines()]
+    def _details(self) -> dict[str, Any]:
+        corrected = self.bias_corrected and dict(self.bias_corrected.summary().iloc[0])
+        return {"bandwidth": self.bandwidth, "bias_corrected": corrected}
 
-    def _window_lines(self) -> list[str]:
+    def _sections(self) -> Sections:
+        figures = self._figures()
+        parts: list[Part] = [
+            f"The bandwidth is {number(self.bandwidth[0])}, with a {self._window.kernel} kernel."
+        ]
+        if (corrected := self.bias_corrected) is not None:
+            parts.append(
+                f"The bias-corrected estimate is {number(corrected.estimate)}, with robust "
+                f"standard error {number(corrected.se)}."
+            )
+        parts += [
+            Picture("Binned means of the treatment and the outcome", figures["stages"]),
+            "A step in the histogram at the cutoff would suggest that people chose their side.",
+            Picture("Histogram of the running variable", figures["histogram"]),
+            Picture("The estimate against the bandwidth", figures["bandwidth"]),
+        ]
+        return {"At the cutoff": parts}
+
+    def _notes(self) -> list[str]:
         left, right = self.bandwidth
         lines = [f"{self._window.kernel.capitalize()} kernel, widths {left:.4g} and {right:.4g}."]
         if (corrected := self.bias_corrected) is not None:
@@ -176,7 +187,7 @@ class Discontinuity(Effect):
 
 
 def fuzzy_rd(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -185,9 +196,9 @@ def fuzzy_rd(
     bandwidth: Width | tuple[Width, Width] | None = None,
     kernel: str = "triangular",
     covariates: Covariates = None,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
 ) -> Discontinuity:
@@ -200,22 +211,23 @@ def fuzzy_rd(
             For dates it is a number of days, or a `Timedelta`.
         kernel: `"triangular"` or `"uniform"`, which includes the window's edges.
     """
-    roles = {
-        "y": Role("outcome", outcome),
-        "d": Role("treatment", treatment),
-        "r": Role("running variable", running),
-    }
-    table = as_table(data)
-    table.detach()  # the result reads more of its columns later
-    at, widths = check_window(table, running, cutoff, bandwidth, kernel)
-    study = prepare(
-        table,
-        roles,
-        {"x": covariates},
-        Options(cluster, weights, freq_weights, correction, missing),
+    if isinstance(treatment, list | tuple):
+        raise InputError("The treatment must be a column's name, and only one.")
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        running=running,
+        centre=True,
+        keep_table=True,
     )
-    with study.explaining():
-        return discontinuity(study, choose_window(study, at, widths, kernel))
+    return discontinuity(study, choose_window(study, cutoff, bandwidth, kernel))
 
 
 def discontinuity(study: Study, window: Window) -> Discontinuity:
@@ -230,35 +242,37 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
     if names:
         zeros["covariates"] = pd.Series(0.0, [*_TERMS[:4], *names])
     try:
-        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
     except IdentificationError:  # the quadratics are only a check, and should not cost the estimate
         if zeros.pop("quadratic", None) is None:
             raise
-        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, fitted=4 + len(names))
+        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
         warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
-    effect, fields = ratio_fields(ratio_and_parts(fit, Static(_jumps), study), study)
-    corrected = (
-        fit._derive(Static(_bias_corrected), [study.name("d")]) if "quadratic" in zeros else None
-    )
-    return effect._as(
-        Discontinuity,
+    cutoff = study.as_text(study.names("r")[0], window.cutoff)
+    effect = near.effect(
+        fit,
+        Static(_jumps),
         method="Regression discontinuity",
         estimand=f"The average effect of {study.name('d')} on {study.name('y')} among compliers "
-        f"at {study.name('r')} = {shown(study, window.cutoff)}.",
-        fit=fit,
+        f"at {study.name('r')} = {cutoff}.",
+    )
+    corrected = None
+    if "quadratic" in zeros:
+        corrected = fit.derive(Static(_bias_corrected), labels=[study.name("d")])
+    return Discontinuity.of(
+        effect,
         bandwidth=window.widths,
         bias_corrected=corrected,
         _window=window,
         _bins=Deferred(lambda: (binned(study, window), _lines(near, window, fit))),
         _study=study,
-        **fields,
     )
 
 
 def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:
     """The ends of the fitted lines, at the covariates' means."""
     u, z = np.array([-window.widths[0], 0, 0, window.widths[1]]), np.array([0, 0, 1, 1])
-    sums = near.dataset.reduce(lambda c: (c.mass * c.columns["k"]) @ c.columns["x"])
+    sums = near.total(lambda rows: (rows["weight"] * rows["k"]) @ rows["x"])
     ends = {}
     for key in "d", "y":
         own = fit.estimate[key]

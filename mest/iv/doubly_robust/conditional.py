@@ -4,36 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates
-from mest.data.columns import is_numeric
-from mest.data.design import Design
-from mest.data.first_pass import distinct
-from mest.data.table import Batch, as_table
+from mest.aliases import Covariates, Data, Equations, Row, Theta
 from mest.errors import InputError, check_choice, warn
-from mest.iv.doubly_robust.split import Nuisances, Scores
+from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.doubly_robust.strata import check_adjusted_for
-from mest.learners.adapter import as_learner
-from mest.learners.crossfit import cross_fit
-from mest.learners.folds import with_folds
-from mest.learners.regression import Regression, report_rare
 from mest.plots import curves, diagnostics
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
 from mest.storage import Stored
-from mest.study.rows import later_design
+from mest.study import Design, Nuisance, Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NEAR_ZERO = 0.02
+_NEAR_ZERO = 0.02  # a complier share, below which a ratio to it means little
 _GRID_POINTS = 25
-_MOST_POINTS = 3000
+_MOST_POINTS = 3000  # since their covariance is dense
+_FOLDS = 5  # for each row's effect, if the nuisances were not cross-fitted
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,30 +73,30 @@ def _short(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _equations(scores: Scores, theta: Any, row: Any) -> dict[str, Any]:
+def _equations(scores: Scores, theta: Theta, row: Row) -> Equations:
+    """b (v1 - v0 - b @ coefficients), for a basis b and v the outcome and the treatment."""
     contrasts = {"y": scores.y1 - scores.y0, "d": scores.d1 - scores.d0}
-    return {key: row["v"] * (value - row["v"] @ theta[key]) for key, value in contrasts.items()}
+    return {v: row["basis"] * (gap - row["basis"] @ theta[v]) for v, gap in contrasts.items()}
 
 
-def on_basis(splits: list[Nuisances], by: Covariates, at: Any) -> ConditionalEffect:
+def on_basis(splits: list[Split], by: Covariates, at: Data) -> ConditionalEffect:
     """The effect as a ratio of two linear combinations of a basis."""
+    splits = [replace(split, study=split.study.with_design("basis", by)) for split in splits]
     study = splits[0].study
-    design, basis = later_design(study, by, "conditional()", False)
+    design = study.designs["basis"]
     if not design.sources:
         raise InputError("`by` names no column.")
     check_adjusted_for(study, design.sources)
-    zeros = {"y": design.zeros(), "d": design.zeros()}
-    fits = [split.with_column("v", basis).fit(_equations, zeros) for split in splits]
-    points = _grid(study.dataset.batch(design.sources, ""), design.sources) if at is None else at
+    fits = [split.fit(_equations, dict.fromkeys("yd", design.zeros())) for split in splits]
+    points = _grid(study, design.sources) if at is None else at
     return _evaluate([fit.derive(lambda t: (t["y"], t["d"])) for fit in fits], design, points)
 
 
-def _grid(batch: Batch, names: list[Any]) -> pd.DataFrame:
+def _grid(study: Study, names: list[Any]) -> pd.DataFrame:
     axes = []
     for name in names:
-        column = batch[name]
-        values = distinct(column)
-        if is_numeric(column) and (values is None or len(values) > 6):
+        column, values = study.column(name), study.levels(name)
+        if isinstance(column, np.ndarray) and (values is None or len(values) > 6):
             low, high = np.quantile(column, [0.025, 0.975], method="nearest")
             inside = [value for value in values or () if low <= value <= high]
             few = 0 < len(inside) <= _GRID_POINTS
@@ -118,7 +111,7 @@ def _evaluate(coefficients: list[Estimates], design: Design, points: Any) -> Con
     basis = design.matrix_of(points)
     if not 0 < len(basis) <= _MOST_POINTS:
         raise InputError(f"Give between 1 and {_MOST_POINTS} points; got {len(basis)}.")
-    frame = next(as_table(points).batches(design.sources)).frame(design.sources)
+    frame = design.frame_of(points)
     labels = frame.set_index(design.sources).index
 
     def over_splits(f: Callable[[Any], Any]) -> Estimates:
@@ -133,8 +126,8 @@ def _evaluate(coefficients: list[Estimates], design: Design, points: Any) -> Con
             ".complier_share, and use a simpler basis or a narrower range."
         )
     effect = over_splits(lambda t: (basis @ t[0]) / (basis @ t[1]))
-    return effect._as(
-        ConditionalEffect, complier_share=share, _design=design, _coefficients=coefficients
+    return ConditionalEffect.of(
+        effect, complier_share=share, _design=design, _coefficients=coefficients
     )
 
 
@@ -162,20 +155,17 @@ class RowEffects(Stored):
         )
 
 
-def per_row(splits: list[Nuisances], learner: Any, seed: int, average: float) -> RowEffects:
+def per_row(splits: list[Split], learner: Any, seed: int, average: float) -> RowEffects:
     """Cross-fit a learner to each score."""
-    study, chosen, predictions = splits[0].study, as_learner(learner), []
-    models = {f"{key} score": (Regression(key, "x", False), chosen) for key in ("y", "d")}
+    nuisances = {f"{v} score": Nuisance(f"{v} contrast", learner=learner) for v in "yd"}
+    predictions = []
     for split in splits:
-        dataset = split.study.dataset
-        chunk = dataset.in_memory("conditional()").chunk
-        s = Scores.of(split.predictions(chunk), chunk.columns, split.clip)
-        dataset = dataset if "fold" in chunk.columns else with_folds(dataset, 5, seed)
-        dataset = dataset.with_columns(lambda _, s=s: {"y": s.y1 - s.y0, "d": s.d1 - s.d0})  # type: ignore[misc]
-        count = int(dataset.chunk.columns["fold"].max()) + 1
-        dataset, rare_columns = cross_fit(dataset, study.designs, models, count, seed)
-        predictions.append([dataset.chunk.columns[name] for name in models])
-    report_rare(study.dataset, study.designs, rare_columns)
+        s = split.scores(split.clip, split.study.rows)
+        contrasts = {"y contrast": s.y1 - s.y0, "d contrast": s.d1 - s.d0}
+        study = split.study.with_columns(lambda _, known=contrasts: known)  # type: ignore[misc]
+        study = study.with_seed(seed) if study.is_cross_fitted else study.with_folds(_FOLDS, seed)
+        rows = study.predict(nuisances).rows
+        predictions.append([rows[name] for name in nuisances])
     numerator, share = np.median(predictions, axis=0)
     if (doubtful := share < _NEAR_ZERO).any():
         warn(
@@ -183,8 +173,8 @@ def per_row(splits: list[Nuisances], learner: Any, seed: int, average: float) ->
             "rows, so their effects are unreliable. See .complier_share, or smooth more."
         )
     effects = numerator / np.where(share != 0, share, np.nan)
-    effects = effects.clip(-1, 1) if "y" in study.binary else effects
-    index = study.dataset.index
+    effects = effects.clip(-1, 1) if study.is_binary("y") else effects
+    index = study.index
     return RowEffects(
         pd.Series(effects, index, name="effect"),
         pd.Series(share, index, name="complier_share"),

@@ -5,36 +5,50 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from mest.aliases import Covariates
-from mest.data.dataset import cannot_stream
-from mest.data.table import as_table
-from mest.engine.rows import Chunk
-from mest.errors import InputError, check_between, check_choice, check_count
-from mest.iv.doubly_robust.result import DoublyRobustEffect, arm_means
-from mest.iv.doubly_robust.split import MODELS, Nuisances
-from mest.iv.weighting import ARM_DIFFERENCES
-from mest.learners.adapter import as_learner
-from mest.learners.crossfit import cross_fit
-from mest.learners.folds import check_given_folds, check_nesting, with_folds
-from mest.learners.glm import GLM
-from mest.learners.regression import Regression, Regressions, fit_regressions, report_rare
-from mest.learners.task import Learner
-from mest.results.combination import median_of
-from mest.results.deferred import Deferred
-from mest.results.fit import Fit
-from mest.study.balance import PROPENSITY, check_overlap, in_arm, propensity_histogram
-from mest.study.effect import ratio_and_parts, ratio_fields
-from mest.study.rows import Options, Role, Study, binary_roles, in_user_units, prepare
+from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.binding.functions import Static
+from mest.errors import check_between, check_choice, check_count
+from mest.iv.doubly_robust.result import DoublyRobustEffect
+from mest.iv.doubly_robust.split import Scores, Split
+from mest.learners import GLM
+from mest.study import Nuisance, Study
 
-_ROLES = ("instrument", "treatment", "outcome")
-_ZEROS = {"y": np.zeros(2), "d": np.zeros(2)}
+_RESPONSES = {"treatment": "d", "outcome": "y"}
+
+
+def _scores(clip: Value, row: Row) -> Scores:
+    """v1 = m1 + z (v - m1) / e and v0 = m0 + (1 - z)(v - m0) / (1 - e), for v each of d and y.
+
+    e is the instrument's propensity and m is the regression of v in one arm. Each score's mean is
+    what v's would be if the instrument had that value.
+    """
+    e = row["instrument"].clip(clip, 1 - clip)
+    inverse_weight = {1: row["z"] / e, 0: (1 - row["z"]) / (1 - e)}
+    scores = {}
+    for model, v in _RESPONSES.items():
+        for arm in 1, 0:
+            fitted = row[f"{model}_{arm}"]
+            scores[f"{v}{arm}"] = fitted + inverse_weight[arm] * (row[v] - fitted)
+    return Scores(**scores)
+
+
+def _psi(clip: float, theta: Theta, row: Row) -> Equations:
+    """(v1, v0) - means, for the outcome and the treatment."""
+    s = _scores(clip, row)
+    return {"y": jnp.array([s.y1, s.y0]) - theta["y"], "d": jnp.array([s.d1, s.d0]) - theta["d"]}
+
+
+@Static
+def _contrasts(theta: Theta) -> tuple[Value, Value]:
+    """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
+    return theta["y"][0] - theta["y"][1], theta["d"][0] - theta["d"][1]
 
 
 def dr_late(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -44,9 +58,9 @@ def dr_late(
     folds: int | str = 5,
     repeats: int = 1,
     clip: float = 0.01,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
     seed: int = 0,
@@ -62,131 +76,62 @@ def dr_late(
         clip: Propensities are moved into `[clip, 1 - clip]`. No row is dropped.
         seed: The seed of the splits and the learners.
     """
-    learners, table = _learners(learner), as_table(data)
     if clip != 0:
         check_between("clip", clip, 0, 0.5)
     check_count("repeats", repeats)
-    roles = binary_roles(outcome, treatment, instrument)
-    if isinstance(folds, str):
-        roles["fold"] = Role("folds", folds, "label")
-    else:
-        check_count("folds", folds)
-    if repeats > 1 and (folds == 1 or isinstance(folds, str)):
-        raise InputError("repeats needs random splits, so folds must be a number above 1.")
-    built_in = all(isinstance(one, GLM) for one in learners.values())
-    if folds == 1 and not (built_in and len(set(learners.values())) == 1):
-        raise InputError("folds=1 keeps the models in the stack, so they must all be one GLM().")
-    if not built_in and not table.in_memory:
-        raise cannot_stream("A learner other than GLM()")
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    table.detach()  # the result reads more of its columns later
-    study = prepare(table, roles, {"x": covariates}, options)
-    wanted = {"instrument": PROPENSITY}
-    for model, key in ("treatment", "d"), ("outcome", "y"):
-        wanted |= {f"{model}_{arm}": in_arm(key, "x", arm, study) for arm in (1, 0)}
-    with study.explaining():
-        if folds == 1:
-            splits, fits, rare_columns = _stacked(study, wanted, learners["instrument"], clip)
-        else:
-            splits, rare_columns = _cross_fitted(
-                study, wanted, learners, folds, repeats, clip, seed
-            )
-            fits = [split.fit(arm_means, _ZEROS) for split in splits]
-    report_rare(study.dataset, study.designs, rare_columns)
-
-    threes = [ratio_and_parts(fit, ARM_DIFFERENCES, study) for fit in fits]
-    three = median_of(threes)
-    central = int(np.argmin([abs(each._values[0] - three._values[0]) for each in threes]))
-    split, fit = splits[central], fits[central]
-    remedy = "See .clipping_path(), or use weighted_late with matching weights."
-    check_overlap(split.study.dataset, split.propensity, True, remedy)
-    effect, fields = ratio_fields(three, study)
-    n_clipped, losses = _diagnose(split, wanted)
-    rows = study.dataset.rows
-    return effect._as(
-        DoublyRobustEffect,
-        method="Doubly robust" + (", stacked" if folds == 1 else ", cross-fitted"),
+    nuisances = _nuisances(learner)
+    can_stream = all(isinstance(one.learner, GLM | None) for one in nuisances.values())
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        folds=folds,
+        seed=seed,
+        binary=True,
+        centre=True,
+        in_memory=None if can_stream else "A learner other than GLM()",
+        keep_table=True,
+    )
+    init = {"y": np.zeros(2), "d": np.zeros(2)}
+    fits = [split.fit(Static(_psi, (clip,)), init, nuisances) for split in study.splits(repeats)]
+    effect = study.effect(
+        fits,
+        _contrasts,
+        method="Doubly robust, " + ("cross-fitted" if study.is_cross_fitted else "stacked"),
         estimand=f"The average effect of {treatment} on {outcome} among all compliers.",
-        fit=fit
-        if split.models is None
-        else in_user_units(fit, split.models.designs(study.designs)),
-        n_clipped=n_clipped,
-        losses=losses,
-        _arm_means=[each[["y[0]", "y[1]", "d[0]", "d[1]"]] for each in fits],
-        _overlap=Deferred(lambda: propensity_histogram(split.study.dataset, split.propensity)),
-        _splits=splits,
-        _score_units=np.inf if folds == 1 else min(rows.cluster_counts, default=rows.n),
-        **fields,
+        poor_overlap="See .clipping_path(), or use weighted_late with matching weights.",
+    )
+    central = next(fit.study for fit in fits if fit is effect.fit)
+    return DoublyRobustEffect.of(
+        effect,
+        n_clipped=_count_clipped(central, clip),
+        losses=central.losses(),
+        _arm_means=[fit[["y[0]", "y[1]", "d[0]", "d[1]"]] for fit in fits],
+        _splits=[Split(fit.study, _scores, clip) for fit in fits],
     )
 
 
-def _learners(given: Any) -> dict[str, Learner]:
-    each = given if isinstance(given, Mapping) else dict.fromkeys(_ROLES, given)
-    for key in each:
-        check_choice("a key of learner", key, _ROLES)
-    return {role: GLM() if each.get(role) is None else as_learner(each[role]) for role in _ROLES}
+def _nuisances(learner: Any) -> dict[str, Nuisance]:
+    models = ["instrument", *_RESPONSES]
+    learners = learner if isinstance(learner, Mapping) else dict.fromkeys(models, learner)
+    for key in learners:
+        check_choice("a key of learner", key, models)
+    nuisances = {"instrument": Nuisance("z", learner=learners.get("instrument"))}
+    for model, v in _RESPONSES.items():
+        for arm in 1, 0:
+            nuisances[f"{model}_{arm}"] = Nuisance(v, arm=arm, learner=learners.get(model))
+    return nuisances
 
 
-def _stacked(
-    study: Study, wanted: dict[str, Regression], learner: Learner, clip: float
-) -> tuple[list[Nuisances], list[Fit], dict[str, list[str]]]:
-    def run(models: Regressions) -> Fit:
-        return Nuisances(study, clip, models, models.zeros(study.designs)).fit(arm_means, _ZEROS)
+def _count_clipped(study: Study, clip: float) -> int:
+    def count(rows: Row) -> float:
+        return rows["count"] @ ((rows["instrument"] < clip) | (rows["instrument"] > 1 - clip))
 
-    assert isinstance(learner, GLM)
-    fit, models, rare_columns = fit_regressions(
-        study.dataset, study.designs, wanted, run, learner.ridge
-    )
-    solved = {
-        name: zeros + fit.estimate[name] for name, zeros in models.zeros(study.designs).items()
-    }
-    return [Nuisances(study, clip, models, solved)], [fit], rare_columns
-
-
-def _cross_fitted(
-    study: Study,
-    wanted: dict[str, Regression],
-    learners: dict[str, Learner],
-    folds: int | str,
-    repeats: int,
-    clip: float,
-    seed: int,
-) -> tuple[list[Nuisances], dict[str, list[str]]]:
-    models = {name: (wanted[name], learners[name.split("_")[0]]) for name in MODELS}
-    count = study.n_levels["fold"] if isinstance(folds, str) else folds
-    check_nesting(study.dataset, "x", study.designs["x"])
-    splits, rare_columns = [], dict[str, list[str]]()
-    for split_seed in np.random.default_rng(seed).integers(2**31, size=repeats).tolist():
-        dataset = study.dataset
-        if isinstance(folds, str):
-            check_given_folds(dataset, folds, count)
-        else:
-            dataset = with_folds(dataset, count, split_seed)
-        dataset, rare = cross_fit(dataset, study.designs, models, count, split_seed)
-        splits.append(Nuisances(study.on(dataset), clip))
-        rare_columns |= rare
-    return splits, rare_columns
-
-
-def _diagnose(split: Nuisances, wanted: dict[str, Regression]) -> tuple[int, pd.DataFrame]:
-    """The number of propensities clipped, and each model's loss."""
-
-    def totals(chunk: Chunk) -> np.ndarray:
-        fitted, sums = split.predictions(chunk), []
-        for name, model in wanted.items():
-            observed, mass = chunk.columns[model.response], chunk.mass * model.inside(chunk.columns)
-            if model.logistic:
-                loss = -np.log(np.where(observed, fitted[name], 1 - fitted[name]).clip(1e-15))
-            else:
-                loss = (observed - fitted[name]) ** 2
-            sums.append([mass @ loss, mass.sum()])
-        e = fitted["instrument"]
-        return np.array([*sums, [chunk.count @ ((e < split.clip) | (e > 1 - split.clip)), 0]])
-
-    sums = split.study.dataset.reduce(totals)
-    table = {
-        "loss": sums[:-1, 0] / sums[:-1, 1],
-        "metric": ["log loss" if model.logistic else "squared error" for model in wanted.values()],
-        "held_out": split.models is None,
-    }
-    return round(sums[-1, 0]), pd.DataFrame(table, pd.Index(wanted, name="model"))
+    return round(study.total(count))

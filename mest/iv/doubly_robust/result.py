@@ -10,22 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Equations, Row, Theta
 from mest.errors import InputError
 from mest.iv.doubly_robust import conditional, sensitivity, strata
-from mest.iv.doubly_robust.split import Nuisances, Scores
+from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.profiling import Profile
-from mest.plots import curves, diagnostics
+from mest.plots import curves
 from mest.results.combination import median_of
-from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, available, needs_rows
-from mest.study.effect import Effect
+from mest.study import Effect
+from mest.study.first_stage import require_positive
+from mest.study.sections import SENSITIVITY, Part, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def arm_means(scores: Scores, theta: Any, row: Any) -> dict[str, Any]:
-    """The four scores' means."""
+def _arm_means(scores: Scores, theta: Theta, row: Row) -> Equations:
+    """(v1, v0) - means, with a column for each clipping level."""
     return {
         "y": jnp.array([scores.y1, scores.y0]) - theta["y"],
         "d": jnp.array([scores.d1, scores.d0]) - theta["d"],
@@ -46,8 +48,7 @@ class DoublyRobustEffect(Effect):
     n_clipped: int
     losses: pd.DataFrame
     _arm_means: list[Estimates]
-    _overlap: Deferred[pd.DataFrame]
-    _splits: list[Nuisances] | None = needs_rows()
+    _splits: list[Split] | None = needs_rows()
 
     def profile(self, describe: Sequence[str] | str) -> Profile:
         """Doubly robust means of some columns in each stratum, laid out as by `mest.iv.profile`."""
@@ -64,7 +65,7 @@ class DoublyRobustEffect(Effect):
             at: Where to evaluate. By default each value, or 40 points over most of the range.
             bandwidth: The kernel's standard deviation. The default is Silverman's rule.
         """
-        self.first_stage._require_positive()
+        require_positive(self.first_stage)
         return strata.density(available(self._splits, "density()"), variable, at, bandwidth)
 
     def conditional(
@@ -85,7 +86,7 @@ class DoublyRobustEffect(Effect):
                 covariates. The result is a `RowEffects`.
             seed: The learner's seed.
         """
-        self.first_stage._require_positive()
+        require_positive(self.first_stage)
         splits = available(self._splits, "conditional()")
         if (by is None) == (learner is None) or (by is None and at is not None):
             raise InputError("Give either `by`, perhaps with `at`, or else `learner`.")
@@ -102,7 +103,7 @@ class DoublyRobustEffect(Effect):
             defier_share: Values of P(defier). By default up to the most that the data allows.
             effect_gap: Values of the defiers' effect less the compliers'.
         """
-        self.first_stage._require_positive()
+        require_positive(self.first_stage)
         return sensitivity.defiers(self._arm_means, defier_share, effect_gap)
 
     def exclusion_sensitivity(
@@ -116,7 +117,7 @@ class DoublyRobustEffect(Effect):
                 leaves any direct effect on compliers in the result. `"everyone"` takes it as
                 common to all, and gives the effect of the treatment alone.
         """
-        self.first_stage._require_positive()
+        require_positive(self.first_stage)
         return sensitivity.exclusion(self._arm_means, direct_effect, affects)
 
     def clipping_path(self, clips: Any = (0.001, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2)) -> Estimates:
@@ -126,10 +127,10 @@ class DoublyRobustEffect(Effect):
             raise InputError("Each clipping level must be at least 0 and below 0.5.")
         zeros = dict.fromkeys(["y", "d"], np.zeros((2, len(levels))))
 
-        def path(split: Nuisances) -> Estimates:
+        def path(split: Split) -> Estimates:
             return (
                 replace(split, clip=levels)
-                .fit(arm_means, zeros)
+                .fit(_arm_means, zeros)
                 .derive(
                     lambda t: (t["y"][0] - t["y"][1]) / (t["d"][0] - t["d"][1]),
                     labels=pd.Index(levels, name="clip"),
@@ -146,5 +147,29 @@ class DoublyRobustEffect(Effect):
             table = self.clipping_path().summary()
             return curves.curves({"": table}, "Clipping level", "Effect and 95% interval")
 
-        own = {"overlap": lambda: diagnostics.overlap(self._overlap()), "clipping": clipping}
-        return own | super()._figures()
+        figures = super()._figures()
+        return {"overlap": figures["overlap"], "clipping": clipping} | figures
+
+    def _sections(self) -> Sections:
+        if not (self.first_stage.estimate > 0 and self.se > 0):
+            return super()._sections()
+        everyone = self.first_stage.estimate > 1 - 1e-9
+        direct = self.exclusion_sensitivity(affects="everyone" if everyone else "noncompliers")
+        parts: list[Part] = [
+            "The doubly robust estimate would be zero if the instrument had a direct effect of "
+            f"{number(direct.tipping_point.estimate)} on the outcome of those whose treatment it "
+            "does not change.",
+            Picture("The corrected effect against a direct effect of the instrument", direct.plot),
+        ]
+        defiers = self.defier_sensitivity()
+        if defiers.labels.levshape[0] > 1:
+            parts += [
+                "It would also be zero if the share of defiers, times the gap between their effect "
+                f"and the compliers', were {number(defiers.tipping_point.estimate)}.",
+                Picture(
+                    "The corrected effect against the share and effect of defiers", defiers.plot
+                ),
+            ]
+        else:
+            parts.append("Noncompliance is one-sided here, so there can be no defiers.")
+        return super()._sections() | {SENSITIVITY: parts}

@@ -36,7 +36,7 @@ class Sensitivity(Estimates):
     tipping_point: Estimates
 
     def _footing(self) -> list[str]:
-        where, point = self.tipping_point._layout.labels[0], self.tipping_point
+        where, point = self.tipping_point.labels[0], self.tipping_point
         return [*super()._footing(), f"The effect is zero at {where} = {point.estimate:.4g}."]
 
     def plot(self) -> Figure:
@@ -88,7 +88,7 @@ def defiers(arm_means: list[Estimates], shares: Any, gaps: Any) -> Sensitivity:
     labels = pd.MultiIndex.from_product([shares, gaps], names=["defier_share", "effect_gap"])
     bias = np.outer(shares, gaps).ravel()
     corrected = _over_splits(arm_means, lambda y, d: (y + bias) / d, labels)
-    return corrected._as(Sensitivity, tipping_point=tipping)
+    return Sensitivity.of(corrected, tipping_point=tipping)
 
 
 def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitivity:
@@ -104,4 +104,4 @@ def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitiv
     direct = _around_zero(tipping) if direct is None else grid("direct_effect", direct)
     labels = pd.Index(direct, name="direct_effect")
     corrected = _over_splits(arm_means, lambda y, d: (y - direct * affected(d)) / d, labels)
-    return corrected._as(Sensitivity, tipping_point=tipping)
+    return Sensitivity.of(corrected, tipping_point=tipping)

@@ -3,35 +3,32 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates
-from mest.data.dataset import Dataset
-from mest.data.table import as_table
+from mest.aliases import Clusters, Covariates, Data, PerRow
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
 from mest.iv.discontinuity.estimator import discontinuity
-from mest.iv.discontinuity.window import Cutoff, Width, check_window, choose_window
+from mest.iv.discontinuity.window import Cutoff, Width, choose_window
 from mest.iv.exclusion.result import Exclusion
-from mest.iv.exclusion.scoring import Scorer, effective_sizes, is_causal_forest, threshold_grid
+from mest.iv.exclusion.scoring import effective_sizes, is_causal_forest, threshold_grid, train_score
 from mest.iv.linear import linear_effect
 from mest.iv.planning import effective_sample_size
+from mest.learners import cross_fit
 from mest.learners.adapter import as_learner
-from mest.learners.folds import check_given_folds, inner_folds, with_folds
 from mest.learners.task import Predictor
 from mest.progress import progress
 from mest.results.deferred import Deferred
-from mest.study.effect import Effect
-from mest.study.rows import Options, Role, Study, binary_roles, prepare
+from mest.study import Effect, Study
 
 _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny
 
 
 def exclude_noncompliers(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -45,9 +42,9 @@ def exclude_noncompliers(
     learner: Any = None,
     folds: int | str = 2,
     weighting: str = "hard",
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
     seed: int = 0,
@@ -69,141 +66,146 @@ def exclude_noncompliers(
     check_choice("weighting", weighting, ["hard", "soft"])
     if learner is not None and not is_causal_forest(learner):
         as_learner(learner)
-    table = as_table(data)
-    roles = binary_roles(outcome, treatment, instrument)
     if (instrument is None) == (running is None) or (
         running is None and (cutoff, bandwidth, kernel) != (None,) * 3
     ):
         raise InputError(
             "Give either instrument=, or else running= and cutoff= with their options."
         )
-    if running is not None:
-        at, widths = check_window(table, running, cutoff, bandwidth, kernel or "triangular")
-        roles = {"y": roles["y"], "d": roles["d"], "r": Role("running variable", running)}
-    if isinstance(folds, str):
-        roles["fold"] = Role("folds", folds, "label")
-    else:
+    if not isinstance(folds, str):
         check_count("folds", folds, 2)
-    designs = {"x": covariates, "p": covariates if predictors is None else predictors}
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    study = prepare(table, roles, designs, options, "exclude_noncompliers")
-    if len(study.designs["p"].names) == 1:
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        folds=folds,
+        seed=seed,
+        running=running,
+        designs={"predictors": covariates if predictors is None else predictors},
+        binary=True,
+        centre=True,
+        in_memory="exclude_noncompliers",
+    )
+    if len(study.zeros("predictors")) == 1:
         raise InputError("There is nothing to predict compliance from; give predictors=.")
+    where = ""
     if running is not None:
-        window = choose_window(study, at, widths, kernel or "triangular")
+        window, where = (
+            choose_window(study, cutoff, bandwidth, kernel or "triangular"),
+            f", at {running} = {cutoff}",
+        )
         study = window.inside(study).without_redundant(study, "the rows within the bandwidth")
 
-    def estimate(dataset: Dataset) -> Effect:
-        chosen = study.on(dataset).without_redundant(study, "the rows kept")
+    def estimate(rows: Study) -> Effect:
+        chosen = rows.without_redundant(study, "the rows kept")
         if running is not None:
             return discontinuity(chosen, window)
-        matrices = chosen.dataset.with_columns(lambda c: {k: c.columns[k][:, None] for k in "dz"})
-        return linear_effect(chosen.on(matrices), "2sls")
+        return linear_effect(
+            chosen.with_columns(lambda r: {k: r[k][:, None] for k in "dz"}), "2sls"
+        )
 
-    with warnings.catch_warnings(), study.explaining():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", MestWarning)  # weakness here is the reason for excluding
-        full = estimate(study.dataset)
+        full = estimate(study)
     if full.first_stage.estimate < -2 * full.first_stage.se:
         warn(
             "The first stage is negative, and only a positive one is rewarded. Use 1 minus the "
             "treatment, and reverse the sign of the result."
         )
-    if isinstance(folds, str):
-        check_given_folds(study.dataset, folds, study.n_levels["fold"])
-    else:
-        study = study.on(with_folds(study.dataset, folds, seed))
-    scores, keep, voters, thresholds, search = _cross_fit(study, learner, weighting == "hard", seed)
-    dataset = study.dataset.reweighted(keep * (scores if weighting == "soft" else 1.0))
-    if len(np.unique(dataset.chunk.columns["z"])) < 2:
+    study, is_hard = study.with_folds(), weighting == "hard"
+    choice = _choose(study, learner, is_hard, isinstance(folds, str), seed)
+    if len(np.unique(study.rows["z"][choice.keep])) < 2:
         raise InputError("The rows kept leave an arm empty. Use more rows or a smoother learner.")
-    final = estimate(dataset)
-    who = "the compliers who were kept" + ", weighted by their scores" * (weighting == "soft")
-    return final._as(
-        Exclusion,
-        method="Data-driven exclusion" if weighting == "hard" else "Compliance weighting",
-        estimand=f"The average effect of {treatment} on {outcome} among {who}"
-        + f", at {running} = {cutoff}" * (running is not None)
-        + ". It may differ from that among all compliers.",
-        first_stage=final.first_stage,
-        fit=final.fit,
-        kept=_per_input_row(study, keep, False, "kept"),
-        scores=_per_input_row(study, scores, np.nan, "score"),
-        thresholds=thresholds,
-        n_eff=_effective_size(dataset, final),
+    kept = study.reweighted(choice.keep * (1.0 if is_hard else choice.scores))
+    final = estimate(kept)
+    who = "the compliers who were kept" + ("" if is_hard else ", weighted by their scores")
+    return Exclusion.of(
+        final,
+        method="Data-driven exclusion" if is_hard else "Compliance weighting",
+        estimand=f"The average effect of {treatment} on {outcome} among {who}{where}. It may "
+        "differ from that among all compliers.",
+        kept=study.on_input(choice.keep, False).rename("kept"),
+        scores=study.on_input(choice.scores).rename("score"),
+        thresholds=choice.thresholds,
+        n_eff=_effective_size(kept, final),
         on_kept=final,
         on_full=full,
-        _ratio=final._ratio,
-        _full_n_eff=_effective_size(study.dataset, full),
-        _search=search,
-        _description=Deferred(lambda: _describe(study, keep)),
-        _design=study.designs["p"],
-        _voters=voters,
+        _full_n_eff=_effective_size(study, full),
+        _search=choice.search,
+        _description=Deferred(lambda: _describe(study, choice.keep)),
+        _design=study.designs["predictors"],
+        _voters=choice.models,
     )
 
 
-def _cross_fit(
-    study: Study, learner: Any, tune: bool, seed: int
-) -> tuple[np.ndarray, np.ndarray, list[Predictor], pd.Series, pd.DataFrame | None]:
+class _Choice(NamedTuple):
+    """Each row's score and whether it is kept, and each fold's model and threshold."""
+
+    scores: np.ndarray
+    keep: np.ndarray
+    models: list[Predictor]
+    thresholds: pd.Series
+    search: pd.DataFrame | None
+
+
+def _choose(study: Study, learner: Any, tune: bool, folds_given: bool, seed: int) -> _Choice:
     """Score and judge each fold by a model and a threshold that the other folds alone decide."""
-    scorer = Scorer(study, learner)
-    fold_of, z = (scorer.chunk.columns[key] for key in ("fold", "z"))
-    labels, order = np.unique(fold_of), np.arange(len(z))
-    if "fold" in study.roles:  # given the folds, nothing should hang on the order of the rows
-        order = np.lexsort([scorer.chunk.columns["d"], z, *scorer.features.matrix.T[::-1]])
-    scores, keep = np.zeros(len(z)), np.zeros(len(z), bool)
-    voters, thresholds, searches = [], {}, []
-    with progress(len(labels) * (1 + tune * _INNER_FOLDS), "compliance models") as bar:
+    rows, features = study.rows, study.features("predictors")
+    z, (labels, fold_of) = rows["z"], np.unique(rows["fold"], return_inverse=True)
+    order = np.arange(len(z))
+    if folds_given:  # then nothing should hang on the order of the rows
+        order = np.lexsort([rows["d"], z, *features.matrix.T[::-1]])
+    thresholds, searches = np.full(len(labels), _ABOVE_ZERO), []
 
-        def fitted(rows: np.ndarray) -> Predictor:
-            if min(z[rows].sum(), (1 - z[rows]).sum()) < _INNER_FOLDS:
-                raise InputError("A fold leaves too few rows in an arm to learn compliance from.")
-            score = scorer.fit(rows, seed)
-            bar.update()
-            return score
+    def train(positions: np.ndarray) -> Predictor:
+        if min(z[positions].sum(), (1 - z[positions]).sum()) < _INNER_FOLDS:
+            raise InputError("A fold leaves too few rows in an arm to learn compliance from.")
+        bar.update()
+        return train_score(study, learner, positions, seed)
 
-        for fold, label in enumerate(labels, 1):
-            training, held = order[fold_of[order] != label], np.flatnonzero(fold_of == label)
-            voters.append(fitted(training))
-            scores[held], thresholds[fold] = voters[-1](scorer.features.take(held)), _ABOVE_ZERO
-            if tune:
-                inner = inner_folds(study.dataset, training, _INNER_FOLDS, seed)
-                tried = [
-                    (training[inner == k], fitted(training[inner != k]))
-                    for k in range(_INNER_FOLDS)
-                ]
-                trials = [(rows, score(scorer.features.take(rows))) for rows, score in tried]
-                grid = threshold_grid(trials[0][1])
-                sizes = np.sum(
-                    [effective_sizes(scorer.chunk.take(r), s, grid) for r, s in trials], 0
-                )
-                thresholds[fold] = grid[np.argmax(sizes >= sizes.max() * (1 - 1e-9))]
-                searches.append(pd.DataFrame({"fold": fold, "threshold": grid, "n_eff": sizes}))
-            keep[held] = scores[held] >= thresholds[fold]
+    def train_and_tune(positions: np.ndarray, fold: int) -> Predictor:
+        model = train(positions)
+        if tune:
+            inner, own = study.inner_folds(positions, _INNER_FOLDS, seed), features.take(positions)
+            tried, _ = cross_fit(
+                lambda at, _: train(positions[at]), own, inner, np.arange(len(inner))
+            )
+            grid = threshold_grid(tried[inner == 0])
+            parts = (inner == k for k in np.unique(inner))
+            sizes = sum(effective_sizes(rows.take(positions[k]), tried[k], grid) for k in parts)
+            thresholds[fold] = grid[np.argmax(sizes >= np.max(sizes) * (1 - 1e-9))]
+            searches.append(pd.DataFrame({"fold": fold + 1, "threshold": grid, "n_eff": sizes}))
+        return model
+
+    fits_in_a_fold = 1 + _INNER_FOLDS if tune else 1
+    with progress(len(labels) * fits_in_a_fold, "compliance models") as bar:
+        scores, models = cross_fit(train_and_tune, features, fold_of, order)
     if not np.isfinite(scores).all():
         raise InputError("The learner gives compliance scores that are NaN or infinite.")
-    chosen = pd.Series(thresholds, name="threshold").rename_axis("fold")
-    return scores, keep, voters, chosen, pd.concat(searches, ignore_index=True) if tune else None
+    by_fold = pd.Index(range(1, len(labels) + 1), name="fold")
+    return _Choice(
+        scores=scores,
+        keep=scores >= thresholds[fold_of],
+        models=models,
+        thresholds=pd.Series(thresholds, by_fold, name="threshold"),
+        search=pd.concat(searches, ignore_index=True) if tune else None,
+    )
 
 
-def _per_input_row(study: Study, values: np.ndarray, otherwise: Any, name: str) -> pd.Series:
-    index = study.dataset.input_index
-    every = np.full(len(index), otherwise)
-    every[study.dataset.positions] = values
-    return pd.Series(every, index, name=name)
-
-
-def _effective_size(dataset: Dataset, result: Effect) -> float:
-    chunk = dataset.chunk
-    kish = chunk.mass.sum() ** 2 / (chunk.mass @ chunk.weight)
+def _effective_size(study: Study, result: Effect) -> float:
+    weight, count = study.rows["weight"], study.rows["count"]
+    kish = weight.sum() ** 2 / (weight**2 / count).sum()
     return effective_sample_size(kish, result.first_stage.estimate)
 
 
 def _describe(study: Study, keep: np.ndarray) -> pd.DataFrame:
-    chunk, design = study.dataset.chunk, study.designs["p"]
-    x, masses = chunk.columns["p"][:, 1:], np.stack([keep, ~keep]) * chunk.mass
-    with np.errstate(all="ignore"):
-        means, squares = (masses @ x**k / masses.sum(axis=1, keepdims=True) for k in (1, 2))
-        difference = (means[0] - means[1]) / np.sqrt((squares - means**2).mean(axis=0))
-    kept, excluded = means + design.centre[1:]
-    table = pd.DataFrame({"kept": kept, "excluded": excluded, "smd": difference}, design.names[1:])
-    return table.rename_axis("variable")
+    table = study.with_columns(lambda _: {"kept": keep}).balance("kept", design="predictors")
+    names = {"mean_1_before": "kept", "mean_0_before": "excluded", "smd_before": "smd"}
+    return table.iloc[:-1][list(names)].rename(columns=names).rename_axis("variable")

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mest.data.design import Design
-from mest.data.table import MemoryTable, as_table
+from mest.aliases import Data
 from mest.iv.planning import power
 from mest.learners.task import Features, Predictor
 from mest.plots import curves, intervals
 from mest.results.deferred import Deferred
-from mest.study.effect import Effect
+from mest.study import Design, Effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,16 +67,12 @@ class Exclusion(Effect):
         """The predictors' means among those kept and excluded, and the standardised difference."""
         return self._description().copy()
 
-    def predict(self, new_rows: Any) -> pd.Series:
+    def predict(self, new_rows: Data) -> pd.Series:
         """Whether each new row would be kept by at least half of the folds' models."""
-        table, design = as_table(new_rows), self._design
-        matrix = design.matrix_of(table)
-        raw = None if design.is_formula else lambda: next(table.batches(design.sources))
-        features = Features(matrix, design, raw)
+        features = Features.of_new_rows(new_rows, self._design)
         ballots = zip(self._voters, self.thresholds, strict=True)
         votes = np.mean([score(features) >= threshold for score, threshold in ballots], axis=0)
-        assert isinstance(table, MemoryTable)
-        return pd.Series(votes >= 0.5, table.index, name="kept")
+        return pd.Series(votes >= 0.5, self._design.frame_of(new_rows).index, name="kept")
 
     def _footing(self) -> list[str]:
         full = self.on_full

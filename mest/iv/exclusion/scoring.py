@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mest.engine.rows import Chunk
+from mest.aliases import Row
 from mest.iv.discontinuity.estimator import basis
-from mest.learners.adapter import as_learner
-from mest.learners.glm import GLM
+from mest.learners import GLM
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
-from mest.learners.task import Features, Predictor, Task
+from mest.learners.task import Features, Predictor
 from mest.storage import Stored
-from mest.study.rows import Study
+from mest.study import Nuisance, Study
 
 _GRID_SIZE = 100
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit
-_CLIP = 0.05
+_CLIP = 0.05  # the score only ranks rows, so steadiness matters more than a little bias
 
 
 def is_causal_forest(learner: Any) -> bool:
@@ -41,48 +40,40 @@ class _CausalScore(Stored):
         return vars(self)
 
 
-class Scorer:
-    """Estimates the instrument's effect on treatment given the predictors, the design "p"."""
+def train_score(study: Study, learner: Any, positions: np.ndarray, seed: int) -> Predictor:
+    """The instrument's effect on treatment given the predictors, learnt from some rows alone."""
+    rows = study.rows.take(positions)
+    if is_causal_forest(learner):
+        x = study.features("predictors").take(positions).frame("encoded").to_numpy()
+        weights = rows["weight"] * (rows["count"].sum() / rows["weight"].sum())
+        with blaming(learner, "as the compliance model"):
+            model = fitted_copy(learner, (x, rows["z"], rows["d"]), weights, seed)
+        return _CausalScore(model, len(positions))
+    pseudo = np.zeros(len(study.rows["z"]))
+    pseudo[positions] = _pseudo_outcome(study, rows, positions, seed)
+    learner = _forest(rows["count"]) if learner is None else learner
+    compliance = Nuisance("compliance", learner=learner, design="predictors")
+    return study.with_columns(lambda _: {"compliance": pseudo}).train(compliance, positions, seed)
 
-    def __init__(self, study: Study, learner: Any) -> None:
-        self.dataset, self.chunk, self.learner = study.dataset, study.dataset.chunk, learner
-        self.treatment = Task("treatment", study.dataset, "p", study.designs["p"], "d", True)
-        self.instrument = Task("instrument", study.dataset, "x", study.designs["x"], "z", True)
-        self.features = self.treatment.features
 
-    def fit(self, rows: np.ndarray, seed: int) -> Predictor:
-        """A score learnt from the rows at these positions, and from no others."""
-        columns = self.chunk.columns
-        if is_causal_forest(self.learner):
-            data = self.features.take(rows).frame("encoded").to_numpy()
-            data = data, columns["z"][rows], columns["d"][rows]
-            with blaming(self.learner, "as the compliance model"):
-                model = fitted_copy(self.learner, data, self.treatment.weights(rows), seed)
-            return _CausalScore(model, len(rows))
-        pseudo = np.zeros(len(self.chunk))
-        pseudo[rows] = self._pseudo_outcome(rows, seed)
-        dataset = self.dataset.with_columns(lambda _: {"pseudo": pseudo})
-        task = Task("compliance", dataset, "p", self.features.design, "pseudo", False)
-        learner = _forest(self.chunk.count[rows]) if self.learner is None else self.learner
-        return as_learner(learner)._fit(task, rows, seed)
+def _pseudo_outcome(study: Study, rows: Row, positions: np.ndarray, seed: int) -> np.ndarray:
+    """m1 - m0 + (z - e)(d - m) / (e (1 - e)), whose conditional mean is the compliance."""
 
-    def _pseudo_outcome(self, rows: np.ndarray, seed: int) -> np.ndarray:
-        """The doubly robust score of the first stage, whose conditional mean is the compliance."""
-        z, d = (self.chunk.columns[key][rows] for key in "zd")
-        own = self.features.take(rows)
-        without, encouraged = (
-            _HELPER._fit(self.treatment, rows[z == a], seed)(own) for a in (0, 1)
-        )
-        if "k" in self.chunk.columns:
-            # At a cutoff, a row's part in the local linear jump takes the inverse weight's place.
-            terms, kernel = _regressors(self.chunk.take(rows), with_covariates=False)
-            gram = (terms.T * kernel * self.chunk.mass[rows]) @ terms / self.chunk.mass[rows].sum()
-            contrast = kernel * (terms @ np.linalg.pinv(gram, hermitian=True)[0])
-        else:
-            e = _HELPER._fit(self.instrument, rows, seed)(self.instrument.features.take(rows))
-            e = e.clip(_CLIP, 1 - _CLIP)
-            contrast = (z - e) / (e * (1 - e))
-        return encouraged - without + contrast * (d - np.where(z, encouraged, without))
+    def predicted(response: str, design: str, arm: int | None = None) -> np.ndarray:
+        nuisance = Nuisance(response, arm=arm, learner=_HELPER, design=design)
+        return study.train(nuisance, positions, seed)(study.features(design).take(positions))
+
+    z, d = rows["z"], rows["d"]
+    without, encouraged = (predicted("d", "predictors", arm) for arm in (0, 1))
+    if "k" in rows:
+        # At a cutoff, a row's part in the local linear jump takes the inverse weight's place.
+        terms, kernel = _regressors(rows, with_covariates=False)
+        gram = (terms.T * kernel * rows["weight"]) @ terms / rows["weight"].sum()
+        contrast = kernel * (terms @ np.linalg.pinv(gram, hermitian=True)[0])
+    else:
+        e = predicted("z", "x").clip(_CLIP, 1 - _CLIP)
+        contrast = (z - e) / (e * (1 - e))
+    return encouraged - without + contrast * (d - np.where(z, encouraged, without))
 
 
 def _forest(counts: np.ndarray) -> Any:
@@ -97,9 +88,8 @@ def _forest(counts: np.ndarray) -> Any:
     return ExtraTreesRegressor(64, min_weight_fraction_leaf=share, n_jobs=jobs)
 
 
-def _regressors(chunk: Chunk, with_covariates: bool = True) -> tuple[np.ndarray, Any]:
+def _regressors(columns: Row, with_covariates: bool = True) -> tuple[np.ndarray, Any]:
     """The first stage's regressors, the instrument first and all of one size, and its kernel."""
-    columns = chunk.columns
     others = columns["x"] if with_covariates else columns["x"][:, :1]
     if "k" in columns:
         others = np.column_stack([others, *basis(columns["u"], columns["z"])[2:]])
@@ -114,20 +104,21 @@ def threshold_grid(scores: np.ndarray) -> np.ndarray:
     return np.append(-np.inf, np.linspace(scores.min(), scores.max(), _GRID_SIZE))
 
 
-def effective_sizes(chunk: Chunk, scores: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def effective_sizes(columns: Row, scores: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """For each threshold, the rows kept times the square of their adjusted first stage.
 
     A first stage that is negative, or that the rows kept cannot identify, earns nothing.
     """
-    terms, kernel = _regressors(chunk)
-    augmented, weight = np.column_stack([terms, chunk.columns["d"]]), chunk.mass * kernel
+    terms, kernel = _regressors(columns)
+    augmented, weight = np.column_stack([terms, columns["d"]]), columns["weight"] * kernel
+    sampling = columns["weight"] / columns["count"]
     level = np.searchsorted(grid, scores, "right") - 1
     gram, totals = np.zeros((augmented.shape[1],) * 2), np.zeros(2)
     sizes = np.zeros(len(grid))
     for step in np.unique(level)[::-1]:
         rows = level == step
         gram += (augmented[rows].T * weight[rows]) @ augmented[rows]
-        totals += chunk.mass[rows].sum(), chunk.mass[rows] @ chunk.weight[rows]
+        totals += columns["weight"][rows].sum(), columns["weight"][rows] @ sampling[rows]
         # What is left of the instrument's products once the other regressors are taken out.
         projection = gram[0, 1:-1] @ np.linalg.pinv(gram[1:-1, 1:-1], 1e-11, hermitian=True)
         spread, *_, moved = gram[0] - projection @ gram[1:-1]

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.data.design import Design
-from mest.learners.regression import Regressions
+from mest.aliases import Row, Theta
+from mest.learners.regression import Regression
+from mest.study import Design
 
 STRATA = 5
 
@@ -43,10 +44,20 @@ def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
     return {part: every[part] for part in parts if every[part] is not None}
 
 
-def psi(models: Regressions, theta: Any, row: Any) -> dict[str, Any]:
-    """The equations of whichever parts theta has."""
+def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
+    """The equations of whichever parts theta has. With e the principal score and s the share:
+
+    arms          (z, 1 - z) (v - means), for v the outcome and the treatment
+    tsls          (x, z) u, where u = y - x @ gamma - d beta
+    as_treated    (x, d) u; and per_protocol, the same in the rows where d = z
+    score         z x (d - e)
+    principal     z (d - s), z d (y - complier), and (1 - z)(y e / s - control)
+    assisted      least squares in the treated and, weighted by e / s, in the controls; their gap
+    cells         1[cell] (1, y) - (share, total), for each stratum's three cells
+    """
     y, d, z, x = (row[key] for key in "ydzx")
     treated = z * d
+    model: Any = score  # which no part reads if it is None
 
     def regression(own: Any, instrument: Any, inside: Any = 1.0) -> Any:
         residual = inside * (y - x @ own[:-1] - d * own[-1])
@@ -54,7 +65,7 @@ def psi(models: Regressions, theta: Any, row: Any) -> dict[str, Any]:
 
     def control_weight(share: Any) -> Any:
         # share is the complier share less one, so that starting from zero divides by one.
-        return (1 - z) * models.predict("score", theta, row) / (1 + share)
+        return (1 - z) * model.predict(theta.get("score"), row) / (1 + share)
 
     def principal(own: Any) -> Any:
         share, complier, control = own
@@ -87,7 +98,7 @@ def psi(models: Regressions, theta: Any, row: Any) -> dict[str, Any]:
         "tsls": lambda own: regression(own, z),
         "per_protocol": lambda own: regression(own, d, d == z),
         "as_treated": lambda own: regression(own, d),
-        "score": lambda own: models["score"].score(own, row),
+        "score": lambda own: model.score(own, row),
         "principal": principal,
         "assisted": assisted,
         "cells": cells,
@@ -95,12 +106,12 @@ def psi(models: Regressions, theta: Any, row: Any) -> dict[str, Any]:
     return {part: equations[part](own) for part, own in theta.items()}
 
 
-def arm_differences(theta: Any) -> Any:
+def arm_differences(theta: Theta) -> Any:
     """The intention-to-treat effect and the first stage."""
     return theta["arms"][:, 0] - theta["arms"][:, 1]
 
 
-def values(names: tuple[str, ...], equal_strata: bool, theta: Any) -> Any:
+def values(names: tuple[str, ...], equal_strata: bool, theta: Theta) -> Any:
     """The candidates; NaN where one is undefined."""
 
     def value(name: str) -> Any:

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice
+from mest.iv.synthetic.mean_squared_error import asymptotic_mse, biases, mse_weights
 from mest.plots import intervals
-from mest.results.combination import asymptotic_mse, biases, mse_weights
 from mest.results.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class Combination(Estimates):
 
 def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarray, dict[Any, str]]:
     """The places of the candidates to combine, the reference first, and why not the rest."""
-    labels, values, cov = list(candidates._layout.labels), candidates._values, candidates._cov
+    labels, values, cov = list(candidates.labels), candidates.vector, candidates.cov.to_numpy()
     if not candidates[reference].se > 0:
         raise InputError(
             f"The reference {reference!r} has no positive standard error. It may fit "
@@ -84,18 +83,17 @@ def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combi
     if not isinstance(estimates, Estimates):
         raise InputError("combine takes an Estimates; see mest.Estimates.from_values.")
     kept, left_out = distinct_candidates(estimates, reference)
-    values, cov = estimates._values[kept], estimates._cov[np.ix_(kept, kept)]
+    values, cov = estimates.vector[kept], estimates.cov.to_numpy()[np.ix_(kept, kept)]
     gaps = biases(values, cov, 0, bias == "shrunk")
-    weights = np.zeros(len(estimates._values))
+    weights = np.zeros(len(estimates.vector))
     weights[kept] = mse_weights(cov, gaps)
-    return estimates._as(
-        Combination,
+    combined = Estimates.from_values(weights[kept] @ values, asymptotic_mse(cov, gaps, 0))
+    return Combination.of(
+        combined.take(0, "synthetic"),
+        n=estimates.n,
+        n_dropped=estimates.n_dropped,
         variance_type=f"estimated mean squared error, from the {estimates.variance_type}",
-        _values=np.array([weights[kept] @ values]),
-        _cov=np.array([[asymptotic_mse(cov, gaps, 0)]]),
-        _layout=Layout.scalar("synthetic"),
-        _lineage=None,
         candidates=estimates,
-        weights=pd.Series(weights, estimates._layout.labels, name="weight"),
+        weights=pd.Series(weights, estimates.labels, name="weight"),
         left_out=left_out,
     )

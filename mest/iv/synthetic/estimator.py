@@ -4,27 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates
+from mest.aliases import Clusters, Covariates, Data, PerRow
 from mest.binding.functions import Static
-from mest.binding.layout import Layout
-from mest.engine.rows import Chunk
 from mest.errors import InputError, check_choice, check_count, listing, warn
 from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
-from mest.learners.folds import with_folds
-from mest.results.combination import biases, mse_weights
+from mest.iv.synthetic.mean_squared_error import biases, mse_weights
 from mest.results.estimates import Estimates, from_replicates
-from mest.results.lineage import resamples
-from mest.study.effect import IVResult, require_first_stage, scalar_first_stage, warn_if_weak
-from mest.study.rows import Options, binary_roles, prepare
-
-_BATCH_ELEMENTS = 2**18
+from mest.study import IVResult, Study
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,7 +37,7 @@ class SyntheticEffect(Combination, IVResult):
 
 
 def synthetic_cace(
-    data: Any,
+    data: Data,
     *,
     outcome: str,
     treatment: str,
@@ -57,9 +49,9 @@ def synthetic_cace(
     covariance: str = "sandwich",
     strata_weights: str = "complier",
     reps: int | None = None,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
     seed: int = 0,
@@ -84,13 +76,8 @@ def synthetic_cace(
     check_choice("covariance", covariance, ["sandwich", "bootstrap"])
     check_choice("strata_weights", strata_weights, ["complier", "equal"])
     check_choice("reference", reference, NEEDS)
-    asked = (
-        list(NEEDS)
-        if candidates is None
-        else [candidates]
-        if isinstance(candidates, str)
-        else candidates
-    )
+    asked = [candidates] if isinstance(candidates, str) else candidates
+    asked = list(NEEDS) if asked is None else asked
     for name in asked:
         check_choice("candidates", name, NEEDS)
     resampling = covariance == "bootstrap" or bias == "split"
@@ -100,18 +87,32 @@ def synthetic_cace(
     check_count("reps", reps, 20)
     if covariance == "bootstrap" and correction != "hc0":
         raise InputError("correction applies to the sandwich, not to covariance='bootstrap'.")
-    options = Options(cluster, weights, freq_weights, correction, missing)
-    roles = binary_roles(outcome, treatment, instrument)
-    study = prepare(data, roles, {"x": covariates}, options, "synthetic_cace")
+    study = Study(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
+        binary=True,
+        centre=True,
+        in_memory="synthetic_cace",
+    )
     names = [name for name in NEEDS if name in (*asked, reference)]
-    with study.explaining():
-        solved, left_out = stack.solve(study, names, strata_weights == "equal")
-    differences = solved.fit._derive(Static(arm_differences))
-    require_first_stage(differences._values[1], differences._errors[1], 1.0, study)
+    solved, left_out = stack.solve(study, names, strata_weights == "equal")
+    differences = solved.fit.derive(Static(arm_differences))
+    first_stage = study.first_stage(
+        differences.take(1, "first stage"),
+        remedy="The reference is then unreliable; see tsls(...).weak_iv_set().",
+    )
     _check_reference(reference, left_out)
     estimates = solved.estimates()
     if covariance == "bootstrap":
-        draws = np.concatenate([solved.refit(c) for c in _resamples(solved, reps, seed)])[:reps]
+        draws = np.concatenate([solved.refit(c) for c in study.resamples(reps, seed)])[:reps]
         shaky = ~(np.isfinite(draws).mean(axis=0) > 0.5)
         left_out |= dict.fromkeys(
             np.array(solved.names)[shaky].tolist(), "it fails in half the resamples or more"
@@ -124,17 +125,14 @@ def synthetic_cace(
     combined = combine(estimates, reference, bias="raw" if bias == "split" else bias)
     if bias == "split":
         combined = _split(solved, combined, reference, reps, seed)
-    first_stage = scalar_first_stage(differences._at([1], Layout.scalar("first stage")))
-    warn_if_weak(first_stage, "The reference is then unreliable; see tsls(...).weak_iv_set().")
-    return combined._as(
-        SyntheticEffect,
-        _layout=Layout.scalar(treatment),
+    return SyntheticEffect.of(
+        Estimates.of(combined).take(0, treatment),
         method="Synthetic estimate",
         estimand=f"The average effect of {treatment} on {outcome} among compliers, taking "
         f"{reference} as unbiased.",
         first_stage=first_stage,
         fit=solved.fit,
-        itt=differences._at([0], Layout.scalar("intention to treat")),
+        itt=differences.take(0, "intention to treat"),
         candidates=estimates,
         weights=combined.weights,
         left_out=left_out | combined.left_out,
@@ -146,25 +144,17 @@ def _check_reference(reference: str, left_out: dict[str, str]) -> None:
         raise InputError(f"{reference!r} cannot be the reference: {left_out[reference]}.")
 
 
-def _resamples(solved: stack.Solved, reps: int, seed: int) -> Any:
-    assert solved.fit._lineage is not None
-    chunk: Chunk = solved.fit._lineage.resampled_rows()
-    return resamples(chunk, reps, seed, _BATCH_ELEMENTS // len(chunk))
-
-
 def _split(
     solved: stack.Solved, raw: Combination, reference: str, reps: int, seed: int
 ) -> Combination:
     """Weight each half's candidates as the other half's differences suggest."""
     kept, _ = distinct_candidates(raw.candidates, reference)
-    cov = raw.candidates._cov[np.ix_(kept, kept)]
-    chunk = with_folds(solved.study.dataset, 2, seed).chunk
+    cov = raw.candidates.cov.to_numpy()[np.ix_(kept, kept)]
+    rows = solved.study.with_folds(2, seed).rows
 
     def crossed(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # A resampled row stays in its half, so that no copy of it lands in the other.
-        halves = np.stack(
-            [solved.refit(counts * (chunk.columns["fold"] == h))[:, kept] for h in (0, 1)], 1
-        )
+        halves = np.stack([solved.refit(counts * (rows["fold"] == h))[:, kept] for h in (0, 1)], 1)
         estimates, weights = np.full(len(counts), np.nan), np.zeros((len(counts), len(kept)))
         for number, pair in enumerate(halves):
             if (usable := np.isfinite(pair).all(axis=0))[0]:
@@ -178,20 +168,15 @@ def _split(
                 )
         return estimates, weights
 
-    batches = list(_resamples(solved, reps + 1, seed))
-    batches[0][0] = chunk.count  # the data itself rides in the first batch, to share a compilation
+    batches = list(solved.study.resamples(reps + 1, seed))
+    batches[0][0] = rows[
+        "count"
+    ]  # the data itself rides in the first batch, to share a compilation
     estimates, weights = (np.concatenate(part) for part in zip(*map(crossed, batches), strict=True))
     if np.isnan(estimates[0]):
         raise InputError(f"{reference!r} has no fit in one half of the rows; use bias='raw'.")
-    spread = from_replicates(
-        replace(raw, _values=estimates[:1]), estimates[1 : reps + 1, None], "refit"
-    )
+    moved = raw.linear([[0.0]], plus=estimates[0])  # on the same rows, with another value
+    spread = from_replicates(moved, estimates[1 : reps + 1, None], "refit")
     average = pd.Series(0.0, raw.weights.index, name="weight")
     average.iloc[kept] = weights[0]
-    return replace(
-        raw,
-        _values=estimates[:1],
-        _cov=spread._cov,
-        variance_type=spread.variance_type,
-        weights=average,
-    )
+    return Combination.of(spread, candidates=raw.candidates, weights=average, left_out=raw.left_out)

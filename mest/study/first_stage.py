@@ -1,0 +1,115 @@
+"""The instrument's effect on the treatment, and how strong it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mest.errors import IdentificationError, InputError, warn
+from mest.results.estimates import Estimates
+from mest.results.wald import correlation
+
+WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
+# What the solver's tolerance can leave of a zero: of the treatment's range, and in standard errors.
+_ZERO, _ZERO_IN_ERRORS = 1e-12, 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FirstStage(Estimates):
+    """The instrument's effect on the treatment.
+
+    Attributes:
+        f_statistic: The robust F statistic, on the fit's own kind of variance. With several
+            treatments, a Series. It is NaN, with a warning, if that variance does not allow it.
+        conditional_f: Sanderson and Windmeijer's F for each treatment given the others. With one
+            treatment it is `f_statistic`.
+    """
+
+    f_statistic: Any
+    conditional_f: Any
+    _why_no_f: str = ""
+
+    @property
+    def weak(self) -> bool:
+        """Whether any conditional F is below 10, or could not be computed."""
+        return not np.all(np.asarray(self.conditional_f) >= WEAK_F)
+
+    def warn_if_weak(self, remedy: str | None = None) -> Self:
+        """Warn below the usual threshold, or if there is no F to compare with it."""
+        if self._why_no_f:
+            warn(f"The first-stage F is undefined, so the instrument may be weak. {self._why_no_f}")
+        elif self.weak:
+            remedy = remedy or "Report .weak_iv_set() instead."
+            warn(
+                f"The instrument is weak. {self._strength()} Below {WEAK_F:.0f}, the estimate may "
+                f"be biased and its interval too short. {remedy}"
+            )
+        return self
+
+    def _strength(self) -> str:
+        if self._why_no_f:
+            return f"The first-stage F is undefined. {self._why_no_f}"
+        if np.ndim(self.f_statistic) == 0:
+            return f"First-stage F = {self.f_statistic:,.1f}."
+        each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
+        return f"Conditional first-stage F: {each}."
+
+    def _footing(self) -> list[str]:
+        return [super()._footing()[0], self._strength()]
+
+
+def f_statistic(coefficients: Estimates, df: int | None = None) -> tuple[float, str]:
+    """The Wald statistic over its degrees of freedom; or NaN, and why.
+
+    It is infinite only if the instruments determine the treatment exactly in every row.
+    """
+    if not coefficients._cov.any():
+        return np.inf, ""
+    try:
+        test = coefficients.test()
+    except IdentificationError:
+        return np.nan, _why_no_f(coefficients._cov)
+    return test.statistic / (df or test.df), ""
+
+
+NO_CLUSTERED_F = (
+    "The first stage fits each cluster's total exactly, as when the instrument is the cluster "
+    "itself, so it has no clustered variance. Judge its strength from a fit without cluster=."
+)
+
+
+def _why_no_f(cov: np.ndarray) -> str:
+    if np.isnan(cov).any():
+        return NO_CLUSTERED_F
+    if np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+        return "Two-way clustering gives it a negative variance. Judge it by clustering in one way."
+    return (
+        "Its covariance is singular: there are more instruments than clusters, or the treatment "
+        "does not vary at two or more of their levels. Merge such levels, or use fewer instruments."
+    )
+
+
+def scalar_first_stage(difference: Estimates) -> FirstStage:
+    """The first stage of one binary instrument."""
+    strength, why = f_statistic(difference) if difference._values.any() else (0.0, "")
+    return FirstStage.of(difference, f_statistic=strength, conditional_f=strength, _why_no_f=why)
+
+
+def require_first_stage(values: Any, errors: Any, unit: Any, treatment: str) -> None:
+    """Refuse a first stage that is zero to rounding, beside its error or the treatment's `unit`."""
+    if (np.abs(values) <= np.maximum(_ZERO_IN_ERRORS * np.nan_to_num(errors), _ZERO * unit)).all():
+        raise IdentificationError(
+            f"The first stage is zero: the instrument does not move {treatment!r} at all, "
+            "so the effect is not identified."
+        )
+
+
+def require_positive(first_stage: Estimates) -> None:
+    """Refuse an instrument that discourages treatment, for an analysis that names compliers."""
+    if first_stage.estimate < -_ZERO:
+        raise InputError(
+            f"The first stage is negative ({first_stage.estimate:.3g}): the instrument discourages "
+            "treatment, so compliers would be mislabelled. Use 1 minus the instrument."
+        )

@@ -1,0 +1,289 @@
+"""A study's nuisance models: its folds, their fitting, and what they predict."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mest.binding.functions import Static
+from mest.data.collinearity import no_overlap, require_full_rank, require_variation
+from mest.data.columns import check_binary
+from mest.data.dataset import cannot_stream
+from mest.errors import (
+    ConvergenceError,
+    IdentificationError,
+    InputError,
+    check_count,
+    suggestion,
+)
+from mest.fitting.loaded import solve_dataset
+from mest.learners.crossfit import cross_fit_models
+from mest.learners.folds import check_given_folds, check_nesting, inner_folds, with_folds
+from mest.learners.glm import GLM
+from mest.learners.regression import (
+    Models,
+    Regression,
+    fit_regressions,
+    model_scores,
+    report_rare,
+    starting_values,
+)
+from mest.learners.task import Features, Predictor, Task
+from mest.study.columns import WEIGHTS, Columns, Computed
+from mest.study.nuisances import Nuisance, check_names, learner_of
+from mest.study.rows import DESCRIBED, StudyRows
+
+T = TypeVar("T")
+
+_SMALLEST_PROBABILITY = 1e-15  # so that one confident miss does not make a log loss infinite
+
+
+class StudyModels(StudyRows):
+    """The part of `Study` that fits nuisance models."""
+
+    _folds: int | str
+    _seed: int
+    _split_seed: int | None = None  # once the folds are drawn
+    _nuisances: Mapping[str, Regression] = {}  # all that have been fitted
+    _stack: Models = ()  # those that are fitted again with each psi
+    _coefficients: Mapping[str, pd.Series] = {}  # on the centred designs
+    _tasks: tuple[Any, dict[tuple[str, str], Task]] = (None, {})  # with the rows that they are for
+
+    def _computed(self) -> Computed:
+        own = {name: np.asarray(values) for name, values in self._coefficients.items()}
+        predicted = {k: functools.partial(model.predict, own.get(k)) for k, model in self._stack}
+        return {**super()._computed(), **predicted}
+
+    @property
+    def is_cross_fitted(self) -> bool:
+        """Whether there is more than one fold."""
+        return self._folds != 1
+
+    @property
+    def nuisances(self) -> list[str]:
+        """The names of the nuisances that have been fitted, whose predictions are in each row."""
+        return list(self._nuisances)
+
+    @property
+    def propensity(self) -> str | None:
+        """The name of the nuisance that predicts a binary instrument, if there is one."""
+        found = (k for k, m in self._nuisances.items() if m.response == "z" and m.logistic)
+        return next(found, None)
+
+    def with_folds(self, count: int | None = None, seed: int | None = None) -> Self:
+        """The study with a `"fold"` in each row, by default from its own `folds` and `seed`.
+
+        Random folds keep clusters whole, and balance a binary instrument's arms.
+        """
+        folds, seed = self._folds if count is None else count, self._seed if seed is None else seed
+        dataset = self._dataset
+        if isinstance(folds, str):
+            check_given_folds(dataset, folds, len(self._fold_labels))
+        else:
+            by_arm = "z" in dataset.preview.chunk.columns and self.is_binary("z")
+            dataset = with_folds(dataset, folds, seed, by_arm)
+        return self._changed(_dataset=dataset, _folds=folds, _split_seed=seed)
+
+    def with_seed(self, seed: int) -> Self:
+        """The study with another seed for its learners, and for folds that are not yet drawn."""
+        return self._changed(_seed=seed, _split_seed=None if self._split_seed is None else seed)
+
+    def splits(self, repeats: int) -> list[Self]:
+        """The study with each of several random splits. `effect` takes a fit from each."""
+        check_count("repeats", repeats)
+        if repeats > 1 and (self._folds == 1 or isinstance(self._folds, str)):
+            raise InputError("repeats needs random splits, so folds must be a number above 1.")
+        if not self.is_cross_fitted:
+            return [self]
+        check_nesting(self._dataset, "x", self.designs["x"])
+        seeds = np.random.default_rng(self._seed).integers(2**31, size=repeats)
+        return [self.with_folds(seed=seed) for seed in seeds.tolist()]
+
+    def predict(self, nuisances: Mapping[str, Nuisance]) -> Self:
+        """The study with these nuisances' predictions in each row, to be treated as known.
+
+        They are cross-fitted if there are several folds, and otherwise fitted to all rows.
+        """
+        check_names(nuisances, {}, self._keys())
+        wanted = {name: self._regression(nuisance) for name, nuisance in nuisances.items()}
+        with self._explaining(wanted):
+            if self.is_cross_fitted:
+                return self._cross_fitted(nuisances, wanted)
+            fitted = self._with_stack(nuisances, wanted, lambda study: study._solved_alone())
+        known = fitted.with_columns(lambda rows: {name: rows[name] for name in nuisances})
+        return known._changed(_stack=self._stack)
+
+    def model(self, name: str) -> tuple[Regression, pd.Series | None]:
+        """A GLM nuisance that was fitted to all rows, and its coefficients if it is no constant.
+
+        Its `.predict(coefficients, row)` and `.score(coefficients, row)` can be used in a psi.
+        """
+        if name not in self._nuisances or self.is_cross_fitted:
+            raise InputError(f"No nuisance {name!r} was fitted to all the rows, with folds=1.")
+        model, coefficients = self._nuisances[name], self._coefficients.get(name)
+        if coefficients is not None and not self._centre:
+            own_units = self.designs[model.design].uncentring() @ coefficients.to_numpy()
+            coefficients = pd.Series(own_units, coefficients.index)
+        return model, coefficients
+
+    def losses(self) -> pd.DataFrame:
+        """Each nuisance's mean loss in the rows that it is for; held out, if cross-fitted."""
+
+        def totals(rows: Columns) -> np.ndarray:
+            sums = []
+            for name, model in self._nuisances.items():
+                observed, weight = rows[model.response], rows["weight"] * model.inside(rows)
+                if model.logistic:
+                    chance = np.where(observed, rows[name], 1 - rows[name])
+                    loss = -np.log(chance.clip(_SMALLEST_PROBABILITY))
+                else:
+                    loss = (observed - rows[name]) ** 2
+                sums.append([weight @ loss, weight.sum()])
+            return np.array(sums).reshape(-1, 2)
+
+        sums = self.total(totals)
+        metrics = ["log loss" if m.logistic else "squared error" for m in self._nuisances.values()]
+        table = {
+            "loss": sums[:, 0] / sums[:, 1],
+            "metric": metrics,
+            "held_out": self.is_cross_fitted,
+        }
+        return pd.DataFrame(table, pd.Index(self.nuisances, name="model"))
+
+    def train(self, nuisance: Nuisance, positions: np.ndarray, seed: int) -> Predictor:
+        """Fit a nuisance to the rows at some positions. Call the result on `features`."""
+        model, task = self._regression(nuisance), self._task(nuisance)
+        inside = np.ones(len(task.target), bool) & (model.inside(self.rows) != 0)
+        return learner_of(nuisance)._fit(task, positions[inside[positions]], seed)
+
+    def features(self, design: str = "x") -> Features:
+        """Every row's covariates as a learner takes them. `.take(positions)` gives some rows'."""
+        return Features.of_rows(self._dataset, design, self.designs[design])
+
+    def inner_folds(self, positions: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """A fold for each of the rows at some positions, as for tuning inside a training fold."""
+        return inner_folds(self._dataset, positions, count, seed)
+
+    def _task(self, nuisance: Nuisance) -> Task:
+        """Kept, so that each fit can start from what the last one found."""
+        if self._tasks[0] is not self._dataset:
+            self._tasks = self._dataset, {}
+        response, key = nuisance.response, nuisance.design
+        if (response, key) not in self._tasks[1]:
+            title = self._roles[response].title if response in self._roles else response
+            parts = self._dataset, key, self.designs[key], response, self.is_binary(response)
+            self._tasks[1][response, key] = Task(title, *parts)
+        return self._tasks[1][response, key]
+
+    def _keys(self) -> list[str]:
+        return [*self._dataset.preview.chunk.columns, *self._nuisances, *WEIGHTS]
+
+    def _regression(self, nuisance: Nuisance) -> Regression:
+        columns = self._dataset.preview.chunk.columns
+        responses = [key for key, values in columns.items() if values.ndim == 1]
+        for part, given, known in (
+            ("response", nuisance.response, responses),
+            ("design", nuisance.design, list(self.designs)),
+        ):
+            if given not in known:
+                raise InputError(
+                    f"A nuisance's {part} must be a key of the study's rows, and {given!r} is "
+                    f"none. {suggestion(given, known)}"
+                )
+        arm = () if nuisance.arm is None else (("z", nuisance.arm, True),)
+        if arm and not ("z" in responses and self.is_binary("z")):
+            values = np.unique(columns.get("z", [])).tolist()
+            check_binary("instrument", self.name("z"), values or None, remedy="")
+        return Regression(
+            nuisance.response, nuisance.design, self.is_binary(nuisance.response), arm
+        )
+
+    def _cross_fitted(
+        self, nuisances: Mapping[str, Nuisance], wanted: Mapping[str, Regression]
+    ) -> Self:
+        models = {name: (wanted[name], learner_of(nuisances[name])) for name in nuisances}
+        if not self._dataset.rows.in_memory and not all(
+            isinstance(m[1], GLM) for m in models.values()
+        ):
+            raise cannot_stream("A learner other than GLM()")
+        study = self if self._split_seed is not None else self.splits(1)[0]
+        count = len(self._fold_labels) if isinstance(study._folds, str) else study._folds
+        dataset, rare = cross_fit_models(
+            study._dataset, self.designs, models, count, study._split_seed or 0
+        )
+        report_rare(self._dataset, self._adjusting(), rare)
+        return study._changed(_dataset=dataset, _nuisances={**self._nuisances, **wanted})
+
+    def _with_stack(
+        self,
+        nuisances: Mapping[str, Nuisance],
+        wanted: Mapping[str, Regression],
+        run: Callable[[Self], T],
+    ) -> T:
+        """Call `run` on the study with these GLMs in its stack, penalised if that proves needed."""
+        ridges = {}
+        for name, nuisance in nuisances.items():
+            if not isinstance(learner := learner_of(nuisance), GLM):
+                raise InputError(
+                    f"folds=1 keeps the models in the stack, so they must all be GLM(). The {name} "
+                    "model is not; cross-fit it, as with folds=5."
+                )
+            ridges[name] = learner.ridge
+
+        def with_models(models: Mapping[str, Regression]) -> T:
+            return run(
+                self._changed(
+                    _nuisances={**self._nuisances, **models},
+                    _stack=(*self._stack, *models.items()),
+                    _coefficients={**self._coefficients, **starting_values(models, self.designs)},
+                )
+            )
+
+        result, _, rare = fit_regressions(self._dataset, self.designs, wanted, with_models, ridges)
+        report_rare(self._dataset, self._adjusting(), rare)
+        return result
+
+    def _stack_start(self) -> dict[str, pd.Series]:
+        return {k: self._coefficients[k] for k, model in self._stack if model.constant is None}
+
+    def _solved_alone(self) -> Self:
+        """The study with its stack's own equations solved."""
+        if not (start := self._stack_start()):
+            return self
+        return self._solved(
+            solve_dataset(self._dataset, Static(model_scores, (self._stack,)), start)
+        )
+
+    def _solved(self, theta: Any) -> Self:
+        found = {k: pd.Series(theta[k], start.index) for k, start in self._stack_start().items()}
+        return self._changed(_coefficients={**self._coefficients, **found})
+
+    def _adjusting(self) -> dict[str, Any]:
+        return {key: design for key, design in self.designs.items() if key != DESCRIBED}
+
+    @contextlib.contextmanager
+    def _explaining(self, models: Mapping[str, Regression] | None = None) -> Iterator[None]:
+        """Put a solver's failure in terms of the user's columns, where they are its cause."""
+        try:
+            yield
+        except (ConvergenceError, IdentificationError) as error:
+            dataset, models = self._dataset, models or {}
+            for key in {"x", *(model.design for model in models.values())}:
+                require_full_rank(dataset, key, self.designs[key])
+            for key, role in self._roles.items():
+                if role.is_vector:
+                    require_variation(dataset, self.designs["x"], key, role.title, role.names, True)
+            runaways = getattr(error, "parameters", ())
+            for name, model in models.items():
+                failed = any(label.startswith((f"{name}[", f"{name}.")) for label in runaways)
+                if failed and model.response == "z":
+                    design = self.designs[model.design]
+                    raise no_overlap(
+                        dataset, model.design, design, self.name("z"), error
+                    ) from error
+            raise
