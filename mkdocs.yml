@@ -24,6 +24,7 @@ nav:
   - Getting started: index.md
   - Your own estimator:
       - Writing a ψ: psi.md
+      - Your own IV estimator: own-estimator.md
       - Inference: inference.md
       - Verifying a formula: verify.md
       - Simulation studies: simulation.md
