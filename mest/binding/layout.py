@@ -89,7 +89,7 @@ def describe(tree: Any, root: str = "theta") -> tuple[Layout, list[Any]]:
 
 def _labels(name: str, leaf: Any, root: str) -> list[str]:
     if isinstance(leaf, pd.Series):
-        return [f"{name}[{label}]" if name else str(label) for label in leaf.index]
+        return [f"{name}[{label}]" if name else str(label) for label in leaf.index.tolist()]
     if isinstance(leaf, pd.DataFrame):
         return [f"{name or root}[{i}, {j}]" for i in leaf.index for j in leaf.columns]
     if not np.shape(leaf):

@@ -58,6 +58,10 @@ def _log_likelihood(family: str, link: str, eta: Any, y: Any, alpha: Any) -> Any
     return ways + y * (log_mu + jnp.log(alpha)) - (y + size) * jnp.log1p(alpha * mu)
 
 
+# In eta and alpha. jit keeps the trace, which for a probit takes longer than a small fit does.
+_slopes = jax.jit(jax.grad(_log_likelihood, (2, 4)), static_argnums=(0, 1))
+
+
 def glm(
     y: Variable,
     x: Variables,
@@ -113,11 +117,9 @@ def glm(
         return assemble(residual, residual**2 - mu - own[-1] * mu**2, theta, row)
 
     def scores(own: Any, theta: Any, row: Any) -> Any:
-        def objective(eta: Any, alpha: Any) -> Any:
-            return _log_likelihood(family, chosen, eta, read(y, theta, row), alpha)
-
         alpha = own[-1] if free_alpha else float(dispersion or 1)
-        in_eta, in_alpha = jax.grad(objective, (0, 1))(predictor(own, theta, row), alpha)
+        eta = predictor(own, theta, row)
+        in_eta, in_alpha = _slopes(family, chosen, eta, read(y, theta, row), alpha)
         return assemble(in_eta, in_alpha, theta, row)
 
     def start(shape_of: Shapes) -> pd.Series:

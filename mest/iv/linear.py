@@ -25,6 +25,7 @@ from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_st
 _METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
 _TITLES = {"d": "treatment", "z": "instrument"}
 _ROUNDING = 1e-12  # of a variable's range, below which a residual is no more than that
+_SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -201,9 +202,7 @@ def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
     psi, init = Static(_projections, (tuple(which),)), _for_each(study, which, zeros)
     fit = study.fit(psi, init, n_parameters=sum(map(len, zeros.values())))
     places = np.concatenate([own["instrument"] for own in fit.positions.values()])
-    responses = study.names("y") + study.names("d")
-    labels = pd.MultiIndex.from_product([[responses[j] for j in which], study.names("z")])
-    return fit, fit.take(places, labels)
+    return fit, fit.take(places)
 
 
 def _first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
@@ -217,20 +216,25 @@ def _first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
             raise
         fit, slopes = _project(study.with_correction("hc0"), which)
         slopes, why_no_f = slopes.without_variance(), str(error)
-    for name, spread in zip(treatments, study.spread("d"), strict=True):
-        own = slopes[[(name, z) for z in instruments]]
-        require_first_stage(own.vector, own.se, spread / study.spread("z"), name)
-        if _fits_each_cluster(study, fit, name, spread) and own.se.any():
+    places = np.arange(len(slopes.vector)).reshape(len(treatments), -1)
+    each_treatments = [slopes.take(own, instruments) for own in places]
+    of_instruments = study.spread("z")
+    for name, own, spread in zip(treatments, each_treatments, study.spread("d"), strict=True):
+        require_first_stage(own.vector, own.se, spread / of_instruments, name)
+        clustered = study.n_clusters and own.se.any()
+        if clustered and _fits_each_cluster(fit, name, spread * of_instruments):
             why_no_f = why_no_f or NO_CLUSTERED_F
     first = list(fit.estimate.values())
-    plain = [f_statistic(slopes[[(name, z) for z in instruments]]) for name in treatments]
+    plain = [f_statistic(own) for own in each_treatments]
     conditional = _conditional_f(study, first, slopes) if len(treatments) > 1 else plain
     f, conditional_f = (
         pd.Series([np.nan if why_no_f else value for value, _ in each], treatments)
         for each in (plain, conditional)
     )
-    if len(treatments) == 1:
-        slopes = slopes.relabel(instruments) if instruments[1:] else slopes.take(0, instruments[0])
+    if len(treatments) > 1:
+        slopes = slopes.relabel(pd.MultiIndex.from_product([treatments, instruments]))
+    else:
+        slopes = each_treatments[0] if len(instruments) > 1 else slopes.take(0, instruments[0])
         f, conditional_f = float(f.iloc[0]), float(conditional_f.iloc[0])
     why_no_f = why_no_f or next((cause for _, cause in conditional if cause), "")
     return first, FirstStage.of(
@@ -238,13 +242,13 @@ def _first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
     )
 
 
-def _fits_each_cluster(study: Study, fit: Fit, treatment: str, spread: float) -> bool:
+def _fits_each_cluster(fit: Fit, treatment: str, units: np.ndarray) -> bool:
     """Whether the instruments' equations add up to zero in every cluster.
 
     With other covariates the variance is then not zero, but only their imbalance is in it.
     """
     sums = np.sqrt(np.abs(np.diag(fit.meat)[fit.positions[str(treatment)]["instrument"]]))
-    return bool(study.n_clusters and (sums < 1e3 * _ROUNDING * spread * study.spread("z")).all())
+    return bool((sums < _SUMMED_ROUNDING * units).all())
 
 
 def _conditional_f(study: Study, first: list[Theta], slopes: Estimates) -> list[tuple[float, str]]:
