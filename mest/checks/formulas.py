@@ -17,6 +17,9 @@ from mest.errors import InputError, check_between, check_count
 from mest.results.estimates import Estimates, available
 from mest.results.lineage import Lineage
 
+_CANCELLATION = 1e-12  # of a row's largest entry, what is left of one that is zero by cancellation
+_SMALL_CORRELATION = 1e-3  # below which a covariance is compared absolutely, not relatively
+
 
 def gradient(
     f: Callable[[Any], Any],
@@ -82,8 +85,7 @@ def _derivative(
         elif point is centre:
             raise InputError("f or its derivative is NaN or infinite at `at`. Check elsewhere.")
     slopes = np.array(exact)
-    # Rounding, in an entry that is zero only by cancellation.
-    floor = 1e-12 * (np.abs(slopes) * scale).max(axis=2, keepdims=True) / scale
+    floor = _CANCELLATION * (np.abs(slopes) * scale).max(axis=2, keepdims=True) / scale
     rivals = {} if scalar else {"the matrix is transposed": slopes.transpose(0, 2, 1)}
     return compare(
         slopes.reshape(len(slopes), -1),
@@ -93,7 +95,7 @@ def _derivative(
         layout.labels
         if scalar
         else pd.MultiIndex.from_product([bound.result.labels, layout.labels]),
-        f"at {len(slopes)} point{'s' * (len(slopes) > 1)}",
+        "at 1 point" if len(slopes) == 1 else f"at {len(slopes)} points",
         {slip: values.reshape(len(slopes), -1) for slip, values in rivals.items()},
         n,
     )
@@ -182,7 +184,7 @@ def variance(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     return compare(
         entries(exact),
         theirs[None],
-        entries(1e-3 * rtol * np.outer(spread, spread)),
+        entries(_SMALL_CORRELATION * rtol * np.outer(spread, spread)),
         rtol,
         pd.MultiIndex.from_product([list(labels)] * 2) if whole else labels,
         f"against the {result.variance_type}",

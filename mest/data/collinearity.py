@@ -14,7 +14,8 @@ from mest.errors import ConvergenceError, IdentificationError, listing
 
 _DETERMINED = 1e-11  # a column's unexplained share of its sum of squares that is only rounding
 _RIDGE = 1e-14  # lets collinear columns be regressed on
-_FIRST_ROWS = 1000
+_FIRST_ROWS = 1000  # tried first, since what varies in these varies in all
+_INVOLVED = 1e-5  # a standardised coefficient that is more than the ridge's rounding
 
 
 class _Gram:
@@ -42,7 +43,7 @@ class _Gram:
     def determining(self, column: int, on: np.ndarray) -> list[str]:
         """Among the columns `on`, which together determine a column, the terms that it takes."""
         sizes = np.abs(self.regress([column], on)[0][:, 0])
-        return [t for t in dict.fromkeys(self.terms[on][sizes > 1e-5]) if t != INTERCEPT]
+        return [t for t in dict.fromkeys(self.terms[on][sizes > _INVOLVED]) if t != INTERCEPT]
 
     def first_redundant(self) -> int | None:
         """The first column that the ones before it determine."""

@@ -18,8 +18,10 @@ from mest.errors import InputError, listing
 from mest.storage import Stored
 
 INTERCEPT = "Intercept"
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 2000  # beyond which a dense Jacobian takes minutes and gigabytes
 _SLAB_ROWS = 2000  # not a power of two, whose strides would collide in the cache
+_PLAUSIBLE_LEVELS = 12  # numbers as text with more values than this are hardly categories
+_NEARLY_ALL = 0.8  # a share that makes the rest exceptions
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def levels_of(name: Any, column: Any) -> list[Any]:
     levels = distinct(column)
     if levels is not None and not is_numeric(column) and kind_of(column) == "text":
         parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
-        if len(levels) > 12 and parsed.notna().mean() > 0.8 and not (parsed % 1 == 0).all():
+        mostly_numbers = parsed.notna().mean() > _NEARLY_ALL
+        if len(levels) > _PLAUSIBLE_LEVELS and mostly_numbers and not (parsed % 1 == 0).all():
             odd = [level for level, bad in zip(levels, parsed.isna(), strict=True) if bad]
             raise InputError(
                 f"Column {name!r} holds numbers as text{f', and {listing(odd, 3)}' if odd else ''}"
@@ -216,7 +219,7 @@ def dominant(values: np.ndarray) -> float | None:
     """The value that nearly all rows have, if there is one, as with a count of rare events."""
     some = values[:: max(1, len(values) // 1000)]
     usual = np.partition(some, len(some) // 2)[len(some) // 2]
-    return float(usual) if (some == usual).mean() > 0.8 else None
+    return float(usual) if (some == usual).mean() > _NEARLY_ALL else None
 
 
 def middle(values: np.ndarray) -> float:

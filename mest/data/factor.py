@@ -29,9 +29,10 @@ from mest.storage import Stored
 # What the rows that a formula learns from are.
 Scope = Literal["memory", "whole files", "sample of files"]
 
-_PROBE_ROWS = 200
+_PROBE_ROWS = 200  # on which a term is tried for whether it reads other rows
 # Where the last digits of a long integer matter.
 _EXACT = ast.Mod | ast.FloorDiv | ast.Sub | ast.Compare | ast.Attribute
+_ROUNDING = 1e-9  # by which a term may differ when it is worked out in other batches
 
 
 @contextlib.contextmanager
@@ -293,5 +294,5 @@ def _agree(first: Any, second: Any) -> bool:
         return False
     first, second = first[~pd.isna(first)], second[~pd.isna(second)]
     if pd.api.types.infer_dtype(np.append(first, second)) in ("floating", "mixed-integer-float"):
-        return np.allclose(first.astype(float), second.astype(float), rtol=1e-9, atol=0)
+        return np.allclose(first.astype(float), second.astype(float), rtol=_ROUNDING, atol=0)
     return bool((first == second).all())

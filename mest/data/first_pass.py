@@ -15,8 +15,8 @@ from mest.data.sampling import Sampling
 from mest.data.table import Batch
 from mest.randomness import row_generator
 
-MOST_LEVELS = 2000
-SAMPLE_ROWS = 2**17
+MOST_LEVELS = 2000  # a column with more values is a quantity or an identifier
+SAMPLE_ROWS = 2**17  # held in memory from files, for starting values, knots and screening
 _QUANTILES = np.linspace(0, 1, 4 * MOST_LEVELS + 1)
 
 

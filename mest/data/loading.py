@@ -24,7 +24,7 @@ from mest.errors import InputError, MestError, warn
 
 Encoder = Callable[[Batch], dict[Any, np.ndarray]]
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # within the usual 20 to 50 (Cameron and Miller, 2015)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from mest.data.table import Batch
 from mest.errors import InputError
 from mest.storage import Stored
 
-_MADE_UP_ROWS = 500
+_MADE_UP_ROWS = 500  # enough to place any usual number of knots
 
 
 class StoredFormula(Stored):

@@ -11,15 +11,17 @@ import numpy as np
 
 from mest.engine.newton import Point
 
-_FLAT = 1e-9
-_HALVINGS = 30
+_FLAT = 1e-9  # a curvature, free of units, that is no more than rounding
+_HALVINGS = 30  # of a step, by which it is a billionth of its length
+_ASYMMETRY = 1e-8  # what rounding can leave in a Hessian, free of units
+_NEAR_THE_TOP = 1e-3  # of psi's typical size, from where Newton's method is safe
 
 
 def _curvatures(slope: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The eigenvalues and directions of a Hessian, free of units; None if it is no Hessian."""
     size = np.sqrt(np.abs(np.diag(slope)))
     scaled = slope / np.outer(size, size)
-    if not np.isfinite(scaled).all() or not np.allclose(scaled, scaled.T, atol=1e-8):
+    if not np.isfinite(scaled).all() or not np.allclose(scaled, scaled.T, atol=_ASYMMETRY):
         return None
     strengths, directions = np.linalg.eigh(scaled)
     return strengths, directions / size[:, None]
@@ -38,7 +40,7 @@ def climb(evaluate: Callable[[np.ndarray], Point], theta: np.ndarray, max_steps:
     for _ in range(max_steps):
         if (found := _curvatures(point.slope)) is None:
             break
-        if (np.abs(point.value) < 1e-3 * point.scale).all() and not is_saddle(point):
+        if (np.abs(point.value) < _NEAR_THE_TOP * point.scale).all() and not is_saddle(point):
             break
         strengths, directions = found
         step = (

@@ -11,6 +11,10 @@ from mest.engine.newton import Point
 from mest.engine.stages import CONDITION_LIMIT, Stage, balance, invert, one_stage
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 
+_COLLAPSED = 1e-6  # of the Jacobian at the start, below which a direction has gone flat
+_RAN_AWAY = 0.2  # of the furthest that any parameter went, from which one is named too
+INVOLVED = 1e-4  # a loading on a singular direction that is more than rounding
+
 
 class RunawayError(ConvergenceError):
     """Some parameters went off towards infinity."""
@@ -73,9 +77,9 @@ def _runaway(start_slope: np.ndarray, relative_slope: np.ndarray, theta: np.ndar
     """The parameters that have travelled along directions in which the Jacobian collapsed."""
     units = balance(start_slope)[1]
     _, strengths, directions = np.linalg.svd(relative_slope * units / units[:, None])
-    collapsed = directions[strengths < 1e-6]
+    collapsed = directions[strengths < _COLLAPSED]
     travelled = np.abs(collapsed.T @ (collapsed @ (theta / units)))
-    return np.asarray(travelled > 0.2 * travelled.max())
+    return np.asarray(travelled > _RAN_AWAY * travelled.max())
 
 
 def unidentified(slope: np.ndarray, parameters: Sequence[str]) -> IdentificationError:
@@ -91,8 +95,9 @@ def unidentified(slope: np.ndarray, parameters: Sequence[str]) -> Identification
     _, strengths, directions = np.linalg.svd(rows[:, None] * slope * columns)
     null = directions[strengths <= max(100 / CONDITION_LIMIT, strengths[-1])]
     loading = np.sqrt((null**2).sum(axis=0))
+    involved = _pick(parameters, loading > INVOLVED * loading.max())
     return IdentificationError(
-        f"{listing(_pick(parameters, loading > 1e-4 * loading.max()))} cannot be told apart: the "
-        "columns are collinear, or too ill-conditioned to solve in float64. Drop one of them, or "
-        "centre variables before taking their powers."
+        f"{listing(involved)} cannot be told apart: the columns are collinear, or too "
+        "ill-conditioned to solve in float64. Drop one of them, or centre variables before taking "
+        "their powers."
     )

@@ -20,6 +20,8 @@ from mest.errors import ConvergenceError, IdentificationError, listing
 
 # The first step's W: a matrix R with W = R'R, or a model f with W = inv(mean f f').
 Weighting = np.ndarray | Model
+_CONSTANT = 1e-7  # of its terms' size, below which an equation does not vary between rows
+_GOOD_FIT = 0.2  # a misfit so small that no other start is worth trying
 
 
 class Minimum(NamedTuple):
@@ -130,7 +132,7 @@ class _Search:
             except IdentificationError:
                 if not found:
                     raise
-            if found and misfit(found[-1]) < 0.2:
+            if found and misfit(found[-1]) < _GOOD_FIT:
                 break
         if not found:
             raise failure
@@ -142,7 +144,7 @@ class _Search:
         spread = np.sqrt(np.where(np.diag(meat) > 0, np.diag(meat), 1.0))
         strengths, directions = np.linalg.eigh(meat / np.outer(spread, spread))
         if strengths[0] < 1 / CONDITION_LIMIT:
-            involved = np.flatnonzero(np.abs(directions[:, 0]) > 1e-4).tolist()
+            involved = np.flatnonzero(np.abs(directions[:, 0]) > diagnosis.INVOLVED).tolist()
             raise IdentificationError(
                 f"The covariance of equations {listing(self.names.equations[i] for i in involved)} "
                 "is singular, so GMM has no weight matrix. Drop a redundant equation or "
@@ -201,7 +203,7 @@ def _partial_out(
     """
     if not np.isfinite(meat).all():
         return meat
-    has_spread = point.scale > 1e-7 * (np.abs(point.slope) @ np.abs(theta))
+    has_spread = point.scale > _CONSTANT * (np.abs(point.slope) @ np.abs(theta))
     spread = np.where(has_spread, point.scale, np.inf)
     strengths = np.linalg.eigvalsh(meat / np.outer(spread, spread))
     rank = (strengths > 10 / CONDITION_LIMIT * strengths[-1]).sum()

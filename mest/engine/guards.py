@@ -18,16 +18,18 @@ from mest.engine.model import Model, in_float64, value_and_jacobian
 from mest.engine.newton import Point
 from mest.engine.passes import blocks_for, linearise
 from mest.engine.rows import Rows
+from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
 
 Evaluate = Callable[[np.ndarray], Point]
 
-_SAMPLE_ROWS = 2048
+_SAMPLE_ROWS = 2048  # enough to show a jump, and quick to evaluate a hundred times
 # In the mean of psi, as a share of its typical size. One row's jump in a sample is far larger.
 SMALLEST_JUMP = 1e-7
 FLAT = 1e-12  # in the same units, a change that is no more than a derivative's rounding
-_HALVINGS = 100
+_HALVINGS = 100  # of a stretch, which is more than float64 can resolve
 _NEAR = 3.0  # standard errors, within which a jump spoils the sandwich
+_POLE = 1e-3  # beside a jump the slope explains less than this share; beside a pole, more
 
 
 class Found(Protocol):
@@ -105,7 +107,8 @@ def _check_jumps(model: Model, sample: Rows, theta: np.ndarray, names: Names) ->
     left = 1 / np.where(here.scale > 0, here.scale, 1.0)
     lengths = np.linalg.norm(left[:, None] * here.slope, axis=0)
     right = 1 / np.where(lengths > 0, lengths, 1.0)
-    inverse = right[:, None] * np.linalg.pinv(left[:, None] * here.slope * right, 1e-13) * left
+    balanced = left[:, None] * here.slope * right
+    inverse = right[:, None] * np.linalg.pinv(balanced, 1 / CONDITION_LIMIT) * left
     # As theta would move if the sample were one random row.
     move = inverse @ (here.scale * np.random.default_rng(0).choice([-1, 1], len(here.scale)))
     move *= np.random.default_rng(1).uniform(0.999, 1.001, len(move))
@@ -202,4 +205,4 @@ def _jump_between(
             break
         ends = max([ends[0], halfway], [halfway, ends[1]], key=lambda half: parts(half)[0].max())
     unexplained, explained = parts(ends)
-    return (unexplained >= SMALLEST_JUMP) & (explained < 1e-3 * unexplained)  # unlike at a pole
+    return (unexplained >= SMALLEST_JUMP) & (explained < _POLE * unexplained)

@@ -11,8 +11,10 @@ from mest.engine.passes import linearise, row_values
 from mest.engine.rows import Chunk, MemoryRows, aligned_copy
 from mest.errors import IdentificationError
 
-_SERIES_TERMS = 60
+_SERIES_TERMS = 60  # enough for a leverage of 0.6; units with more are solved one by one
 _SHIFT = ("jackknife", "shift")  # a column name that no table has
+_NEGLIGIBLE = 1e-13  # a term of the series, beside the parameter's standard error
+_SOLE_SUPPORT = 1e-8  # one minus a leverage, below which the unit cannot be left out
 
 
 @in_float64
@@ -60,7 +62,7 @@ def _shifts(
     )
     first = term = pulled_back(values)
     shifts = first.copy()
-    negligible = 1e-13 * np.sqrt((first**2).sum(axis=0))
+    negligible = _NEGLIGIBLE * np.sqrt((first**2).sum(axis=0))
     for _ in range(_SERIES_TERMS):
         columns = {**chunk.columns, _SHIFT: aligned_copy(term[units])}
         with_shift = MemoryRows(Chunk(columns, chunk.weight, chunk.count))
@@ -73,7 +75,7 @@ def _shifts(
         members = np.flatnonzero(units == unit)
         own = MemoryRows(Chunk(chunk.take(members).columns, share[members], np.ones(len(members))))
         rest = np.eye(len(theta)) - inverse @ linearise(model, own, theta).slope * own.mass
-        if np.abs(np.linalg.eigvals(rest)).min() < 1e-8:
+        if np.abs(np.linalg.eigvals(rest)).min() < _SOLE_SUPPORT:
             raise IdentificationError(
                 "correction='hc3' is undefined here: one row or cluster alone determines a "
                 "parameter (a category with one member, or a fixed effect for each cluster). "

@@ -21,9 +21,10 @@ from mest.engine.tracing.psi import TracedPsi
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_MOST_PROGRAMS = 128
+_MOST_PROGRAMS = 128  # kept compiled, so that a long session does not fill the memory
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _programs_lock = threading.Lock()
+_ROUNDING = 1e-9  # of an equation's largest value: two compilations may differ by so much
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -69,7 +70,7 @@ class Program:
         one_row = functools.partial(self.traced.disturbed_pieces, consts, theta)
         spoilt = jnp.concatenate(jax.vmap(one_row, axis_size=len(weight))(columns), axis=1)
         plain = jnp.concatenate(self._pieces(consts, theta, columns, weight), axis=1)
-        rounding = 1e-9 * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(axis=0)
+        rounding = _ROUNDING * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(axis=0)
         differs = (jnp.abs(spoilt - plain) > rounding) | (jnp.isnan(spoilt) != jnp.isnan(plain))
         return differs.any(axis=1) & (weight != 0)
 

@@ -13,8 +13,12 @@ import numpy as np
 
 from mest.engine.stages import CONDITION_LIMIT, Stage, invert, pairing, times
 
-_ROUNDING = 8 * np.finfo(float).eps
-_SMALLEST_DAMPING = 1e-14
+_ROUNDING = 8 * np.finfo(float).eps  # of a sum, relative to the size of its terms
+_SMALLEST_DAMPING = 1e-14  # a shorter step than this no longer changes theta
+_NO_STEP = 1e-13  # a tolerance so small that a step within it is only rounding
+_WELL_CONDITIONED = 1e3  # up to which equations share their rounding in full
+_CONSTANT = 0.999  # an equation's mean over its size, from which it hardly varies between rows
+_BLOW_UP = 100  # growth in one step that shows it to be far too long
 
 
 class Point(NamedTuple):
@@ -71,7 +75,7 @@ class Newton(NamedTuple):
 
     def finished(self, tolerance: float, xp: Any = np) -> Any:
         """Theta after the last step, if that is within tolerance and more than mere rounding."""
-        worth_taking = self.within(tolerance, xp) & ~self.within(1e-13, xp)
+        worth_taking = self.within(tolerance, xp) & ~self.within(_NO_STEP, xp)
         return self.theta + xp.where(worth_taking, self.step, 0.0)
 
 
@@ -90,7 +94,9 @@ def newton_at(
     inverse = inverse if point.combination is None else inverse @ point.combination
     finite, noise = xp.isfinite(step + spread).all(axis=-1), times(magnitude, rounding)
     # An equation that fits exactly, at parameters of zero, still gets its neighbours' rounding.
-    rounding = rounding + times(weights, noise) / xp.maximum(1.0, condition / 1e3)[..., None]
+    rounding = (
+        rounding + times(weights, noise) / xp.maximum(1.0, condition / _WELL_CONDITIONED)[..., None]
+    )
     return Newton(theta, step, inverse, condition, spread, noise, value, scale, rounding, finite)
 
 
@@ -121,10 +127,10 @@ def iterate(
         # A long step into a flat region also passes that test, and leaves no way back.
         lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
         # So can a step far up an exponential, in a direction that the test's norm hardly sees.
-        random = xp.abs(here.value) < 0.999 * here.value_spread
-        blown = (random & ~(there.value_spread <= 100 * here.value_spread)).any()
+        random = xp.abs(here.value) < _CONSTANT * here.value_spread
+        blown = (random & ~(there.value_spread <= _BLOW_UP * here.value_spread)).any()
         accept = (count == 0) | (there.finite & (ratio < 1) & ~lost & ~blown)
-        shrink = xp.where((ratio < 100) & ~blown, 0.5, 0.1)
+        shrink = xp.where((ratio < _BLOW_UP) & ~blown, 0.5, 0.1)
         damping = xp.where(accept, xp.minimum(1.0, 10 * damping), shrink * damping)
         if xp is np:
             return there if accept else here, damping, count + 1

@@ -21,8 +21,8 @@ from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
-_FULL_STEPS = 9
-_SHARED_STEPS = 40
+_FULL_STEPS = 9  # with each replicate's own Jacobian, after which the solver takes over
+_SHARED_STEPS = 40  # with the whole sample's Jacobian, which are cheap but converge linearly
 
 
 @in_float64

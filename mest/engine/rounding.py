@@ -8,7 +8,7 @@ import numpy as np
 
 from mest.engine.solver import Root
 
-_CANCELLATION = 64 * np.finfo(float).eps
+_CANCELLATION = 64 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 _EXACT_FIT = 4.0  # times an equation's rounding error, below which its values are only that
 _VANISHED = 1e-12  # no real dependence between rows shrinks a variance by this factor
 

@@ -24,16 +24,16 @@ from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
 
 # Tolerances are steps, in standard deviations of one row's influence.
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding
 ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
-_ONE_STEP_AWAY = 1e-5
-_ROUGH = 2e-3
+_ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
+_ROUGH = 2e-3  # for a start from a sample, whose own sampling error is larger
 
-_SAMPLE_STEPS = 25
-_FINAL_PASSES = 4
-_SLOW_CONTRACTION = 0.4
+_SAMPLE_STEPS = 25  # a sample that needs more is no short cut
+_FINAL_PASSES = 4  # to confirm a root; the last accepts what rounding allows
+_SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays
 _CHEAP_PASS = 2e7  # rows times parameters squared, below which compiling costs more than running
-ILL_CONDITIONED = 1e7
+ILL_CONDITIONED = 1e7  # a condition number at which a sandwich loses half its digits
 
 
 @dataclass(frozen=True, eq=False)

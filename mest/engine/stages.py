@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 CONDITION_LIMIT = 1e13  # beyond this, rounding cannot be told from exact singularity
-_BALANCING_ROUNDS = 12
-_RIDGE = 1e-12
+_BALANCING_ROUNDS = 12  # ample, since only the order of magnitude matters
+_RIDGE = 1e-12  # just enough to make a singular system's normal equations solvable
+_BALANCED = 1.2  # a round that changes no factor by more than this is the last
+_UNDERFLOW = 1e-300  # below which a reciprocal would overflow
 
 
 class Stage(NamedTuple):
@@ -62,7 +64,7 @@ def balance(matrix: Any, xp: Any = np) -> tuple[Any, Any]:
     """Row and column factors that give a matrix unit norms, whatever units it came in."""
 
     def reciprocal(values: Any) -> Any:
-        return 1 / xp.where(values > 1e-300, values, 1.0)
+        return 1 / xp.where(values > _UNDERFLOW, values, 1.0)
 
     def round_(_: int, factors: tuple[Any, Any]) -> tuple[Any, Any]:
         rows = reciprocal(times(squares, factors[1]))
@@ -74,7 +76,7 @@ def balance(matrix: Any, xp: Any = np) -> tuple[Any, Any]:
     if xp is np:
         for number in range(_BALANCING_ROUNDS):
             before, factors = factors[1], round_(number, factors)
-            if number and (factors[1] / before).max() < 1.2:
+            if number and (factors[1] / before).max() < _BALANCED:
                 break
     else:
         factors = jax.lax.fori_loop(0, _BALANCING_ROUNDS, round_, factors)

@@ -34,7 +34,7 @@ from mest.results import wald
 from mest.results.estimates import Estimates
 from mest.storage import Stored
 
-_BATCH_ELEMENTS = 2**19
+_BATCH_ELEMENTS = 2**19  # of data in one batch of replicates, to stay in the cache
 
 
 class _NotAnEstimator(InputError, TypeError):

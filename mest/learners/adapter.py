@@ -14,7 +14,7 @@ from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Learner, Predictor, Task, bracketed
 from mest.storage import Stored
 
-_TRIAL_ROWS = 2000
+_TRIAL_ROWS = 2000  # on which to find out, cheaply, which form of input a learner takes
 
 
 def as_learner(given: Any) -> Learner:

@@ -15,6 +15,7 @@ from mest.errors import InputError, warn
 _DEALS = 8191  # shuffled rounds before they repeat; a prime, to be out of step with any pattern
 _FEW_IN_A_LEVEL = 5  # clusters, below which holding one out distorts the level's own effect
 _MOST_CELLS = 50_000_000  # in a table of clusters by levels
+_TOLERABLE_SHARE = 0.1  # of rows in levels of few clusters, up to which the bias is slight
 
 
 def with_folds(dataset: Dataset, count: int, seed: int, by_arm: bool = True) -> Dataset:
@@ -116,7 +117,7 @@ def check_nesting(dataset: Dataset, key: str, design: Design) -> None:
 
         rows = _by_cluster(dataset, level_of, size)
         thin = rows.sum(axis=0) @ ((rows > 0).sum(axis=0) < _FEW_IN_A_LEVEL) / rows.sum()
-        if thin > 0.1:
+        if thin > _TOLERABLE_SHARE:
             warn(
                 f"{thin:.0%} of rows are in levels, like {design.names[category.columns[0]]!r}, "
                 f"that span fewer than {_FEW_IN_A_LEVEL} clusters. Folds keep clusters whole, so "

@@ -36,7 +36,8 @@ def balance(table: pd.DataFrame) -> Figure:
     panel.scatter(shown["smd_after"], places, color=style.colour(0), label="After", clip_on=False)
     panel.axvline(0.1, color=style.GREY, linewidth=0.8, linestyle="--")
     panel.set_yticks(places, map(style.text, shown.index))
-    some = f"\n(the worst {len(shown)} of {len(table)} covariates)" * (len(shown) < len(table))
+    is_cut = len(shown) < len(table)
+    some = f"\n(the worst {len(shown)} of {len(table)} covariates)" if is_cut else ""
     panel.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
     panel.set_xlabel(f"Absolute standardised difference between the arms{some}")
     style.legend_above(figure, panel)

@@ -29,7 +29,7 @@ METHODS = [
     "synthetic_cace",
 ]
 _SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
-_MOST_DESCRIBED = 8
+_MOST_DESCRIBED = 8  # covariates, so that the profile fits on a page
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from mest.randomness import row_generator
 # Takes each replicate's count of each row; gives each replicate's theta, or NaN.
 Refit = Callable[[np.ndarray], np.ndarray]
 
-_BATCH_ELEMENTS = 2**22
+_BATCH_ELEMENTS = 2**22  # of resampling counts at once, which is 32 MB
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,11 @@ from mest.errors import IdentificationError, InputError, check_between, listing
 from mest.storage import Stored
 
 _ROUNDING = 32 * np.finfo(float).eps  # of the largest variance that its terms could add up to
+INDEFINITE = -1e-8  # an eigenvalue of a correlation matrix that is more than rounding
+SINGULAR = 1e-12  # and one that is zero but for rounding
+_NEGATIVE = -1e-12  # in the units of `_ROUNDING`, a variance that is truly negative
+_INVOLVED = 1e-6  # a loading on a singular direction that is more than rounding
+_NO_DIRECTION = 1e-10  # an eigenvalue that adds nothing to a simulated maximum
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def check_covariance(cov: np.ndarray, size: int) -> None:
     if cov.shape != (size, size) or not np.isfinite(cov).all():
         raise InputError(f"cov must be a finite {size} by {size} matrix; its shape is {cov.shape}.")
     scaled = correlation(cov)[0]
-    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < -1e-8:
+    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < INDEFINITE:
         raise InputError("cov must be symmetric and positive semi-definite.")
 
 
@@ -75,7 +80,7 @@ def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray) ->
     known = np.nan_to_num(cov)
     result = slope @ known @ slope.T
     bound = (np.abs(slope) @ np.sqrt(np.abs(np.diag(known)))) ** 2
-    result = checked((result + result.T) / 2, np.diag(result) < -1e-12 * bound)
+    result = checked((result + result.T) / 2, np.diag(result) < _NEGATIVE * bound)
     real = np.abs(np.diag(result)) > _ROUNDING * bound
     result = np.where(np.outer(real, real), result, 0.0)
     unknown = ~real & slope[:, np.isnan(np.diag(cov))].any(axis=1)
@@ -109,14 +114,14 @@ def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
         raise IdentificationError(f"There is no test. {cause}")
     scaled, spread = correlation(cov)
     strengths, directions = np.linalg.eigh(scaled)
-    if strengths[0] < -1e-8:
+    if strengths[0] < INDEFINITE:
         raise IdentificationError(
             f"Cannot test {listing(labels)} jointly: some combination of them has a negative "
             "variance, as two-way clustering allows. Cluster in one way."
         )
-    if strengths[0] < 1e-12:
+    if strengths[0] < SINGULAR:
         raise IdentificationError(
-            f"Cannot test {listing(labels[np.abs(directions[:, 0]) > 1e-6])} jointly: the "
+            f"Cannot test {listing(labels[np.abs(directions[:, 0]) > _INVOLVED])} jointly: the "
             "covariance is singular. Drop a redundant restriction, or test fewer than there are "
             "clusters."
         )
@@ -142,8 +147,8 @@ def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
         return pointwise
     strengths, directions = np.linalg.eigh(correlation(cov[np.ix_(varying, varying)])[0])
     # The symmetric root is unique, so the result does not hang on the eigenvectors' signs.
-    basis = directions[:, strengths > 1e-10]
-    factor = (basis * np.sqrt(strengths[strengths > 1e-10])).T
+    basis = directions[:, strengths > _NO_DIRECTION]
+    factor = (basis * np.sqrt(strengths[strengths > _NO_DIRECTION])).T
     random = np.random.default_rng(seed)
     sizes = np.diff([*range(0, draws, 2000), draws])
     normals = (random.standard_normal((size, len(basis))) for size in sizes)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mest.errors import IdentificationError, check_between
-from mest.results.wald import correlation
+from mest.results.wald import INDEFINITE, SINGULAR, correlation
 from mest.storage import reduction
 
 
@@ -43,7 +43,7 @@ def invert_test(
     from scipy.special import chdtri
 
     check_between("level", level, 0, 1)
-    if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+    if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < INDEFINITE:
         raise IdentificationError(
             "The confidence set is undefined, because a variance behind it is negative, or zero "
             "in every cluster. Cluster in one way, or on something finer."
@@ -73,7 +73,7 @@ def invert_test(
         except np.linalg.LinAlgError:  # an exact fit, at which any gap is infinitely many errors
             return not gap.any()
 
-    if k > 1 and np.linalg.matrix_rank(cov[:k, :k] + cov[k:, k:], rtol=1e-12) < k:
+    if k > 1 and np.linalg.matrix_rank(cov[:k, :k] + cov[k:, k:], rtol=SINGULAR) < k:
         raise IdentificationError(
             "The Anderson-Rubin test is undefined: its covariance is singular. Use fewer "
             "instruments than there are clusters."

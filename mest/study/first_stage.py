@@ -9,7 +9,7 @@ import numpy as np
 
 from mest.errors import IdentificationError, InputError, warn
 from mest.results.estimates import Estimates
-from mest.results.wald import correlation
+from mest.results.wald import INDEFINITE, correlation
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 # What the solver's tolerance can leave of a zero: of the treatment's range, and in standard errors.
@@ -83,7 +83,7 @@ NO_CLUSTERED_F = (
 def _why_no_f(cov: np.ndarray) -> str:
     if np.isnan(cov).any():
         return NO_CLUSTERED_F
-    if np.linalg.eigvalsh(correlation(cov)[0])[0] < -1e-8:
+    if np.linalg.eigvalsh(correlation(cov)[0])[0] < INDEFINITE:
         return "Two-way clustering gives it a negative variance. Judge it by clustering in one way."
     return (
         "Its covariance is singular: there are more instruments than clusters, or the treatment "

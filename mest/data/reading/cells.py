@@ -45,6 +45,8 @@ _DECORATIONS = [
     (r"[\x{a0}\x{202f}\x{2009}\x{2019}']", " "),
     (r"^\((.*)\)$|^([\d., ]+)-$", r"-\1\2"),
 ]
+_WITH_UNITS = 0.9  # the share of cells like "12 kg" from which a column is a quantity
+_DOSES = 12  # up to so many different cells, they may be the levels of a category instead
 
 
 class Doubt(NamedTuple):
@@ -154,7 +156,8 @@ def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
         return _doubt(cells, rarer, "has a different decimal mark from the rest; make them agree")
     # Numbers with units, as in "12 kg", are numbers too, and must not become categories unseen.
     if either.mean() >= 0.5 or (
-        _matches(bare, r"[<>~]?-?[\d.,]+ ?\pL{1,4}").mean() > 0.9 and bare.nunique() > 12
+        _matches(bare, r"[<>~]?-?[\d.,]+ ?\pL{1,4}").mean() > _WITH_UNITS
+        and bare.nunique() > _DOSES
     ):
         remedy = "correct it, or name the column in the text option if it holds codes"
         return _doubt(

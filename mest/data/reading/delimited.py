@@ -23,7 +23,8 @@ _MARKS = {
 }
 # The comma is late because a file of decimal commas would seem to be separated by them.
 _SEPARATORS = "\t;|, "
-_SAMPLE_ROWS = 500
+_SAMPLE_ROWS = 500  # from which a file's dialect is judged
+_SPLIT_BY_SPACES = 0.9  # of lines; more than for other separators, since text has spaces too
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -105,4 +106,4 @@ def _find_separator(text: str) -> str:
     best = max(share for separator, share in shares.items() if separator != " ")
     if best > 0.5:
         return next(separator for separator, share in shares.items() if share >= best)
-    return " " if shares[" "] > 0.9 and len(_widths(text, " ")) <= 3 else ","
+    return " " if shares[" "] > _SPLIT_BY_SPACES and len(_widths(text, " ")) <= 3 else ","

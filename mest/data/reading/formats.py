@@ -199,6 +199,6 @@ def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
     def written(cell: Any) -> str:
         text = unicodedata.normalize("NFC", str(cell))
         # With a fourth decimal, a true number cannot be mistaken for one with a thousands mark.
-        return text + "0" * (isinstance(cell, float) and text[-4:-3] == ".")
+        return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." else text
 
     return sheets[sheet].map(written).astype("string[pyarrow]")

@@ -17,7 +17,7 @@ from mest.engine.tracing.graph import Atom, Graph, is_literal, needed, primitive
 Mask = np.ndarray
 Through = Literal["values", "live values", "derivatives"]
 
-_LARGEST_MASK = 50_000_000
+_LARGEST_MASK = 50_000_000  # elements, beyond which everything is taken to depend on everything
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp

@@ -8,7 +8,8 @@ import pandas as pd
 from mest.iv.discontinuity.window import Window
 from mest.study import Columns, Study
 
-_BINS_PER_SIDE = 12
+_BINS_PER_SIDE = 12  # enough to show a shape, and few enough for steady means
+_ON_THE_EDGE = 1e-4  # of a bin's width, so that rounding moves no value across an edge
 
 
 def binned(study: Study, window: Window) -> pd.DataFrame:
@@ -23,11 +24,11 @@ def binned(study: Study, window: Window) -> pd.DataFrame:
     # Bins that held unequal numbers of a rounded variable's values would look like heaping.
     step = study.total(smallest_gap, combine=min, enough=lambda _: True)
     width = step * max(1, round(reach / _BINS_PER_SIDE / step))
-    left, right = (int(np.ceil(2 * side / width - 1e-4)) + 1 for side in window.widths)
+    left, right = (int(np.ceil(2 * side / width - _ON_THE_EDGE)) + 1 for side in window.widths)
 
     def sums(batch: Columns) -> np.ndarray:
         u = window.distance(batch)
-        place = np.floor(u / width + 1e-4)
+        place = np.floor(u / width + _ON_THE_EDGE)
         place = np.where(u < 0, np.minimum(place, -1), place) + left
         shown, mass = (
             (place >= 0) & (place < left + right),

@@ -20,6 +20,8 @@ Width = float | str | datetime.timedelta | np.timedelta64
 
 SIDES = ("left", "right")
 _KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.702}
+_SINGLE, _DOUBLE = 2e-7, 1e-14  # relative rounding in a column that was float32, and float64
+_REGULARISER = 2160  # the constant of Imbens and Kalyanaraman's (2012) rule
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def choose_window(study: Study, cutoff: Any, bandwidth: Any, kernel: str) -> Win
 
     beyond_single, fractional = study.total(digits_beyond, enough=lambda _: True)
     # 6.5 - 6.1 exceeds 0.4 in floating point, and by far more if the column was once float32.
-    precision = 2e-7 if fractional and not beyond_single else 1e-14
+    precision = _SINGLE if fractional and not beyond_single else _DOUBLE
     everything = Window(float(cutoff), (np.inf, np.inf), "uniform", precision * abs(cutoff))
     if bandwidth is None:
         bandwidth = _imbens_kalyanaraman(study, everything) * _KERNEL_CONSTANTS[kernel]
@@ -169,6 +171,6 @@ def _imbens_kalyanaraman(study: Study, everything: Window) -> float:
     curved = replace(everything, widths=tuple(widths))
     curved.support(study, 3, "within the default rule's second pilot width")
     curvatures = 2 * solve(_quadratics, curved, np.zeros((2, 3)))[:, -1]
-    regularisers = 2160 * variances / (moments(curved, "y")[0] * widths**4)
+    regularisers = _REGULARISER * variances / (moments(curved, "y")[0] * widths**4)
     bias = np.diff(curvatures)[0] ** 2 + regularisers.sum()
     return float((variances.sum() / (density * bias * n)) ** 0.2)

@@ -153,7 +153,7 @@ class DoublyRobustEffect(Effect):
     def _sections(self) -> Sections:
         if not (self.first_stage.estimate > 0 and self.se > 0):
             return super()._sections()
-        everyone = self.first_stage.estimate > 1 - 1e-9
+        everyone = self.first_stage.estimate > 1 - sensitivity.NOBODY
         direct = self.exclusion_sensitivity(affects="everyone" if everyone else "noncompliers")
         parts: list[Part] = [
             "The doubly robust estimate would be zero if the instrument had a direct effect of "

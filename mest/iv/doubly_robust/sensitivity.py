@@ -22,6 +22,7 @@ _AXES = {
     "effect_gap": "Defiers' effect less compliers'",
     "direct_effect": "Direct effect of the instrument",
 }
+NOBODY = 1e-9  # a share of noncompliers that is zero but for rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,7 +99,7 @@ def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitiv
     def affected(compliers: Any) -> Any:
         return 1.0 if affects == "everyone" else 1 - compliers
 
-    if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < 1e-12:
+    if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < NOBODY:
         raise InputError("Everybody complies, so there is only affects='everyone' to consider.")
     tipping = _over_splits(arm_means, lambda y, d: y / affected(d), ["direct_effect"])
     direct = _around_zero(tipping) if direct is None else grid("direct_effect", direct)

@@ -13,7 +13,13 @@ from mest.errors import InputError, MestWarning, check_choice, check_count, warn
 from mest.iv.discontinuity.estimator import discontinuity
 from mest.iv.discontinuity.window import Cutoff, Width, choose_window
 from mest.iv.exclusion.result import Exclusion
-from mest.iv.exclusion.scoring import effective_sizes, is_causal_forest, threshold_grid, train_score
+from mest.iv.exclusion.scoring import (
+    ROUNDING,
+    effective_sizes,
+    is_causal_forest,
+    threshold_grid,
+    train_score,
+)
 from mest.iv.linear import linear_effect
 from mest.iv.planning import effective_sample_size
 from mest.learners import cross_fit
@@ -180,7 +186,7 @@ def _choose(study: Study, learner: Any, tune: bool, folds_given: bool, seed: int
             grid = threshold_grid(tried[inner == 0])
             parts = (inner == k for k in np.unique(inner))
             sizes = sum(effective_sizes(rows.take(positions[k]), tried[k], grid) for k in parts)
-            thresholds[fold] = grid[np.argmax(sizes >= np.max(sizes) * (1 - 1e-9))]
+            thresholds[fold] = grid[np.argmax(sizes >= np.max(sizes) * (1 - ROUNDING))]
             searches.append(pd.DataFrame({"fold": fold + 1, "threshold": grid, "n_eff": sizes}))
         return model
 

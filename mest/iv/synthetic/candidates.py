@@ -14,7 +14,7 @@ from mest.aliases import Row, Theta
 from mest.learners.regression import Regression
 from mest.study import Design
 
-STRATA = 5
+STRATA = 5  # quintiles of the principal score, as in the paper
 
 # The parts of theta that each candidate needs.
 NEEDS = {
@@ -29,6 +29,9 @@ NEEDS = {
     "per_protocol_stratified": ("cells",),
 }
 ON_THE_SCORE = [name for name, parts in NEEDS.items() if {"score", "cells"} & set(parts)]
+_EMPTY = 1e-14  # a share of rows that is zero but for rounding
+_RANK_ROUNDING = 1e-9  # keeps a whole rank from being floored to the one below
+_SUM_ROUNDING = 1e-7  # the same for a running sum of weights, which gathers more error
 
 
 def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
@@ -135,7 +138,7 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
     treated, refused, _ = shares
 
     def over(top: Any, bottom: Any) -> Any:
-        return top / jnp.where(bottom > 1e-14, bottom, 1.0)
+        return top / jnp.where(bottom > _EMPTY, bottom, 1.0)
 
     def mean(*groups: int) -> Any:
         return over(sum(totals[g] for g in groups), sum(shares[g] for g in groups))
@@ -146,7 +149,7 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
         "as_treated_stratified": mean(0) - mean(1, 2),
         "per_protocol_stratified": mean(0) - mean(2),
     }[name]
-    present, is_iv = stop_gradient(shares) > 1e-14, name == "iv_stratified"
+    present, is_iv = stop_gradient(shares) > _EMPTY, name == "iv_stratified"
     occupied, usable = present.any(axis=0), present[2] & present[: 2 - equal].any(axis=0)
     if equal:
         result = (over(contrast, compliance) if is_iv else contrast) @ occupied / occupied.sum()
@@ -161,6 +164,8 @@ def strata(logit: np.ndarray, weight: np.ndarray, count: np.ndarray) -> np.ndarr
     order = np.argsort(logit)
     mass = (weight * count)[order]
     reached = np.cumsum(mass) * (count.sum() / mass.sum())
-    ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + 1e-9)
-    cuts = logit[order][np.searchsorted(reached, ranks + 1e-7, "right").clip(max=len(order) - 1)]
+    ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + _RANK_ROUNDING)
+    cuts = logit[order][
+        np.searchsorted(reached, ranks + _SUM_ROUNDING, "right").clip(max=len(order) - 1)
+    ]
     return np.searchsorted(cuts, logit, "left").astype(float)
