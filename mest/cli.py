@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import mest
+from mest.aliases import Data
 from mest.errors import InputError, MestError, warn
 
 if TYPE_CHECKING:
@@ -177,7 +178,7 @@ def _names(given: list[str] | None, known: Sequence[Any]) -> list[str] | None:
     ] or None
 
 
-def _request(options: argparse.Namespace, data: Any) -> Request:
+def _request(options: argparse.Namespace, data: Data) -> Request:
     from mest.data.table import as_table
     from mest.report.analysis import Request
 
@@ -198,7 +199,7 @@ def _request(options: argparse.Namespace, data: Any) -> Request:
     )
 
 
-def _check_columns(request: Request, data: Any, doubts: dict[str, Any]) -> None:
+def _check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
     """Raise the reader's doubts about the columns that are used as numbers, and no others."""
     covariates = request.columns(data)
     roles = (

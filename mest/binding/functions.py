@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Psi
+from mest.aliases import Psi, Row, Theta
 from mest.binding.layout import Layout, describe, join
 from mest.binding.schema import Integers, Schema
 from mest.engine.diagnosis import Names
@@ -98,7 +98,7 @@ def values_at(f: Callable[[Any], Any], layout: Layout, thetas: np.ndarray) -> np
     return at_each(bind_function(f, layout).model, thetas)
 
 
-def _of_theta(f: Callable[[Any], Any], theta: Any, row: Any) -> Any:
+def _of_theta(f: Callable[[Any], Any], theta: Theta, row: Row) -> Any:
     return f(theta)
 
 

@@ -32,7 +32,7 @@ class Encoded(NamedTuple):
     """A term as numbers: their names, and the columns from which they are made."""
 
     names: list[str]
-    sources: list[Any]
+    sources: list[Name]
     has_categories: bool
 
 
@@ -54,7 +54,7 @@ class Schema:
     terms: Mapping[Term, Encoded] = field(default_factory=dict)
 
     @classmethod
-    def of_arrays(cls, columns: Mapping[Any, Any]) -> Schema:
+    def of_arrays(cls, columns: Mapping[Name, Any]) -> Schema:
         """The schema of arrays of rows."""
         shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], np.float64) for k, v in columns.items()}
         kinds = {name: _OWN_TYPES.get(values.dtype.kind) for name, values in columns.items()}

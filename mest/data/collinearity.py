@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mest.aliases import Name
 from mest.data.dataset import Dataset
 from mest.data.design import INTERCEPT, Design
 from mest.engine.rows import Chunk
@@ -111,7 +112,7 @@ def require_variation(
     design: Design,
     key: str,
     title: str,
-    names: Sequence[Any],
+    names: Sequence[Name],
     jointly: bool = False,
 ) -> None:
     """Refuse a treatment or instrument that the covariates determine, or `jointly` its fellows."""

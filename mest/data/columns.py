@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.data.arrow import from_arrow
 from mest.errors import InputError, listing
 
@@ -73,7 +74,7 @@ def kind_of(values: Any) -> str:
     return _KINDS.get(values.dtype.kind, "text")
 
 
-def normalise(name: Any, values: Any) -> Column:
+def normalise(name: Name, values: Any) -> Column:
     """Numbers for anything numeric, with dates and times in days; otherwise labels."""
     if isinstance(values, np.ndarray):
         if values.dtype.kind not in "biuf":
@@ -140,7 +141,7 @@ def is_numeric(column: Column) -> bool:
     return isinstance(column, np.ndarray)
 
 
-def numbers(name: Any, column: Column) -> np.ndarray:
+def numbers(name: Name, column: Column) -> np.ndarray:
     """A column that must be numeric. Labels pass only if they are numbers or plainly yes and no."""
     if is_numeric(column):
         return column
@@ -167,7 +168,7 @@ def reads_as_binary(levels: Iterable[Any] | None) -> bool:
 
 
 def check_binary(
-    role: str, name: Any, levels: Iterable[Any] | None, remedy: str = _USE_TSLS
+    role: str, name: Name, levels: Iterable[Any] | None, remedy: str = _USE_TSLS
 ) -> None:
     """Refuse a coding in which it is not obvious which level is 1. `None` is many levels."""
     found = None if levels is None else list(levels)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.data.sampling import Sampling
 from mest.data.stream import StreamRows
 from mest.data.table import Batch, MemoryTable, Table
@@ -55,7 +56,7 @@ class Dataset:
         """The labels of the rows used, in memory."""
         return self.input_index[self.positions]
 
-    def batch(self, names: Sequence[Any], what: str) -> Batch:
+    def batch(self, names: Sequence[Name], what: str) -> Batch:
         """More columns of the user's table for the rows used, in memory."""
         self.in_memory(what)
         self.table.require(names)
@@ -130,7 +131,7 @@ class Dataset:
         )
 
 
-def extended(chunk: Chunk, columns: Mapping[Any, np.ndarray]) -> Chunk:
+def extended(chunk: Chunk, columns: Mapping[Name, np.ndarray]) -> Chunk:
     """A chunk with more columns."""
     added = {name: aligned_copy(values) for name, values in columns.items()}
     return replace(chunk, columns={**chunk.columns, **added})

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Data, Name
 from mest.data.columns import is_numeric, kind_of, numbers
 from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
@@ -40,7 +41,7 @@ class Design(Stored):
     calendar year and its square harmless. Indicators are left alone.
     """
 
-    sources: list[Any]  # the table's columns that it reads
+    sources: list[Name]  # the table's columns that it reads
     names: list[str]
     centre: np.ndarray
     is_indicator: np.ndarray
@@ -66,16 +67,16 @@ class Design(Stored):
             self.fill(batch, out)
         return out
 
-    def matrix_of(self, data: Any) -> np.ndarray:
+    def matrix_of(self, data: Data) -> np.ndarray:
         """The centred matrix for rows that a user supplies after the fit."""
         return self.matrix(self.batch_of(data))
 
-    def frame_of(self, data: Any) -> pd.DataFrame:
+    def frame_of(self, data: Data) -> pd.DataFrame:
         """The columns that it reads of such rows, on their index."""
         frame = self.batch_of(data).frame(self.sources)
         return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
 
-    def batch_of(self, data: Any) -> Batch:
+    def batch_of(self, data: Data) -> Batch:
         """Such rows, which must be complete."""
         table = as_table(data)
         table.require(self.sources)
@@ -107,7 +108,7 @@ class Design(Stored):
         return change
 
 
-def levels_of(name: Any, column: Any) -> list[Any]:
+def levels_of(name: Name, column: Any) -> list[Any]:
     """The levels of a column that is to be a category, unless it is plainly something else."""
     levels = distinct(column)
     if levels is not None and not is_numeric(column) and kind_of(column) == "text":
@@ -143,7 +144,7 @@ def is_zero_or_one(values: np.ndarray) -> bool:
     return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))
 
 
-def _level_name(name: Any, level: Any) -> str:
+def _level_name(name: Name, level: Any) -> str:
     return f"{name}[{int(level) if isinstance(level, float) and level.is_integer() else level}]"
 
 
@@ -230,7 +231,7 @@ def middle(values: np.ndarray) -> float:
     return float(some[np.abs(some - some.mean()).argmin()])
 
 
-def level_codes(name: Any, column: Any, levels: list[Any]) -> np.ndarray:
+def level_codes(name: Name, column: Any, levels: list[Any]) -> np.ndarray:
     """Each row's position among known levels."""
     codes, found = pd.factorize(column)
     known = {level: place for place, level in enumerate(levels)}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.data.columns import Column, is_numeric, kind_of, restore
 from mest.data.sampling import Sampling
 from mest.data.table import Batch
@@ -49,7 +50,7 @@ class FirstPass:
     design learnt from them and the sample fits every row.
     """
 
-    names: Sequence[Any]
+    names: Sequence[Name]
     sampling: Sampling
     usable: Callable[[Batch], tuple[np.ndarray, int, Counter[Any]]]
     share: float
@@ -89,7 +90,7 @@ class FirstPass:
     def _all_names(self) -> list[Any]:
         return list(dict.fromkeys([*self.names, *self.sampling.names]))
 
-    def _news(self, name: Any, column: Column) -> list[int]:
+    def _news(self, name: Name, column: Column) -> list[int]:
         """The rows that extend a column's range or bring a new level."""
         rows = []
         if is_numeric(column):

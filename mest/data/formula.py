@@ -120,7 +120,7 @@ class Formula(Stored):
             if len(places) > 1 and exclusive:
                 categories.append(Category(np.array(places), f"{term}[first level]"))
         return Design(
-            sources=self.columns,
+            sources=list(self.columns),
             names=self._names,
             centre=self._centre,
             is_indicator=is_indicator,

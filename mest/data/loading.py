@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mest.aliases import Name
 from mest.data.dataset import Dataset
 from mest.data.factor import Scope
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
@@ -31,7 +32,7 @@ FEW_CLUSTERS = 30  # within the usual 20 to 50 (Cameron and Miller, 2015)
 class RowFilter:
     """Decides which rows are used: those with weight, and no missing value in a column or term."""
 
-    names: Sequence[Any]
+    names: Sequence[Name]
     sampling: Sampling
     formulas: Sequence[Formula] = ()
 
@@ -50,7 +51,7 @@ class RowFilter:
 
 def load(
     table: Table,
-    names: Sequence[Any],
+    names: Sequence[Name],
     sampling: Sampling,
     learn: Callable[[Batch, Scope], Encoder],
     missing: str,
@@ -82,7 +83,7 @@ def load(
 
 
 def _first_pass(
-    scan: Scan, read: list[Any], usable: RowFilter, with_levels: bool
+    scan: Scan, read: list[Name], usable: RowFilter, with_levels: bool
 ) -> tuple[FirstPass, list[Any], Batch]:
     """One pass: this host's first_pass, every host's counts and clusters, and the examples."""
     share, several = SAMPLE_ROWS / max(scan.size, 1), jax.process_count() > 1
@@ -104,7 +105,7 @@ def _first_pass(
 
 def _stream(
     scan: Scan,
-    read: list[Any],
+    read: list[Name],
     usable: RowFilter,
     learn: Callable[[Batch, Scope], Encoder],
     missing: str,

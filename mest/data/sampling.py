@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Clusters, Name, PerRow
 from mest.data.columns import absent, all_finite, as_stored, is_numeric, numbers
 from mest.data.table import Batch, MemoryTable, Table
 from mest.errors import InputError, listing
@@ -20,11 +21,13 @@ class Sampling:
     """The names of the columns that hold clusters and weights."""
 
     clusters: tuple[Any, ...] = ()
-    weights: Any = None
+    weights: PerRow = None
     counts: Any = None
 
     @classmethod
-    def resolve(cls, table: Table, cluster: Any, weights: Any, freq_weights: Any) -> Sampling:
+    def resolve(
+        cls, table: Table, cluster: Clusters, weights: Any, freq_weights: PerRow
+    ) -> Sampling:
         """Check the options, attaching to the table any that came as an array."""
 
         def column(option: str, value: Any) -> Any:
@@ -66,7 +69,7 @@ class Sampling:
         ways = [pd.Index(batch.stored(name), tupleize_cols=False) for name in self.clusters]
         return [*ways, pd.MultiIndex.from_arrays(ways)] if len(ways) == 2 else ways
 
-    def usable(self, batch: Batch, names: Sequence[Any]) -> tuple[np.ndarray, int, Counter[Any]]:
+    def usable(self, batch: Batch, names: Sequence[Name]) -> tuple[np.ndarray, int, Counter[Any]]:
         """Mask the rows to use. Count those with weight that miss a value, and in which columns."""
         weight, count = self.weights_of(batch)
         for name, values in (self.weights, weight), (self.counts, count):
@@ -97,7 +100,7 @@ class Sampling:
                 )
         return keep, int(weighed.sum() - keep.sum()), +gaps
 
-    def require_complete(self, batch: Batch, names: Sequence[Any]) -> None:
+    def require_complete(self, batch: Batch, names: Sequence[Name]) -> None:
         """Refuse missing values in columns that come after the rows have been chosen."""
         if gaps := self.usable(batch, names)[2]:
             raise InputError(
@@ -106,7 +109,7 @@ class Sampling:
             )
 
 
-def _ways(cluster: Any) -> list[Any]:
+def _ways(cluster: Clusters) -> list[Any]:
     if cluster is None:
         return []
     if isinstance(cluster, pd.DataFrame):

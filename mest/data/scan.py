@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.data.arrow import from_arrow, open_parquet
 from mest.data.folders import Keys, declared_types, find_files, typed_keys
 from mest.data.table import Batch, Table
@@ -124,7 +125,7 @@ class Scan(Table):
     def __repr__(self) -> str:
         return f"<mest.scan of {self.size:,} rows; columns {listing(self.names)}>"
 
-    def require(self, names: Sequence[Any]) -> None:
+    def require(self, names: Sequence[Name]) -> None:
         """Refuse also a column that some file lacks, or holds as another kind of thing."""
         super().require(names)
         for name in names:
@@ -143,7 +144,7 @@ class Scan(Table):
                         "Rewrite that file or leave it out."
                     )
 
-    def _common_type(self, name: Any) -> Any:
+    def _common_type(self, name: Name) -> Any:
         """One type for a column in every file, so that its integers never meet floats."""
         import pyarrow
 
@@ -155,7 +156,7 @@ class Scan(Table):
             return pyarrow.uint64() if pyarrow.uint64() in found else pyarrow.int64()
         return found[0] if all(map(pyarrow.types.is_decimal, found)) else pyarrow.float64()
 
-    def example(self, name: Any) -> Any:
+    def example(self, name: Name) -> Any:
         """A column of the right kind, with no values from the files."""
         import pyarrow
 
@@ -166,7 +167,7 @@ class Scan(Table):
             return pd.Series([""])
         return from_arrow(pyarrow.nulls(0, of))
 
-    def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
+    def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
         """Read this host's files once."""
         self.passes += 1
         types = {name: self._common_type(name) for name in names}

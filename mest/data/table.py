@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import abc
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Data, Name
 from mest.data.columns import Column, as_stored, normalise
 from mest.errors import InputError, listing, suggestion
 
@@ -26,10 +27,10 @@ class Batch:
     def __len__(self) -> int:
         return self._size
 
-    def __getitem__(self, name: Any) -> Column:
+    def __getitem__(self, name: Name) -> Column:
         return normalise(name, self.stored(name))
 
-    def stored(self, name: Any) -> Any:
+    def stored(self, name: Name) -> Any:
         """A column in its own type."""
         values = self._stored[name]
         if self._positions is None:
@@ -51,11 +52,11 @@ class Batch:
         chosen = positions if self._positions is None else self._positions[positions]
         return Batch(self._stored, 0, chosen)
 
-    def has(self, names: Sequence[Any]) -> bool:
+    def has(self, names: Sequence[Name]) -> bool:
         """Whether it holds these columns."""
         return all(name in self._stored for name in names)
 
-    def with_values(self, values: Mapping[Any, Any], names: Sequence[Any]) -> Batch:
+    def with_values(self, values: Mapping[Any, Any], names: Sequence[Name]) -> Batch:
         """Some columns of these rows, with those in `values` set to one value in every row."""
         if not values:
             return self
@@ -63,7 +64,7 @@ class Batch:
         columns |= {name: pd.Series([value]).repeat(len(self)) for name, value in values.items()}
         return Batch(columns, len(self))
 
-    def frame(self, names: Sequence[Any]) -> pd.DataFrame:
+    def frame(self, names: Sequence[Name]) -> pd.DataFrame:
         """Some columns in their own types, numbered from zero."""
         columns = {name: pd.Series(self.stored(name)).reset_index(drop=True) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
@@ -78,21 +79,21 @@ class Table(abc.ABC):
     """Named columns that can be read in batches."""
 
     in_memory: bool
-    names: list[Any]
+    names: list[Name]
     value_labels: Mapping[Any, Mapping[Any, str]] = {}  # by column, from Stata or SPSS
 
     @abc.abstractmethod
-    def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
+    def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
         """Read some columns. A table in memory gives one batch."""
 
     @abc.abstractmethod
-    def example(self, name: Any) -> Any:
+    def example(self, name: Name) -> Any:
         """A column's first few values, or none of them, in its own type."""
 
     def detach(self) -> None:  # noqa: B027
         """Make sure that columns read later are as they are now, whatever the user edits."""
 
-    def require(self, names: Sequence[Any]) -> None:
+    def require(self, names: Sequence[Name]) -> None:
         """Refuse a name that is no column, or that two columns share."""
         counts = Counter(self.names)
         for name in names:
@@ -109,12 +110,12 @@ class MemoryTable(Table):
 
     in_memory = True
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self._data = data
         if isinstance(data, pd.DataFrame):
             self._data = data.copy(deep=False)
             self.value_labels = data.attrs.get("value_labels", {})
-        self.names = list(getattr(data, "column_names" if _is_arrow(data) else "columns", data))
+        self.names = list(data.column_names if _is_arrow(data) else _column_names(data))
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         self._columns: dict[Any, Any] = {}
         self.size: int | None = None if isinstance(data, Mapping) else len(data)
@@ -131,21 +132,21 @@ class MemoryTable(Table):
             self._data = data.clone()
         self._columns = {k: _own_copy(v) for k, v in self._columns.items() if k not in self.names}
 
-    def example(self, name: Any) -> Any:
+    def example(self, name: Name) -> Any:
         """The first values. A dict's entry that is no column is looked at only if it is used."""
         values = self._data[name]
         if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
             return np.asarray(values)
         return as_stored(values.iloc[:50] if hasattr(values, "iloc") else values[:50])
 
-    def batches(self, names: Sequence[Any]) -> Iterator[Batch]:
+    def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
         """All rows at once."""
         for name in names:
             if name not in self._columns:
                 self.attach(name, self._data[name])
         yield Batch(self._columns, self.size or 0)
 
-    def attach(self, name: Any, values: Any) -> None:
+    def attach(self, name: Name, values: Any) -> None:
         """Add a column, which must line up with the others."""
         if isinstance(values, pd.Series | pd.DataFrame):
             if self.index is None and isinstance(self._data, Mapping):
@@ -164,17 +165,21 @@ class MemoryTable(Table):
         self._columns[name], self.size = column, len(column)
 
 
+def _column_names(data: Data) -> Iterable[Name]:
+    return data if isinstance(data, Mapping) else data.columns
+
+
 def _own_copy(values: Any) -> Any:
     if isinstance(values, np.ndarray | pd.Series | pd.DataFrame | list):
         return values.copy()
     return values.clone() if hasattr(values, "clone") else values
 
 
-def _is_arrow(data: Any) -> bool:
+def _is_arrow(data: Data) -> bool:
     return type(data).__module__.startswith("pyarrow")
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: Data) -> Table:
     """Wrap the user's data."""
     if isinstance(data, Table):
         return data

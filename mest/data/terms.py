@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from mest.aliases import Covariates
+from mest.aliases import Covariates, Name
 from mest.data.columns import is_numeric
 from mest.data.design import Design, from_columns
 from mest.data.factor import Scope
@@ -59,7 +59,7 @@ class Terms:
 def warn_of_codes(table: Table, examples: Batch, names: Iterable[Any]) -> None:
     """Warn of columns that are about to be used as quantities, though their values have labels."""
 
-    def is_code(name: Any) -> bool:
+    def is_code(name: Name) -> bool:
         if len(table.value_labels.get(name, ())) <= 2 or not is_numeric(examples[name]):
             return False
         values = distinct(examples[name])

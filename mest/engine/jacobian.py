@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
+from mest.engine.shapes import BlockColumns, Consts, Jacobian, PerParameter, RowWeights
 from mest.engine.tracing.psi import TracedPsi
 
 WIDE = 100  # equations, above which a product is worth arranging with care
@@ -27,8 +28,12 @@ def without_absent(weight: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def summed_jacobian(
-    traced: TracedPsi, consts: Any, theta: Any, columns: Any, weight: Any
-) -> jax.Array:
+    traced: TracedPsi,
+    consts: Consts,
+    theta: PerParameter,
+    columns: BlockColumns,
+    weight: RowWeights,
+) -> Jacobian:
     """The sum over a block's rows of weight * d psi / d theta."""
 
     def over_rows(function: Callable[..., Any], *args: Any) -> Any:
@@ -99,7 +104,7 @@ def _gram(weight: jax.Array, slopes: jax.Array, features: jax.Array) -> jax.Arra
 
 
 def _in_batches(
-    function: Callable[..., Any], seeds: Any, traced: TracedPsi, weight: Any
+    function: Callable[..., Any], seeds: Any, traced: TracedPsi, weight: RowWeights
 ) -> jax.Array:
     at_once = max(1, _WORKSPACE // (len(weight) * sum(traced.sizes)))
     if len(seeds) <= at_once:

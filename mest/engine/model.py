@@ -14,6 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine.jacobian import WIDE, summed_jacobian, weighted_sum, without_absent
+from mest.engine.shapes import (
+    BlockColumns,
+    Consts,
+    Meat,
+    PerEquation,
+    PerParameter,
+    RowValues,
+    RowWeights,
+)
 from mest.engine.stages import Stage, find_stages
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
@@ -56,16 +65,22 @@ class Program:
         """The order in which the equations can be solved."""
         return find_stages(self.traced.pattern)
 
-    def _pieces(self, consts: Any, theta: Any, columns: Any, weight: Any) -> list[jax.Array]:
+    def _pieces(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> list[jax.Array]:
         one_row = functools.partial(self.traced.pieces, consts, theta)
         return jax.vmap(one_row, axis_size=len(weight))(columns)
 
-    def values(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+    def values(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> RowValues:
         """Each row's psi."""
         pieces = self._pieces(consts, theta, columns, weight)
         return without_absent(weight, jnp.concatenate(pieces, axis=1))
 
-    def strays(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+    def strays(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
         """Whether an index that is out of range affects each row's psi."""
         one_row = functools.partial(self.traced.disturbed_pieces, consts, theta)
         spoilt = jnp.concatenate(jax.vmap(one_row, axis_size=len(weight))(columns), axis=1)
@@ -75,8 +90,13 @@ class Program:
         return differs.any(axis=1) & (weight != 0)
 
     def total(
-        self, consts: Any, theta: Any, columns: Any, weight: Any, power: int = 1
-    ) -> jax.Array:
+        self,
+        consts: Consts,
+        theta: PerParameter,
+        columns: BlockColumns,
+        weight: RowWeights,
+        power: int = 1,
+    ) -> PerEquation:
         """The weighted sum of psi, or of a power of it."""
         one_row = functools.partial(self.traced.factors, consts, theta)
         sums = []
@@ -88,17 +108,23 @@ class Program:
             )
         return jnp.concatenate(sums)
 
-    def totals(self, consts: Any, thetas: Any, columns: Any, weights: Any) -> jax.Array:
+    def totals(
+        self, consts: Consts, thetas: PerParameter, columns: BlockColumns, weights: Any
+    ) -> jax.Array:
         """`total` for each row of `thetas`, under the matching column of `weights`."""
         return jax.vmap(self.total, (None, 0, None, 1))(consts, thetas, columns, weights)
 
-    def linearised(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+    def linearised(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
         sums = [self.total(consts, theta, columns, weight, power) for power in (1, 2)]
         slope = summed_jacobian(self.traced, consts, theta, columns, weight)
         return jnp.column_stack([*sums, slope])
 
-    def outer(self, consts: Any, theta: Any, columns: Any, weight: Any) -> jax.Array:
+    def outer(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> Meat:
         """The weighted sum of psi psi'."""
         scaled = self.values(consts, theta, columns, weight) * jnp.sqrt(weight)[:, None]
         if self.n_equations <= WIDE:
@@ -173,7 +199,7 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     if "pointwise" not in program.compiled:
         jacobian = jax.jacrev if program.traced.reverse_only else jax.jacfwd
 
-        def twice(at: jax.Array, consts: Any) -> tuple[jax.Array, jax.Array]:
+        def twice(at: jax.Array, consts: Consts) -> tuple[jax.Array, jax.Array]:
             value = jnp.concatenate(program.traced.pieces(consts, at, []))
             return value, value
 

@@ -11,6 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mest.engine.shapes import (
+    ArrayModule,
+    Flag,
+    Inverse,
+    Jacobian,
+    Meat,
+    PerEquation,
+    PerParameter,
+    Scalar,
+)
 from mest.engine.stages import CONDITION_LIMIT, Stage, invert, pairing, times
 
 _ROUNDING = 8 * np.finfo(float).eps  # of a sum, relative to the size of its terms
@@ -24,10 +34,10 @@ _BLOW_UP = 100  # growth in one step that shows it to be far too long
 class Point(NamedTuple):
     """The weighted means of psi, of its square (rooted), and of its Jacobian."""
 
-    value: Any
-    scale: Any
-    slope: Any
-    combination: Any = None  # with spare equations, the matrix that makes a square system of them
+    value: PerEquation
+    scale: PerEquation
+    slope: Jacobian
+    combination: Inverse | None = None  # with spare equations, what makes a square system of them
 
     @classmethod
     def from_means(cls, means: Any) -> Point:
@@ -49,23 +59,23 @@ class Point(NamedTuple):
 class Newton(NamedTuple):
     """A point, and Newton's step from it."""
 
-    theta: Any
-    step: Any
-    inverse: Any
-    condition: Any
-    spread: Any  # a bound on each parameter's standard deviation per row
-    noise: Any  # how much of the step is rounding error
-    value: Any  # the residual, with its own spread and noise
-    value_spread: Any
-    value_noise: Any
-    finite: Any
+    theta: PerParameter
+    step: PerParameter
+    inverse: Inverse
+    condition: Scalar
+    spread: PerParameter  # a bound on each parameter's standard deviation per row
+    noise: PerParameter  # how much of the step is rounding error
+    value: PerEquation  # the residual, with its own spread and noise
+    value_spread: PerEquation
+    value_noise: PerEquation
+    finite: Flag
 
-    def size(self, step: Any, tolerance: float, xp: Any = np) -> Any:
+    def size(self, step: PerParameter, tolerance: float, xp: ArrayModule = np) -> Scalar:
         """A step's largest entry, in multiples of what `tolerance` allows."""
         allowed = tolerance * self.spread + self.noise
         return xp.max(xp.abs(step) / xp.where(allowed > 0, allowed, np.inf), axis=-1)
 
-    def within(self, tolerance: float, xp: Any = np) -> Any:
+    def within(self, tolerance: float, xp: ArrayModule = np) -> Flag:
         """Whether the step is negligible, and the residual too.
 
         In an ill-conditioned system the bound on the spread is loose, and hides a stiff direction.
@@ -73,14 +83,18 @@ class Newton(NamedTuple):
         settled = xp.abs(self.value) <= tolerance * self.value_spread + self.value_noise
         return self.finite & (self.size(self.step, tolerance, xp) <= 1) & settled.all(axis=-1)
 
-    def finished(self, tolerance: float, xp: Any = np) -> Any:
+    def finished(self, tolerance: float, xp: ArrayModule = np) -> PerParameter:
         """Theta after the last step, if that is within tolerance and more than mere rounding."""
         worth_taking = self.within(tolerance, xp) & ~self.within(_NO_STEP, xp)
         return self.theta + xp.where(worth_taking, self.step, 0.0)
 
 
 def newton_at(
-    theta: Any, point: Point, stages: Sequence[Stage], last_step: Any = 0.0, xp: Any = np
+    theta: PerParameter,
+    point: Point,
+    stages: Sequence[Stage],
+    last_step: PerParameter = 0.0,
+    xp: ArrayModule = np,
 ) -> Newton:
     """Work out the step from a point."""
     value, scale, slope, _ = point.square()
@@ -101,21 +115,21 @@ def newton_at(
 
 
 def iterate(
-    evaluate: Callable[[Any], Point],
-    theta: Any,
+    evaluate: Callable[[PerParameter], Point],
+    theta: PerParameter,
     stages: Sequence[Stage],
     tolerance: float,
     max_steps: int,
-    xp: Any = np,
+    xp: ArrayModule = np,
 ) -> Newton:
     """Step until the next step is within tolerance, or no step helps."""
 
-    def unfinished(state: tuple[Newton, Any, Any]) -> Any:
+    def unfinished(state: tuple[Newton, Scalar, Scalar]) -> Flag:
         here, damping, count = state
         hopeful = here.finite & (damping > _SMALLEST_DAMPING) & (count <= max_steps)
         return (count == 0) | (hopeful & ~here.within(tolerance, xp))
 
-    def advance(state: tuple[Newton, Any, Any]) -> tuple[Newton, Any, Any]:
+    def advance(state: tuple[Newton, Scalar, Scalar]) -> tuple[Newton, Scalar, Scalar]:
         here, damping, count = state
         move = damping * here.step
         point = evaluate(here.theta + move)
@@ -150,7 +164,7 @@ def iterate(
     return state[0]
 
 
-def is_root(last: Newton, meat: Any, tolerance: float, xp: Any = np) -> Any:
+def is_root(last: Newton, meat: Meat, tolerance: float, xp: ArrayModule = np) -> Flag:
     """The final test, against each parameter's true spread rather than a bound on it.
 
     Under separation the residual vanishes while the step does not, and only this test can tell.

@@ -15,6 +15,7 @@ from mest.engine.guards import FLAT, SMALLEST_JUMP
 from mest.engine.jacobian import weighted_sum
 from mest.engine.model import Program
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
+from mest.engine.shapes import BlockColumns, Consts, PerParameter, RowWeights, Scalar
 from mest.engine.solver import ACCEPTABLE, TOLERANCE
 from mest.engine.stages import invert, one_stage, pairing
 
@@ -23,7 +24,12 @@ _CONDITION_LIMIT = 1e12
 
 
 def summed(
-    program: Program, kernel: Callable[..., Any], consts: Any, theta: Any, columns: Any, weight: Any
+    program: Program,
+    kernel: Callable[..., Any],
+    consts: Consts,
+    theta: PerParameter,
+    columns: BlockColumns,
+    weight: RowWeights,
 ) -> Any:
     """A kernel over any number of rows, a block at a time."""
     size = devices.block_size(max(program.row_width, program.n_equations))
@@ -41,20 +47,22 @@ def summed(
     )[0]
 
 
-def _point(program: Program, theta: Any, consts: Any, columns: Any, mass: Any) -> Point:
+def _point(
+    program: Program, theta: PerParameter, consts: Consts, columns: BlockColumns, mass: RowWeights
+) -> Point:
     sums = summed(program, program.linearised, consts, theta, columns, mass)
     return Point.from_means(sums / mass.sum())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(program: Program, max_steps: int, init: Any, given: Any) -> Any:
+def _root(program: Program, max_steps: int, init: PerParameter, given: Any) -> Any:
     equation_of, level = pairing(program.stages)
 
     # One loop body serves every stage, the others being masked, since compiling it is the cost.
-    def solve_stage(number: Any, theta: Any) -> Any:
+    def solve_stage(number: Any, theta: PerParameter) -> Any:
         active = level == number
 
-        def evaluate(at: Any) -> Point:
+        def evaluate(at: PerParameter) -> Point:
             value, scale, slope = (part[equation_of] for part in _point(program, at, *given)[:3])
             slope = jnp.where(active[:, None] & active, slope, np.eye(len(level)))
             return Point(jnp.where(active, value, 0.0), jnp.where(active, scale, 0.0), slope)
@@ -71,7 +79,7 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
     init, given = primals
     theta = _root(program, max_steps, init, given)
 
-    def mean(consts: Any, columns: Any, mass: Any) -> Any:
+    def mean(consts: Consts, columns: BlockColumns, mass: RowWeights) -> Any:
         return summed(program, program.total, consts, theta, columns, mass) / mass.sum()
 
     inverse, _ = invert(_point(program, theta, *given).slope, program.stages, jnp)
@@ -79,7 +87,12 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
 
 
 def _is_unsound(
-    program: Program, theta: Any, last: Newton, consts: Any, columns: Any, mass: Any
+    program: Program,
+    theta: PerParameter,
+    last: Newton,
+    consts: Consts,
+    columns: BlockColumns,
+    mass: RowWeights,
 ) -> Any:
     """Whether a stray index matters, or an equation depends on a parameter only in steps."""
     traced, unsound = program.traced, jnp.zeros((), bool)
@@ -91,12 +104,12 @@ def _is_unsound(
     if traced.reverse_only or not traced.has_steps:
         return unsound | traced.jumps.any()
 
-    def total(consts: Any, at: Any, columns: Any, weight: Any) -> Any:
+    def total(consts: Consts, at: PerParameter, columns: BlockColumns, weight: RowWeights) -> Any:
         pieces = jax.vmap(functools.partial(traced.held_pieces, consts, at, theta))(columns)
         return weighted_sum(weight, jnp.concatenate(pieces, axis=1)) / mass.sum()
 
-    def in_steps(direction: Any) -> Any:
-        def at(distance: Any) -> Any:
+    def in_steps(direction: PerParameter) -> Any:
+        def at(distance: Scalar) -> Any:
             mean = functools.partial(summed, program, total, consts, columns=columns, weight=mass)
             return jax.jvp(mean, (theta + distance * last.spread * direction,), (direction,))
 
@@ -109,7 +122,13 @@ def _is_unsound(
 
 
 def solve_arrays(
-    program: Program, max_steps: int, init: Any, consts: Any, columns: Any, weight: Any, count: Any
+    program: Program,
+    max_steps: int,
+    init: PerParameter,
+    consts: Consts,
+    columns: BlockColumns,
+    weight: RowWeights,
+    count: RowWeights,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The root, its hc0 covariance and whether it converged. Both are NaN if it did not."""
     mass = weight * count

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from mest.engine import devices
+from mest.engine.shapes import RowWeights
 
 _LARGE = 2**26  # bytes
 _ALIGNMENT = 64  # XLA reads host memory in place only at this alignment
@@ -70,7 +71,7 @@ class DeviceBlock(NamedTuple):
     """Rows on the device, padded to a fixed size, with the unpadded host rows they came from."""
 
     columns: list[Any]
-    mass: Any
+    mass: RowWeights
     chunk: Chunk
     span: slice
 

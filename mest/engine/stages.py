@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mest.engine.shapes import ArrayModule, Inverse, Jacobian, PerEquation, PerParameter, Scalar
+
 CONDITION_LIMIT = 1e13  # beyond this, rounding cannot be told from exact singularity
 _BALANCING_ROUNDS = 12  # ample, since only the order of magnitude matters
 _RIDGE = 1e-12  # just enough to make a singular system's normal equations solvable
@@ -60,7 +62,7 @@ def times(matrix: Any, vector: Any) -> Any:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def balance(matrix: Any, xp: Any = np) -> tuple[Any, Any]:
+def balance(matrix: Jacobian, xp: ArrayModule = np) -> tuple[PerEquation, PerParameter]:
     """Row and column factors that give a matrix unit norms, whatever units it came in."""
 
     def reciprocal(values: Any) -> Any:
@@ -92,7 +94,9 @@ def pairing(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray]:
     return equation_of, level
 
 
-def invert(matrix: Any, stages: Sequence[Stage], xp: Any = np) -> tuple[Any, Any]:
+def invert(
+    matrix: Jacobian, stages: Sequence[Stage], xp: ArrayModule = np
+) -> tuple[Inverse, Scalar]:
     """The inverse and a condition number. Substitution by stages keeps exact zeros exact.
 
     Past `CONDITION_LIMIT` the inverse is a damped one, good only for taking another step.
@@ -108,7 +112,7 @@ def invert(matrix: Any, stages: Sequence[Stage], xp: Any = np) -> tuple[Any, Any
     return inverse[..., np.argsort(equation_of)], condition
 
 
-def _invert_block(block: Any, xp: Any) -> tuple[Any, Any]:
+def _invert_block(block: Jacobian, xp: ArrayModule) -> tuple[Inverse, Scalar]:
     rows, columns = balance(block, xp)
     balanced = rows[..., :, None] * block * columns[..., None, :]
     inverse = _plain_inverse(balanced, xp)
@@ -116,7 +120,7 @@ def _invert_block(block: Any, xp: Any) -> tuple[Any, Any]:
     condition = xp.where(xp.isnan(condition), np.inf, condition)
     singular = condition > CONDITION_LIMIT
 
-    def damped() -> Any:
+    def damped() -> Inverse:
         normal = balanced.mT @ balanced + _RIDGE * np.eye(block.shape[-1])
         return _plain_inverse(normal, xp) @ balanced.mT
 
@@ -127,7 +131,7 @@ def _invert_block(block: Any, xp: Any) -> tuple[Any, Any]:
     return columns[..., :, None] * inverse * rows[..., None, :], condition
 
 
-def _plain_inverse(matrix: Any, xp: Any) -> Any:
+def _plain_inverse(matrix: Jacobian, xp: ArrayModule) -> Inverse:
     try:
         return xp.linalg.inv(matrix)
     except np.linalg.LinAlgError:

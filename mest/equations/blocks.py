@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Equations, Psi, Row, Theta, Value
+from mest.aliases import Equations, Name, Psi, Row, Theta, Value
 from mest.binding.layout import flatten
 from mest.binding.schema import Encoded, Schema, Term, TracedRow
 from mest.engine.model import in_float64
@@ -45,7 +45,7 @@ class Block:
     _instruments: Callable[[Any], Any] | None = None
     _bounds: tuple[tuple[OwnEquations, str, str], ...] = ()  # the parts of a `Limit`
 
-    def __call__(self, theta: Any, row: Any) -> Any:
+    def __call__(self, theta: Theta, row: Row) -> Value:
         """One row's equations."""
         return self._evaluate(theta, theta, row, False)
 
@@ -55,7 +55,7 @@ class Block:
             raise InputError("This block makes no predictions.")
         return self._predict(theta, theta, row)
 
-    def _evaluate(self, own: Any, theta: Any, row: Any, pilot: bool) -> Any:
+    def _evaluate(self, own: Theta, theta: Theta, row: Row, pilot: bool) -> Any:
         values = ((self._pilot if pilot else None) or self._equations)(own, theta, row)
         if self._subset is None:
             return values
@@ -68,7 +68,7 @@ class Block:
     def _limits(self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)) -> list[Limit]:
         """`locate` gives this block's own parameters and its view of a whole theta."""
 
-        def in_subset(is_broken: OwnEquations, whole: Any, row: Any) -> Any:
+        def in_subset(is_broken: OwnEquations, whole: Any, row: Row) -> Value:
             own, theta = locate(whole)
             inside = True if self._subset is None else read(self._subset, theta, row) != 0
             return 1.0 * (inside & is_broken(own, theta, row))
@@ -78,7 +78,7 @@ class Block:
     def _pilot_psi(self) -> Psi | None:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
 
-    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+    def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
         for name, allows, description, varies in self._domains:
             key = name if callable(name) or name in columns else Term(name, False)
             if key not in columns:
@@ -97,7 +97,7 @@ class Block:
                 )
 
     @in_float64
-    def _inside(self, columns: Mapping[Any, np.ndarray], size: int) -> np.ndarray:
+    def _inside(self, columns: Mapping[Name, np.ndarray], size: int) -> np.ndarray:
         """The rows in the subset; none, if it cannot be told without the parameters."""
         subset: Any = self._subset
         try:
@@ -106,7 +106,7 @@ class Block:
             return np.zeros(size, bool)
 
 
-def _as_rows(columns: Mapping[Any, np.ndarray]) -> TracedRow:
+def _as_rows(columns: Mapping[Name, np.ndarray]) -> TracedRow:
     """Loaded columns, to be read as a block reads a row."""
     terms = {key: Encoded([], [], False) for key in columns if isinstance(key, Term)}
     return Schema({}, terms=terms).row(columns)
@@ -120,7 +120,7 @@ class _Theta(OrderedDict[str, Any]):
     def __missing__(self, name: str) -> Any:
         raise InputError(f"No earlier block is named {name!r}. {suggestion(name, self)}")
 
-    def predict(self, name: str, row: Any) -> Any:
+    def predict(self, name: str, row: Row) -> Value:
         own, predict = self[name], self.blocks[name]._predict
         if predict is None:
             raise InputError(f"Block {name!r} makes no predictions.")
@@ -146,7 +146,7 @@ def _on_device(start: Any) -> Any:
 class _Stack:
     blocks: Mapping[str, Block]
 
-    def __call__(self, theta: Any, row: Any, pilot: bool = False) -> Any:
+    def __call__(self, theta: Theta, row: Row, pilot: bool = False) -> Any:
         if not isinstance(theta, Mapping) or set(theta) != set(self.blocks):
             raise InputError(f"init must be a dict with the keys {list(self.blocks)}, or None.")
         view, values = _view({}, self.blocks), {}
@@ -162,7 +162,7 @@ class _Stack:
         return starts
 
     def _limits(self) -> list[Limit]:
-        def locate(name: str, theta: Any) -> Any:
+        def locate(name: str, theta: Theta) -> Any:
             return theta[name], _view(theta, self.blocks)
 
         return [
@@ -175,7 +175,7 @@ class _Stack:
         needed = any(member._pilot for member in self.blocks.values())
         return (lambda theta, row: self(theta, row, True)) if needed else None
 
-    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+    def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
         for member in self.blocks.values():
             member._check(columns, whole)
 
@@ -200,7 +200,7 @@ def stack(**blocks: Block | tuple[Psi, Any]) -> Psi:
 
 
 def block(
-    psi: Psi, init: Any, *, predict: Psi | None = None, subset: Variable | None = None
+    psi: Psi, init: Theta, *, predict: Psi | None = None, subset: Variable | None = None
 ) -> Block:
     """Your own equations as a block.
 
@@ -225,7 +225,7 @@ def prediction(name: str, /, **columns: Any) -> Variable:
     formula or a category is worked out anew with the values set.
     """
 
-    def predicted(theta: Any, row: Any) -> Any:
+    def predicted(theta: Theta, row: Row) -> Value:
         if not isinstance(theta, _Theta):
             raise InputError(f"prediction({name!r}) works only inside mest.stack.")
         changed = ChangedRow(row, columns)

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block, Domain
 from mest.equations.variables import Variable, read
 
 
 def _two_arms(arm: Callable[[int, Any, Any, Any], Any], subset: Variable | None) -> Block:
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return {
             "ate": own["treated"] - own["untreated"] - own["ate"],
             "treated": arm(1, own["treated"], theta, row),
@@ -36,7 +37,7 @@ def _weighting(block: Block, treatment: Variable, propensity: Variable) -> Block
     return replace(block, _domains=domains, _bounds=(impossible,) if callable(propensity) else ())
 
 
-def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row: Any) -> Any:
+def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Theta, row: Row) -> Value:
     a, e = read(treatment, theta, row), read(propensity, theta, row)
     return a / e if arm else (1 - a) / (1 - e)
 
@@ -44,7 +45,7 @@ def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Any, row
 def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None = None) -> Block:
     """The means of the outcomes predicted with and without treatment: psi = predicted - mean."""
 
-    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+    def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
         return read(treated if which else untreated, theta, row) - mean
 
     return _two_arms(arm, subset)
@@ -63,7 +64,7 @@ def ipw(
     That is Hajek's. Without `normalise` it is Horvitz and Thompson's, psi = w y - mean.
     """
 
-    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+    def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
         weight = _weight(which, treatment, propensity, theta, row)
         return weight * read(y, theta, row) - (weight if normalise else 1.0) * mean
 
@@ -81,7 +82,7 @@ def aipw(
 ) -> Block:
     """Augmented IPW: psi = m + w (y - m) - mean in each arm, where m is the outcome predicted."""
 
-    def arm(which: int, mean: Any, theta: Any, row: Any) -> Any:
+    def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
         fitted = read(treated if which else untreated, theta, row)
         weight = _weight(which, treatment, propensity, theta, row)
         return fitted + weight * (read(y, theta, row) - fitted) - mean

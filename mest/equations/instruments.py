@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block
 from mest.equations.regression import glm
 from mest.equations.variables import Regressors, Variable, Variables, read
@@ -28,13 +27,13 @@ def linear_iv(
     covariates = Regressors.of(x, intercept)
     regressors, instruments = covariates.plus(treatment).explaining(y), covariates.plus(instrument)
 
-    def fitted(own: Any, theta: Any, row: Any) -> Any:
+    def fitted(own: Theta, theta: Theta, row: Row) -> Value:
         return regressors(theta, row) @ own
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return instruments(theta, row) * (read(y, theta, row) - fitted(own, theta, row))
 
-    def in_subset(row: Any) -> Any:
+    def in_subset(row: Row) -> Value:
         return instruments(None, row) * (1.0 if subset is None else read(subset, None, row) != 0)
 
     return Block(equations, regressors.zeros, fitted, _subset=subset, _instruments=in_subset)
@@ -56,7 +55,7 @@ def residual_inclusion(
     `fitted` is the first stage's prediction, such as `prediction("first")`.
     """
 
-    def residual(theta: Any, row: Any) -> Any:
+    def residual(theta: Theta, row: Row) -> Value:
         return read(treatment, theta, row) - read(fitted, theta, row)
 
     design = Regressors.of(x, intercept).plus([treatment, residual])
@@ -88,7 +87,7 @@ def structural_mean(
     check_choice("model", model, ["additive", "multiplicative"])
     design = Regressors.of(modifiers, None)
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         outcome, shift = (
             read(y, theta, row),
             read(treatment, theta, row) * (design(theta, row) @ own),

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block
 from mest.equations.variables import Variable, read
 
@@ -13,7 +12,7 @@ from mest.equations.variables import Variable, read
 def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None = None) -> Block:
     """The mean of `y`, which may be a vector: psi = weight (y - mean)."""
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return (1.0 if weight is None else read(weight, theta, row)) * (read(y, theta, row) - own)
 
     return Block(
@@ -24,7 +23,7 @@ def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None
 def variance(y: Variable, *, subset: Variable | None = None) -> Block:
     """The `"mean"` and `"variance"` of `y`: psi = (y - mean, (y - mean)^2 - variance)."""
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         deviation = read(y, theta, row) - own["mean"]
         return {"mean": deviation, "variance": deviation**2 - own["variance"]}
 
@@ -38,7 +37,7 @@ def variance(y: Variable, *, subset: Variable | None = None) -> Block:
 def ratio(numerator: Variable, denominator: Variable, *, subset: Variable | None = None) -> Block:
     """The ratio of two means: psi = numerator - ratio * denominator."""
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return read(numerator, theta, row) - own * read(denominator, theta, row)
 
     return Block(equations, lambda shape_of: np.zeros(shape_of(numerator)), _subset=subset)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy import special
 
+from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block, Domain, OwnEquations
 from mest.equations.variables import Regressors, Shapes, Variable, Variables, is_term, read
 from mest.errors import InputError, check_between, check_choice, check_count
@@ -39,7 +40,7 @@ _DOMAINS: dict[str, tuple[Callable[[Any], Any], str]] = {
 }
 
 
-def _log_likelihood(family: str, link: str, eta: Any, y: Any, alpha: Any) -> Any:
+def _log_likelihood(family: str, link: str, eta: Value, y: Any, alpha: Value) -> Any:
     """Up to terms that involve no parameter."""
     mu = _INVERSE_LINKS[link](eta)
     if family == "gaussian":
@@ -102,21 +103,21 @@ def glm(
     design, inverse_link = Regressors.of(x, intercept).explaining(y), _INVERSE_LINKS[chosen]
     free_alpha = family == "negative_binomial" and dispersion is None
 
-    def predictor(own: Any, theta: Any, row: Any) -> Any:
+    def predictor(own: Theta, theta: Theta, row: Row) -> Value:
         eta = design(theta, row) @ (own[:-1] if free_alpha else own)
         return eta if offset is None else eta + read(offset, theta, row)
 
-    def assemble(in_eta: Any, in_alpha: Any, theta: Any, row: Any) -> Any:
+    def assemble(in_eta: Value, in_alpha: Value, theta: Theta, row: Row) -> Value:
         scale = 1.0 if weight is None else read(weight, theta, row)
         scores = design(theta, row) * (scale * in_eta)
         return jnp.append(scores, scale * in_alpha) if free_alpha else scores
 
-    def moments(own: Any, theta: Any, row: Any) -> Any:
+    def moments(own: Theta, theta: Theta, row: Row) -> Value:
         mu = inverse_link(predictor(own, theta, row))
         residual = read(y, theta, row) - mu
         return assemble(residual, residual**2 - mu - own[-1] * mu**2, theta, row)
 
-    def scores(own: Any, theta: Any, row: Any) -> Any:
+    def scores(own: Theta, theta: Theta, row: Row) -> Value:
         alpha = own[-1] if free_alpha else float(dispersion or 1)
         eta = predictor(own, theta, row)
         in_eta, in_alpha = _slopes(family, chosen, eta, read(y, theta, row), alpha)
@@ -126,7 +127,7 @@ def glm(
         zeros = design.zeros(shape_of)
         return pd.concat([zeros, pd.Series({"alpha": 0.0})]) if free_alpha else zeros
 
-    def mean(own: Any, theta: Any, row: Any) -> Any:
+    def mean(own: Theta, theta: Theta, row: Row) -> Value:
         return inverse_link(predictor(own, theta, row))
 
     bounds: list[tuple[OwnEquations, str, str]] = []
@@ -182,10 +183,10 @@ def multinomial(
     check_count("classes", classes, 2)
     design = Regressors.of(x, intercept).explaining(y)
 
-    def probabilities(own: Any, theta: Any, row: Any) -> Any:
+    def probabilities(own: Theta, theta: Theta, row: Row) -> Value:
         return jax.nn.softmax(jnp.append(0.0, design(theta, row) @ own))
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         if is_term(y, row):
             observed = read(y, theta, row, is_covariate=True)
             if len(observed) != classes - 1:
@@ -232,7 +233,7 @@ def ridge(
         )
     plain = glm(y, x, family=family, intercept=intercept, subset=subset)
 
-    def equations(own: Any, theta: Any, row: Any) -> Any:
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
         if strength.ndim and len(strength) != len(own):
             raise InputError(f"penalty has {len(strength)} values for {len(own)} coefficients.")
         spared = int(Regressors.of(x, intercept).has_intercept(theta, row) and not strength.ndim)
@@ -244,7 +245,7 @@ def ridge(
 def _robust(
     y: Variable, design: Regressors, score: Callable[[Any], Any], subset: Variable | None
 ) -> Block:
-    def fitted(own: Any, theta: Any, row: Any) -> Any:
+    def fitted(own: Theta, theta: Theta, row: Row) -> Value:
         return design(theta, row) @ own
 
     def with_score(of: Callable[[Any], Any]) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Row, Theta, Value
+from mest.aliases import Name, Row, Theta, Value
 from mest.binding.schema import Encoded, Schema, Term, changed_by_hand
 from mest.engine.model import in_float64
 from mest.errors import InputError
@@ -25,7 +25,7 @@ def is_term(variable: Variable, row: Row) -> bool:
     return isinstance(variable, str) and variable not in row
 
 
-def term_in(row: Any, term: Term) -> tuple[Value, Encoded]:
+def term_in(row: Row, term: Term) -> tuple[Value, Encoded]:
     """A term's values in a row, and what they are."""
     if not hasattr(row, "term"):
         raise changed_by_hand(term)
@@ -47,7 +47,7 @@ class ChangedRow(Mapping[Any, Any]):
 
     def __init__(self, row: Row, settings: Mapping[str, Any]) -> None:
         self._row, self._settings = row, settings
-        self.read: set[str] = set()
+        self.read: set[Name] = set()
 
     def __getitem__(self, name: str) -> Value:
         self.read.add(name)

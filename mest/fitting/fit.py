@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from mest.aliases import Psi
+from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.engine import diagnosis
 from mest.engine.newton import newton_at
 from mest.engine.solver import Root, final_pass, find_root
@@ -25,12 +23,12 @@ from mest.results.fit import Fit
 
 def fit(
     psi: Psi,
-    data: Any,
-    init: Any = None,
+    data: Data,
+    init: Theta = None,
     *,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     lags: int | None = None,
     missing: str = "raise",
@@ -83,12 +81,12 @@ def fit(
 
 def sandwich(
     psi: Psi,
-    data: Any,
-    theta: Any,
+    data: Data,
+    theta: Theta,
     *,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     lags: int | None = None,
     missing: str = "raise",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.aliases import Psi
+from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.binding.functions import Bound, bind
 from mest.data.dataset import Dataset
 from mest.engine.gmm import Minimum, Weighting, solve_gmm
@@ -44,14 +44,14 @@ class GMMFit(Fit):
 
 def gmm(
     psi: Psi,
-    data: Any,
-    init: Any = None,
+    data: Data,
+    init: Theta = None,
     *,
     method: str = "two-step",
     initial_weight: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     correction: str = "hc0",
     lags: int | None = None,
     missing: str = "raise",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.aliases import Psi
+from mest.aliases import Psi, Theta
 from mest.binding.functions import Bound, bind
 from mest.binding.layout import Layout, flatten
 from mest.binding.schema import Schema
@@ -38,14 +38,14 @@ def solve_bound(
     return guarded(bound.model, rows, start, bound.names, solve)
 
 
-def bind_to(dataset: Dataset, psi: Psi, init: Any) -> tuple[Bound, np.ndarray]:
+def bind_to(dataset: Dataset, psi: Psi, init: Theta) -> tuple[Bound, np.ndarray]:
     """Bind psi to rows that are already loaded, and flatten its starting values."""
     layout, start = flatten(init)
     return bind(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns)), start
 
 
 def fit_dataset(
-    dataset: Dataset, psi: Psi, init: Any, variance: Variance, scores: Psi | None = None
+    dataset: Dataset, psi: Psi, init: Theta, variance: Variance, scores: Psi | None = None
 ) -> Fit:
     """`fit` on rows that are already loaded. `scores`, if given, stands in for psi in the meat."""
     bound, start = bind_to(dataset, psi, init)
@@ -55,7 +55,7 @@ def fit_dataset(
     return finish(bound.model, bound.layout, dataset, root, variance, in_meat)
 
 
-def solve_dataset(dataset: Dataset, psi: Psi, init: Any) -> Any:
+def solve_dataset(dataset: Dataset, psi: Psi, init: Theta) -> Any:
     """The root alone, on rows that are already loaded."""
     bound, start = bind_to(dataset, psi, init)
     bound.check_square()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from mest.aliases import Clusters, Data, PerRow, Psi, Theta
+from mest.aliases import Clusters, Data, Name, PerRow, Psi, Row, Theta
 from mest.binding.functions import Bound, bind
 from mest.binding.layout import describe, flatten
 from mest.binding.schema import Schema
@@ -35,7 +35,7 @@ from mest.fitting.terms import Reader
 class SelfStarting(Protocol):
     """A psi that knows its own parameters, as those of `mest.equations` do."""
 
-    def __call__(self, theta: Any, row: Any) -> Any: ...
+    def __call__(self, theta: Theta, row: Row) -> Any: ...
 
     def _initial(self, schema: Schema) -> Any:
         """Starting values for these columns."""
@@ -43,7 +43,7 @@ class SelfStarting(Protocol):
     def _pilot_psi(self) -> Psi | None:
         """An easier psi whose root is a good start, if one is needed."""
 
-    def _check(self, columns: Mapping[Any, np.ndarray], whole: bool) -> None:
+    def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
         """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
 
     def _limits(self) -> Sequence[Limit]:

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Data
 from mest.binding.layout import align, describe, join
 from mest.engine.model import in_float64
 from mest.engine.tracing.graph import computes_alike
@@ -139,7 +140,7 @@ def _seeded(draw: Callable[[Any], Any], seed: int) -> Callable[[int], Any]:
 def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> Simulation:
     labels: list[pd.Index] = []
 
-    def flat(data: Any) -> tuple[Any, Any]:
+    def flat(data: Data) -> tuple[Any, Any]:
         result = estimator(data)
         if isinstance(result, Estimates):
             labels.append(result._layout.labels)
@@ -199,7 +200,7 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
     return Simulation(estimates, errors, true, dict(failures), warned, compiled is not None)
 
 
-def _attempt(flat: Any, data: Any) -> tuple[Any, bool]:
+def _attempt(flat: Any, data: Data) -> tuple[Any, bool]:
     """One replication's result or error, and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MestWarning)
@@ -214,7 +215,7 @@ def _attempt(flat: Any, data: Any) -> tuple[Any, bool]:
     return result, any(issubclass(w.category, MestWarning) for w in caught)
 
 
-def _as_arrays(data: Any) -> Any:
+def _as_arrays(data: Data) -> Any:
     return jax.tree.map(np.asarray, data)
 
 
@@ -247,7 +248,7 @@ def _is_repeatable(flat: Any, example: Any) -> bool:
 def _stacked(samples: list[Any], example: Any, size: int) -> Any:
     """A full batch, or None if some data set is not shaped like the first."""
 
-    def form(data: Any) -> Any:
+    def form(data: Data) -> Any:
         return jax.tree.structure(data), [(x.shape, x.dtype) for x in jax.tree.leaves(data)]
 
     arrays = [_as_arrays(sample) for sample in samples]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Psi
+from mest.aliases import Data, Name, PerRow, Psi, Theta
 from mest.binding.functions import is_traced
 from mest.binding.layout import describe, join
 from mest.binding.schema import Schema, Term
@@ -92,11 +92,11 @@ def _require_float64() -> None:
 
 def solve(
     psi: Psi,
-    data: Any,
-    init: Any = None,
+    data: Data,
+    init: Theta = None,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
     max_steps: int = 100,
 ) -> Solution:
     """Solve `sum psi(theta, row) = 0` as a pure function, for use under `jit`, `vmap` and `grad`.
@@ -118,7 +118,7 @@ def solve(
     if terms := [key for key in bound.model.columns if isinstance(key, Term)]:
         encoded, plain = reader.load(terms, "raise").chunk.columns, column
 
-        def column(name: Any) -> Any:
+        def column(name: Name) -> Any:
             return encoded[name] if name in terms else plain(name)
 
     if any(is_traced(const) for const in bound.model.consts):
@@ -155,11 +155,11 @@ def solve(
     return _in_numpy_unless_traced(solved)
 
 
-def _arrays_in(data: Any) -> list[Any]:
+def _arrays_in(data: Data) -> list[Any]:
     return list(data.values()) if isinstance(data, Mapping) else []
 
 
-def _columns(data: Any) -> tuple[Table, Schema, Callable[[Any], Any]]:
+def _columns(data: Data) -> tuple[Table, Schema, Callable[[Any], Any]]:
     abstract_columns = (
         {k: v for k, v in data.items() if is_traced(v)} if isinstance(data, Mapping) else {}
     )
@@ -170,7 +170,7 @@ def _columns(data: Any) -> tuple[Table, Schema, Callable[[Any], Any]]:
         raise cannot_stream("mest.solve")
     plain, abstract = Schema.of_table(table), Schema.of_arrays(abstract_columns)
 
-    def column(name: Any) -> Any:
+    def column(name: Name) -> Any:
         if name in abstract_columns:
             return abstract_columns[name]
         table.require([name])

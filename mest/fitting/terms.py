@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mest.aliases import Name
 from mest.binding.schema import Encoded, Schema, Term, UnknownTermError
 from mest.data.columns import check_binary, has_long_integers, numbers
 from mest.data.dataset import Dataset
@@ -52,7 +53,7 @@ class Reader:
 
     def load(
         self,
-        keys: Sequence[Any],
+        keys: Sequence[Name],
         missing: str,
         check: Callable[[dict[Any, np.ndarray]], None] | None = None,
         with_coefficients: Sequence[Any] = (),
@@ -102,7 +103,7 @@ class Reader:
         return load(table, names + sources, self._sampling, learn, missing, formulas, bool(terms))
 
 
-def _warn_of_rounding(examples: Batch, names: list[Any]) -> None:
+def _warn_of_rounding(examples: Batch, names: list[Name]) -> None:
     if long := [name for name in names if has_long_integers(examples.stored(name))]:
         warn(
             f"Column {listing(long)} has integers too long for float64, so psi gets them rounded. "

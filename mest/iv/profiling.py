@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Clusters, Covariates, Data, Equations, Name, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import InputError
 from mest.plots import intervals
@@ -86,7 +86,7 @@ def strata_equations(kappa: Sequence[Value], values: Value, theta: Theta) -> dic
     }
 
 
-def strata_zeros(study: Study, names: Sequence[Any]) -> dict[str, Any]:
+def strata_zeros(study: Study, names: Sequence[Name]) -> dict[str, Any]:
     """Starting values for `strata_equations`, without the groups that are empty."""
 
     def sizes(rows: Columns) -> np.ndarray:
@@ -99,7 +99,7 @@ def strata_zeros(study: Study, names: Sequence[Any]) -> dict[str, Any]:
     return {"mean": means, "share": dict.fromkeys(present[1:], 0.0)}
 
 
-def strata_table(fit: Fit, names: Sequence[Any]) -> Estimates:
+def strata_table(fit: Fit, names: Sequence[Name]) -> Estimates:
     """A fit of `strata_equations` as estimates by `(variable, group)`."""
     positions, cells = fit.positions, []
     for j in range(len(names)):

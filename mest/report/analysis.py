@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from mest import iv
-from mest.aliases import Covariates
+from mest.aliases import Covariates, Data
 from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
 from mest.data.terms import Terms
@@ -45,11 +45,11 @@ class Request:
     sampling: dict[str, Any]  # cluster, weights and correction
     seed: int
 
-    def columns(self, data: Any) -> list[str]:
+    def columns(self, data: Data) -> list[str]:
         """The covariates' columns."""
         return Terms.parse(self.covariates, as_table(data)).columns
 
-    def run(self, method: str, data: Any) -> iv.IVResult:
+    def run(self, method: str, data: Data) -> iv.IVResult:
         """One estimator."""
         suits = (
             ["fuzzy_rd", "exclude_noncompliers"]
@@ -86,7 +86,7 @@ class Analysis:
         mine = [str(w.message) for w in caught if issubclass(w.category, MestWarning)]
         self.warnings = list(dict.fromkeys([*self.warnings, *mine]))
 
-    def run(self, request: Request, data: Any, methods: Sequence[str] | None) -> None:
+    def run(self, request: Request, data: Data, methods: Sequence[str] | None) -> None:
         """Run the methods asked for, or else those that suit the design."""
         for method in methods or ():
             check_choice("--method", method, METHODS)
@@ -102,7 +102,7 @@ class Analysis:
         for method in () if methods else others:
             self.attempt(request, data, method)
 
-    def attempt(self, request: Request, data: Any, method: str) -> None:
+    def attempt(self, request: Request, data: Data, method: str) -> None:
         """Run a method that the user did not name, whose failure should not cost the rest."""
         try:
             self.results[method] = request.run(method, data)

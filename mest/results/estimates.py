@@ -316,7 +316,7 @@ class Estimates(Stored):
         return invert_test(pair._values, pair._cov, level)
 
     def _pair(self, first: Selector, second: Selector) -> Estimates:
-        def part(selector: Selector, theta: Any) -> Any:
+        def part(selector: Selector, theta: Theta) -> Any:
             if callable(selector):
                 return join(describe(selector(theta))[1])
             places = [list(self._layout.labels).index(k) for k in self[selector]._layout.labels]

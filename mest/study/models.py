@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Theta
 from mest.binding.functions import Static
 from mest.data.collinearity import no_overlap, require_full_rank, require_variation
 from mest.data.columns import check_binary
@@ -259,7 +260,7 @@ class StudyModels(StudyRows):
             solve_dataset(self._dataset, Static(model_scores, (self._stack,)), start)
         )
 
-    def _solved(self, theta: Any) -> Self:
+    def _solved(self, theta: Theta) -> Self:
         found = {k: pd.Series(theta[k], start.index) for k, start in self._stack_start().items()}
         return self._changed(_coefficients={**self._coefficients, **found})
 

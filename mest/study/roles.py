@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mest.aliases import Name
 from mest.data.columns import Column, check_binary, is_numeric, numbers, reads_as_binary
 from mest.data.design import is_zero_or_one, level_codes
 from mest.data.first_pass import distinct
@@ -50,7 +51,7 @@ class Role(NamedTuple):
         """Refuse columns that cannot play this part, and say whether all are 0/1."""
         return all([self._check_column(name, examples[name]) for name in self.names])  # noqa: C419
 
-    def _check_column(self, name: Any, column: Column) -> bool:
+    def _check_column(self, name: Name, column: Column) -> bool:
         if column.ndim != 1:
             raise InputError(f"The {self.title} {name!r} must be one column.")
         if not (is_numeric(column) and is_zero_or_one(column)):
@@ -67,7 +68,7 @@ class Role(NamedTuple):
             )
         return is_zero_or_one(values)
 
-    def _labels_error(self, name: Any, column: Column) -> InputError:
+    def _labels_error(self, name: Name, column: Column) -> InputError:
         remedy = "To use it as a number, convert it with pandas.to_numeric or pandas.to_datetime."
         if self.title in _SEVERAL:
             remedy += " For an indicator of each level, list the columns of pandas.get_dummies"

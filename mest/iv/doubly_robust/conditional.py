@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates, Data, Equations, Row, Theta
+from mest.aliases import Covariates, Data, Equations, Name, Row, Theta
 from mest.errors import InputError, check_choice, warn
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.doubly_robust.strata import check_adjusted_for
@@ -92,7 +92,7 @@ def on_basis(splits: list[Split], by: Covariates, at: Data) -> ConditionalEffect
     return _evaluate([fit.derive(lambda t: (t["y"], t["d"])) for fit in fits], design, points)
 
 
-def _grid(study: Study, names: list[Any]) -> pd.DataFrame:
+def _grid(study: Study, names: list[Name]) -> pd.DataFrame:
     axes = []
     for name in names:
         column, values = study.column(name), study.levels(name)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates, Row, Theta
+from mest.aliases import Covariates, Name, Row, Theta
 from mest.errors import InputError, check_between, listing, warn
 from mest.iv.doubly_robust.sensitivity import grid
 from mest.iv.doubly_robust.split import Scores, Split
@@ -41,7 +41,7 @@ def _equations(scores: Scores, theta: Theta, row: Row) -> dict[str, Any]:
     return strata_equations(kappa, row["v"][1:], theta)
 
 
-def _means(splits: list[Split], names: Sequence[Any]) -> tuple[Estimates, Fit]:
+def _means(splits: list[Split], names: Sequence[Name]) -> tuple[Estimates, Fit]:
     zeros = strata_zeros(splits[0].study, names)
     fits = [split.fit(_equations, zeros) for split in splits]
     return median_of([strata_table(fit, names) for fit in fits]), fits[0]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Row, Theta
+from mest.aliases import Row, Theta, Value
 from mest.learners.regression import Regression
 from mest.study import Design
 
@@ -62,7 +62,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
     treated = z * d
     model: Any = score  # which no part reads if it is None
 
-    def regression(own: Any, instrument: Any, inside: Any = 1.0) -> Any:
+    def regression(own: Theta, instrument: Any, inside: Any = 1.0) -> Any:
         residual = inside * (y - x @ own[:-1] - d * own[-1])
         return jnp.append(x * residual, instrument * residual)
 
@@ -70,7 +70,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
         # share is the complier share less one, so that starting from zero divides by one.
         return (1 - z) * model.predict(theta.get("score"), row) / (1 + share)
 
-    def principal(own: Any) -> Any:
+    def principal(own: Theta) -> Any:
         share, complier, control = own
         parts = (
             z * (d - 1 - share),
@@ -79,7 +79,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
         )
         return jnp.array(parts)
 
-    def assisted(own: Any) -> Any:
+    def assisted(own: Theta) -> Any:
         (share, effect), fitted = own["effect"], (x @ own["complier"], x @ own["control"])
         weight = control_weight(share)
         averaged = (treated + weight) * (fitted[0] - fitted[1]) - (treated + 1 - z) * effect
@@ -89,7 +89,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
             "effect": jnp.array([z * (d - 1 - share), averaged]),
         }
 
-    def cells(own: Any) -> Any:
+    def cells(own: Theta) -> Any:
         # Shares and totals rather than means, so that an empty cell is no trouble.
         member = jnp.outer(
             jnp.array([treated, z - treated, 1 - z]), row["stratum"] == np.arange(STRATA)
@@ -137,7 +137,7 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
     shares, totals = cells
     treated, refused, _ = shares
 
-    def over(top: Any, bottom: Any) -> Any:
+    def over(top: Value, bottom: Value) -> Any:
         return top / jnp.where(bottom > _EMPTY, bottom, 1.0)
 
     def mean(*groups: int) -> Any:
