@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from mest.data.columns import as_index
 from mest.errors import InputError, listing
 from mest.storage import Stored
 
@@ -56,13 +57,15 @@ class Layout(Stored):
     def vector(cls, labels: Any) -> Layout:
         """A plain vector with these labels."""
         return cls(
-            Slot(0, (len(labels),)), labels if isinstance(labels, pd.Index) else pd.Index(labels)
+            Slot(0, (len(labels),)), labels if isinstance(labels, pd.Index) else as_index(labels)
         )
 
     @classmethod
     def scalar(cls, label: Any) -> Layout:
         """One number."""
-        return cls(Slot(0, ()), pd.Index([label], tupleize_cols=False))
+        is_tuple = isinstance(label, tuple)
+        index = pd.Index([label], tupleize_cols=False) if is_tuple else as_index([label])
+        return cls(Slot(0, ()), index)
 
 
 def _is_number_list(node: Any) -> bool:
@@ -83,7 +86,8 @@ def describe(tree: Any, root: str = "theta") -> tuple[Layout, list[Any]]:
             name = f"{root}.{name}"
         slots.append(Slot(len(labels), np.shape(leaf)))
         labels += _labels(name, leaf, root)
-        leaves.append(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+        plain = leaf.to_numpy() if isinstance(leaf, pd.Series) else leaf  # far quicker than asarray
+        leaves.append(plain if isinstance(plain, jax.Array) else np.asarray(plain))
     return Layout(jax.tree.unflatten(structure, slots), pd.Index(labels, dtype=object)), leaves
 
 

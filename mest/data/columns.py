@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -201,3 +202,16 @@ def all_finite(values: np.ndarray) -> bool:
     """Whether no entry is NaN or infinite. A sum tells, without a mask the size of the data."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def as_index(labels: Iterable[Name]) -> pd.Index:
+    """An index of labels. One of strings is kept, as making it is a fair part of a small fit."""
+    listed = tuple(labels)
+    if all(type(label) is str for label in listed):
+        return _index_of_strings(listed).copy()
+    return pd.Index(list(listed))
+
+
+@functools.lru_cache(256)
+def _index_of_strings(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(labels))

@@ -67,10 +67,12 @@ class Dataset:
 
     def reduce(self, f: Callable[[Chunk], Any], combine: Any = np.add, quick: bool = False) -> Any:
         """Combine a summary of each chunk, over all hosts. `quick` looks at the sample alone."""
+        if self.rows.in_memory:
+            result = f(self.preview.chunk)
+            is_listed = isinstance(combine, np.ufunc) and isinstance(result, list | tuple)
+            return np.array(result) if is_listed else result  # as it would be from files
         parts = map(f, self.preview.chunks() if quick else self.rows.chunks())
         result = functools.reduce(combine, parts, f(self.preview.chunk.take(np.zeros(0, int))))
-        if self.rows.in_memory:
-            return result
         return functools.reduce(combine, devices.gather_from_hosts(result))
 
     def screen(self, f: Callable[[Chunk], Any], doubtful: Any, combine: Any = np.add) -> Any:

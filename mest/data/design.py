@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Data, Name
-from mest.data.columns import is_numeric, kind_of, numbers
+from mest.data.columns import as_index, is_numeric, kind_of, numbers
 from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
@@ -99,7 +99,7 @@ class Design(Stored):
 
     def zeros(self) -> pd.Series:
         """Labelled starting values for a regression on this design."""
-        return pd.Series(0.0, index=self.names)
+        return pd.Series(0.0, as_index(self.names))
 
     def uncentring(self) -> np.ndarray:
         """The matrix that takes coefficients on the centred columns to those on the user's."""
@@ -164,9 +164,10 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
             names.append(str(name))
             terms.append(str(name))
             is_indicator.append(is_zero_or_one(column))
-            if not is_indicator[-1] and dominant(column) is not None:
+            usual = None if is_indicator[-1] else dominant(column)
+            if usual is not None:
                 sparse.append(numeric[name])
-            centre.append(0.0 if describing or is_indicator[-1] else middle(column))
+            centre.append(0.0 if describing or is_indicator[-1] else middle(column, usual))
             continue
         levels = levels_of(name, column)
         width = len(levels) - skipped
@@ -223,9 +224,9 @@ def dominant(values: np.ndarray) -> float | None:
     return float(usual) if (some == usual).mean() > _NEARLY_ALL else None
 
 
-def middle(values: np.ndarray) -> float:
-    """A central value that is one of the data's, so that a constant column becomes exactly zero."""
-    if (usual := dominant(values)) is not None:
+def middle(values: np.ndarray, usual: float | None) -> float:
+    """The `dominant` value, or else a central one of the data's, so that a constant becomes 0."""
+    if usual is not None:
         return usual
     some = values[:: max(1, len(values) // 1000)]
     return float(some[np.abs(some - some.mean()).argmin()])

@@ -108,8 +108,9 @@ class Formula(Stored):
         self._names = [INTERCEPT, *spec.column_names[1:]]
         check_width(len(self._names))
         is_indicator = np.array([False, *map(is_zero_or_one, seen.T[1:])])
-        is_sparse = ~is_indicator & [False, *(dominant(c) is not None for c in seen.T[1:])]
-        self._centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:])])
+        usual = [dominant(column) for column in seen.T[1:]]
+        is_sparse = ~is_indicator & [False, *(value is not None for value in usual)]
+        self._centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:], usual)])
         self._ready = examples, seen
         categories, terms = [], [INTERCEPT] * len(self._names)
         for term, places in list(spec.term_indices.items())[1:]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Set
 from typing import Any
 
 from mest.errors import warn
@@ -10,12 +11,17 @@ from mest.errors import warn
 
 def warn_of_lookalikes(text: str, quantities: set[str]) -> None:
     """`quantities` are the factors that are neither labels nor 0/1."""
+    for message in _messages(text, frozenset(quantities)):
+        warn(f"In the formula {text!r}, {message}")
+
+
+@functools.lru_cache(256)  # a simulation study parses the same formula thousands of times
+def _messages(text: str, quantities: frozenset[str]) -> tuple[str, ...]:
     from formulaic.parser import DefaultFormulaParser
 
-    if set(text) & set("*^:/-"):
-        tree = DefaultFormulaParser().get_ast(text)
-        for message in dict.fromkeys(_lookalikes(tree, quantities)):
-            warn(f"In the formula {text!r}, {message}")
+    if not set(text) & set("*^:/-"):
+        return ()
+    return tuple(dict.fromkeys(_lookalikes(DefaultFormulaParser().get_ast(text), quantities)))
 
 
 def _terms(node: Any) -> list[frozenset[str]]:
@@ -26,7 +32,7 @@ def _written(factor: str) -> str:
     return factor if factor.isidentifier() or factor.endswith(")") else f"`{factor}`"
 
 
-def _lookalikes(node: Any, quantities: set[str]) -> Iterator[str]:
+def _lookalikes(node: Any, quantities: Set[str]) -> Iterator[str]:
     if not hasattr(node, "operator"):
         return
     for operand in node.args:
@@ -35,7 +41,7 @@ def _lookalikes(node: Any, quantities: set[str]) -> Iterator[str]:
         return
     symbol, (left, right) = node.operator.symbol, map(_terms, node.args)
     on_left, on_right = (frozenset().union(*side) for side in (left, right))
-    repeated: set[str] = set()
+    repeated: Set[str] = set()
     power = "2"
     if symbol in ("*", ":"):
         repeated = quantities & on_left & on_right

@@ -95,7 +95,7 @@ def strata_zeros(study: Study, names: Sequence[Name]) -> dict[str, Any]:
 
     always, never = study.total(sizes, enough=np.all)
     present = [g for g, size in zip(GROUPS, [1, 1, always, never], strict=True) if size]
-    means = {g: pd.Series(0.0, list(names)) for g in present}
+    means = dict.fromkeys(present, pd.Series(0.0, list(names)))
     return {"mean": means, "share": dict.fromkeys(present[1:], 0.0)}
 
 
