@@ -25,7 +25,7 @@ _POPULATIONS = {
 _RESPONSES = {"outcome": "y", "treatment": "d"}
 _AUGMENTED = {None: [], "outcome": ["outcome"], "both": ["outcome", "treatment"]}
 _ON_THE_KINK = 0.01  # the share of rows there, above which the missing derivative matters
-_ON_THE_KINK = 1e-9  # a distance that only an exact tie, as in a saturated model, leaves
+_TIED = 1e-9  # a distance that only an exact tie, as in a saturated model, leaves
 
 
 def _weight(weighting: Weighting, k: int, row: Row) -> Value:
@@ -154,7 +154,7 @@ def _check_options(weighting: Weighting, k: int, augment: str | None, models: li
 
 def _check_kink(study: Study, k: int) -> None:
     def counts(rows: Columns) -> np.ndarray:
-        is_on_kink = np.abs((k + 1) * rows["propensity"] - 1) < _ON_THE_KINK
+        is_on_kink = np.abs((k + 1) * rows["propensity"] - 1) < _TIED
         return np.array([rows["count"] @ is_on_kink, rows["count"].sum()])
 
     on_kink, total = study.total(counts, enough=lambda _: True)
