@@ -1,6 +1,6 @@
 """Results pickled by earlier releases open. Add a file for a new format; never replace one.
 
-Each file holds results beside the answers that the release which wrote it gave.
+Each file holds results beside the answers that the first release gave for them.
 """
 
 import gzip
