@@ -55,6 +55,8 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
 
 def _family(name: Any) -> str:
     """A name without the part that tells one dummy from the next."""
+    if not isinstance(name, str):
+        return str(name)
     for level in r"(?<=\[T\.)[^][]*(?=\])", r"(?<=\[)[^][]*(?=\]\])", r"\d[\d.]*", r"(?<=_)[^_\]]+":
         family, found = re.subn(level, "*", str(name))
         if found:

@@ -174,6 +174,8 @@ def _failure(error: Exception) -> InputError:
         )
     elif "Indexer must have integer" in said:
         advice = "An index must be a whole number; write row[name].astype(int)."
+    elif isinstance(error, KeyError):
+        advice = "The function asks for a key that is not there. theta has the keys of init."
     elif "unhashable" in said:
         advice = "A dict cannot be looked up by a column; write jnp.asarray(table)[index]."
     return InputError(f"{advice} {type(error).__name__}: {said}")

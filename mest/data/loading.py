@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +27,8 @@ from mest.errors import InputError, MestError, warn
 Encoder = Callable[[Batch], dict[Any, np.ndarray]]
 
 FEW_CLUSTERS = 30  # within the usual 20 to 50 (Cameron and Miller, 2015)
+
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,19 @@ def load(
         codes = tuple(way.factorize()[0] for way in sampling.labels_of(batch))
         rows = MemoryRows(Chunk(learn(batch, "memory")(batch), weight, count, codes))
         dataset = Dataset(rows, sampling, dropped, table, positions)
+    if dataset.dropped:
+        _warn_of_filling(formulas)
     check_clusters(dataset)
     return dataset
+
+
+def _warn_of_filling(formulas: Sequence[Formula]) -> None:
+    for term in (term for formula in formulas for term in formula.factors):
+        if _HANDLES_MISSING.search(term):
+            warn(
+                f"Rows with missing values are dropped before {term!r} is worked out, so it never "
+                "sees one. To keep those rows, make that column in the data first."
+            )
 
 
 def _first_pass(

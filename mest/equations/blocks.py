@@ -75,6 +75,9 @@ class Block:
 
         return [Limit(functools.partial(in_subset, f), *words) for f, *words in self._bounds]
 
+    def _has_subsets(self) -> bool:
+        return False
+
     def _pilot_psi(self) -> Psi | None:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
 
@@ -170,6 +173,10 @@ class _Stack:
             for name, member in self.blocks.items()
             for limit in member._limits(functools.partial(locate, name))
         ]
+
+    def _has_subsets(self) -> bool:
+        subsets = {member._subset for member in self.blocks.values()}
+        return len(subsets) > 1
 
     def _pilot_psi(self) -> Psi | None:
         needed = any(member._pilot for member in self.blocks.values())

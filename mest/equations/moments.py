@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block
-from mest.equations.variables import Variable, read
+from mest.equations.variables import Regressors, Variable, read
 
 
 def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None = None) -> Block:
-    """The mean of `y`, which may be a vector: psi = weight (y - mean)."""
+    """The mean of `y`, which may be a vector or a list of columns: psi = weight (y - mean)."""
+    if isinstance(y, list | tuple):
+        several = Regressors.of(y, intercept=False)
+        return replace(mean(several, weight=weight, subset=subset), _start=several.zeros)
 
     def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return (1.0 if weight is None else read(weight, theta, row)) * (read(y, theta, row) - own)

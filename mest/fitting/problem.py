@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
+import pandas as pd
 
 from mest.aliases import Clusters, Data, Name, PerRow, Psi, Row, Theta
 from mest.binding.functions import Bound, bind
@@ -45,6 +46,9 @@ class SelfStarting(Protocol):
 
     def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
         """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
+
+    def _has_subsets(self) -> bool:
+        """Whether it has several blocks, of which some apply to only some rows."""
 
     def _limits(self) -> Sequence[Limit]:
         """What its parameters must respect, though its equations have roots elsewhere too."""
@@ -110,6 +114,12 @@ class Problem:
                 "lags= takes neighbouring rows to be neighbours in time, so rows cannot be dropped "
                 "for missing values. Fill them, or drop them yourself if the gaps do not matter."
             )
+        if dataset.dropped and isinstance(psi, SelfStarting) and psi._has_subsets():
+            warn(
+                "A row with a missing value is dropped from every block, even if it is outside the "
+                "subset of the block that reads that column. To keep such rows for the other "
+                "blocks, fill the column there with any valid number."
+            )
         if reader.terms:  # whose levels and knots are now those of the rows used
             parts = reader.tracing(schema, trace)
         if check is not None:
@@ -160,6 +170,8 @@ def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
         if not isinstance(psi, SelfStarting):
             raise InputError("init is needed: starting values that give theta its shape.")
         init, pilot = psi._initial(schema), psi._pilot_psi()
+    elif isinstance(psi, SelfStarting):
+        init = _by_label(init, psi, schema)
     layout = describe(init)[0]
     if not len(layout):
         raise InputError("init holds no numbers. Give a number, an array, or a dict of them.")
@@ -172,6 +184,24 @@ def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
         pilot=pilot and bind(pilot, layout, schema),
         limits=[(bind(limit.is_broken, layout, schema), limit) for limit in limits],
     )
+
+
+def _by_label(init: Theta, psi: SelfStarting, schema: Schema) -> Theta:
+    """Put each Series that has a block's own labels in the block's order."""
+    if not any(isinstance(leaf, pd.Series) for leaf in jax.tree.leaves(init)):
+        return init
+
+    def ordered(given: Theta, own: Theta) -> Theta:
+        if isinstance(given, dict) and isinstance(own, Mapping):
+            return type(given)({k: ordered(value, own.get(k)) for k, value in given.items()})
+        if not (isinstance(given, pd.Series) and isinstance(own, pd.Series)):
+            return given
+        # statsmodels writes a level as "region[T.west]", and mest as "region[west]".
+        mine, theirs = (s.index.astype(str).str.replace("[T.", "[") for s in (own, given))
+        alike = mine.is_unique and sorted(mine) == sorted(theirs)
+        return given.iloc[theirs.get_indexer(mine)] if alike else given
+
+    return ordered(init, psi._initial(schema))
 
 
 def choose_variance(

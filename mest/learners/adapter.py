@@ -102,8 +102,8 @@ class _Scikit(Learner):
     def _unsuited(self, task: Task, fault: str) -> InputError:
         return InputError(
             f"{type(self.estimator).__name__} {fault}, so it cannot be the {task.name} model. Use "
-            "a regressor, or one learner for each: learner={'instrument': ..., 'treatment': ..., "
-            "'outcome': ...}."
+            "a regressor, or one learner for each model; in dr_late that is "
+            "learner={'instrument': ..., 'treatment': ..., 'outcome': ...}."
         )
 
 

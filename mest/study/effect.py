@@ -120,7 +120,8 @@ class Effect(IVResult):
 
 def _with_ratio(parts: Callable[[Theta], Any], theta: Theta) -> Value:
     pair = parts(theta)
-    if not hasattr(pair, "__len__") or len(pair) != 2 or any(jnp.size(part) != 1 for part in pair):
+    is_several = isinstance(pair, list | tuple) or getattr(pair, "ndim", 0) > 0
+    if not is_several or len(pair) != 2 or any(jnp.size(part) != 1 for part in pair):
         raise InputError(
             "parts must give two numbers: the instrument's effect on the outcome, and on the "
             "treatment."

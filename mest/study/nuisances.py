@@ -23,7 +23,8 @@ class Nuisance:
 
     Attributes:
         response: The key of what to predict, such as `"z"`, `"d"` or `"y"`. For one that is 0/1
-            the default model is logistic, and otherwise linear.
+            the default model is logistic, and any learner's predictions are kept within 0 and 1.
+            For any other the default is linear.
         arm: 1 or 0, to fit only where the instrument has that value. Every row gets a prediction.
         learner: One of `mest.learners` or a scikit-learn estimator. The default is `GLM()`.
         design: The key of the covariates to predict from.
@@ -74,9 +75,11 @@ def check_names(nuisances: Mapping[str, Nuisance], init: Theta, taken: Any) -> N
     """Refuse names that would hide an entry of the row or of theta."""
     if not isinstance(init, Mapping):
         raise InputError("With nuisances, init must be a dict, since theirs join it by name.")
+    if not isinstance(nuisances, Mapping):
+        raise InputError("nuisances must be a dict, as in {'e': Nuisance('z')}.")
     for name, nuisance in nuisances.items():
         if not isinstance(nuisance, Nuisance):
             raise InputError(f"The nuisance {name!r} must be a mest.iv.Nuisance; got {nuisance!r}.")
-        if name in taken or name in init:
+        if name in taken or name in init or name == "fold":
             where = "init" if name in init else "each row"
             raise InputError(f"The nuisance {name!r} has a name that {where} has too. Rename it.")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Clusters, Covariates, Data, Name, PerRow, Psi, Row, Theta, Value
-from mest.binding.functions import values_at
+from mest.binding.functions import Static, values_at
 from mest.data.collinearity import require_full_rank
 from mest.data.dataset import cannot_stream
 from mest.data.sampling import Sampling
@@ -31,6 +31,7 @@ from mest.study.effect import Effect, ratio_and_parts
 from mest.study.first_stage import FirstStage, require_first_stage, scalar_first_stage
 from mest.study.models import StudyModels
 from mest.study.nuisances import Nuisance, check_names, in_stack
+from mest.study.orthogonality import check_orthogonal
 from mest.study.overlap import check_overlap, propensity_histogram
 from mest.study.roles import Role
 from mest.study.rows import DESCRIBED, listed
@@ -199,7 +200,10 @@ class Study(StudyModels):
                 return run(self)
         check_names(nuisances, init, self._keys())
         if self.is_cross_fitted:
-            return self.predict(nuisances).fit(psi, init, n_parameters=n_parameters, meat=meat)
+            fit = self.predict(nuisances).fit(psi, init, n_parameters=n_parameters, meat=meat)
+            if not isinstance(psi, Static):
+                check_orthogonal(psi, fit.estimate, list(nuisances), fit.study.solve, self.n)
+            return fit
         wanted = {name: self._regression(nuisance) for name, nuisance in nuisances.items()}
         with self._explaining(wanted):
             return self._with_stack(nuisances, wanted, run)
@@ -232,6 +236,7 @@ class Study(StudyModels):
 
     def zeros(self, design: str = "x") -> pd.Series:
         """Starting values for coefficients on a design, labelled by its columns."""
+        check_choice("design", design, list(self.designs))
         return self.designs[design].zeros()
 
     def uncentre(self, fit: Fit, designs: Mapping[str, str]) -> Fit:

@@ -220,3 +220,50 @@ def test_a_users_psi_is_guarded():
         study.fit(lambda t, r: {"m": (r["e"] > 0.5) - t["m"]}, {"m": 0.0}, {"e": iv.Nuisance("z")})
     with pytest.raises(mest.InputError, match="2 equations for 1"):
         study.fit(lambda t, r: r["x"] - t, 0.0)
+
+
+def imputation(**options):
+    study = iv.Study(F, **ROLES, covariates=["running"], **options)
+    nuisances = {f"y{arm}": iv.Nuisance("y", arm=arm) for arm in (1, 0)}
+    return study.fit(lambda t, row: {"a": row["y1"] - row["y0"] - t["a"]}, {"a": 0.0}, nuisances)
+
+
+def test_a_cross_fitted_psi_that_is_not_orthogonal_warns():
+    with pytest.warns(mest.MestWarning, match="not orthogonal to the nuisance 'y1'.*folds=1"):
+        known = imputation(folds=5)
+    assert known.se["a"] < imputation().se["a"] / 3
+
+
+def test_slips_with_the_kit_are_named():
+    study = iv.Study(F, **ROLES, folds=2)
+    fit = study.fit(lambda t, row: {"a": row["y"] - t["a"]}, {"a": 0.0})
+    for slip, message in [
+        (lambda: study.fit(len, {"a": 0.0}, [iv.Nuisance("z")]), "must be a dict"),
+        (lambda: study.zeros("w"), "design"),
+        (lambda: study.predict({"fold": iv.Nuisance("z")}), "Rename"),
+        (lambda: study.effect(fit, lambda t: t["a"], method="", estimand=""), "two numbers"),
+        (lambda: fit.derive(lambda t: t["b"]), "keys of init"),
+    ]:
+        with pytest.raises(mest.InputError, match=message):
+            slip()
+
+
+def test_a_labelled_theta_is_matched_to_a_block_by_label():
+    theirs = sm.OLS.from_formula("y ~ running + region", F).fit(cov_type="HC0")
+    ours = mest.sandwich(mest.equations.glm("y", "running + region"), F, theirs.params)
+    close(ours.summary().se[theirs.params.index], theirs.bse)
+
+
+def test_the_mean_of_a_list_of_columns_is_labelled():
+    table = mest.fit(mest.equations.mean(["y", "year"]), F).summary()
+    close(table.estimate[["y", "year"]], F[["y", "year"]].mean())
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_rows_dropped_against_the_users_plain_intent_are_warned_of():
+    eq, gaps = mest.equations, F.assign(seen=F.z, v=F.y.where(F.z == 1))
+    imputed = mest.stack(o=eq.glm("v", "running", subset="seen"), m=eq.mean(eq.prediction("o")))
+    with pytest.warns(mest.MestWarning, match="dropped from every block"):
+        mest.fit(imputed, gaps, missing="drop")
+    with pytest.warns(mest.MestWarning, match="never sees one"):
+        mest.fit(eq.glm("running", "v.fillna(0)"), gaps, missing="drop")
