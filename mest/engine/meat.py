@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mest.engine.model import Model
-from mest.engine.passes import Accumulator, Sum, block_values
+from mest.engine.passes import Accumulator, Sum, block_values, start_values
 from mest.engine.rows import DeviceBlock, Rows
 from mest.errors import InputError
 
@@ -52,11 +53,20 @@ def independent_rows(model: Model, theta: np.ndarray) -> Accumulator:
     )
 
 
-def add_by_group(totals: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
+def add_by_group(
+    totals: np.ndarray, codes: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+) -> None:
     """Add each row of `values` to the row of `totals` that its code names."""
-    order = np.argsort(codes, kind="stable")
-    starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-    totals[codes[order[starts]]] += np.add.reduceat(values[order], starts)
+    from scipy import sparse
+
+    groups: Any
+    if len(totals) <= 2 * len(codes):
+        groups, places = slice(None), codes
+    else:  # most of the groups are not among these rows
+        groups, places = np.unique(codes, return_inverse=True)
+    shape = len(totals) if places is codes else len(groups), len(codes)
+    weights = np.ones(len(codes)) if weights is None else weights
+    totals[groups] += sparse.csc_array((weights, places, np.arange(len(codes) + 1)), shape) @ values
 
 
 class ClusterSums:
@@ -65,15 +75,30 @@ class ClusterSums:
     def __init__(self, model: Model, rows: Rows, theta: np.ndarray, factors: np.ndarray) -> None:
         self._model, self._theta, self._factors = model, np.array(theta), factors
         self.totals = [np.zeros((g, model.program.n_equations)) for g in rows.cluster_counts]
+        self.moments: np.ndarray | None = None  # if set, psi and its square are added to it
+        self._pending: tuple[DeviceBlock, Any] | None = None
 
     def add(self, block: DeviceBlock) -> None:
         """Take in one block."""
-        values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
+        # The device works on this block while the host adds up the last.
+        started = block, start_values(self._model, self._theta, block)
+        self._add_pending()
+        self._pending = started
+
+    def _add_pending(self) -> None:
+        if self._pending is None:
+            return
+        (block, on_device), self._pending = self._pending, None
+        mass = block.chunk.mass[block.span]
+        values = np.asarray(on_device)[: len(mass)]
         for totals, codes in zip(self.totals, block.chunk.clusters, strict=True):
-            add_by_group(totals, codes[block.span], values)
+            add_by_group(totals, codes[block.span], values, mass)
+        if self.moments is not None:
+            self.moments += np.column_stack([mass @ values, mass @ values**2])
 
     def finish(self, rows: Rows) -> np.ndarray:
         """The sum of the clusters' outer products."""
+        self._add_pending()
         self.totals = [rows.combine(totals) for totals in self.totals]
         return np.sum([f * (s.T @ s) for f, s in zip(self._factors, self.totals, strict=True)], 0)
 

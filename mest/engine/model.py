@@ -65,6 +65,10 @@ class Program:
         """The order in which the equations can be solved."""
         return find_stages(self.traced.pattern)
 
+    def leading(self, count: int) -> Program:
+        """The program of the first few pieces of psi."""
+        return Program(self.traced.leading(count))
+
     def _pieces(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> list[jax.Array]:
@@ -108,6 +112,12 @@ class Program:
             )
         return jnp.concatenate(sums)
 
+    def moments(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
+        """Side by side, the weighted sums of psi and of its square."""
+        return jnp.column_stack([self.total(consts, theta, columns, weight, k) for k in (1, 2)])
+
     def totals(
         self, consts: Consts, thetas: PerParameter, columns: BlockColumns, weights: Any
     ) -> jax.Array:
@@ -118,9 +128,8 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> jax.Array:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
-        sums = [self.total(consts, theta, columns, weight, power) for power in (1, 2)]
         slope = summed_jacobian(self.traced, consts, theta, columns, weight)
-        return jnp.column_stack([*sums, slope])
+        return jnp.column_stack([self.moments(consts, theta, columns, weight), slope])
 
     def outer(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights

@@ -40,6 +40,7 @@ class Sum:
         q, p = program.n_equations, program.n_parameters
         shapes = {
             "total": (q,),
+            "moments": (q, 2),
             "totals": (len(theta), q),
             "linearised": (q, p + 2),
             "outer": (q, q),
@@ -86,13 +87,17 @@ def linearise(model: Model, rows: Rows, theta: np.ndarray) -> Point:
     return Point.from_means(run_pass(model, rows, Sum(model, "linearised", theta))[0] / rows.mass)
 
 
-def block_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> np.ndarray:
-    """psi for each real row of a block."""
+def start_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> Any:
+    """psi for each row of a block and its padding, on the device, without waiting for it."""
     program = model.program
     if "values" not in program.compiled:
         program.compiled["values"] = devices.compile_rowwise(program.values)
-    values = program.compiled["values"](model.consts, theta, block.columns, block.mass)
-    return np.asarray(values)[: block.span.stop - block.span.start]
+    return program.compiled["values"](model.consts, theta, block.columns, block.mass)
+
+
+def block_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> np.ndarray:
+    """psi for each real row of a block."""
+    return np.asarray(start_values(model, theta, block))[: block.span.stop - block.span.start]
 
 
 @in_float64

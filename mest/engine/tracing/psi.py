@@ -37,6 +37,9 @@ class _Product(NamedTuple):
     feature_axes: tuple[int, ...]
     coefficient_axes: tuple[int, ...]
     features_first: bool
+    shift: Atom | None = (
+        None  # made from the row and added to the coefficients, as a level's effect
+    )
 
 
 class TracedPsi:
@@ -50,18 +53,26 @@ class TracedPsi:
         self._graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
         self._theta, *self._row = graph.inputs
         self.sizes = [atom.aval.size for atom in graph.outputs]
-        self.reverse_only = "custom_vjp_call" in primitive_names(graph.operations)
+        primitives = set(primitive_names(graph.operations))
+        self.reverse_only = "custom_vjp_call" in primitives
+        self.forward_only = "while" in primitives and not self.reverse_only
 
     @functools.cached_property
     def _products(self) -> list[_Product]:
         return list(_find_products(self._graph))
+
+    def leading(self, count: int) -> Graph:
+        """The graph of the first few pieces."""
+        outputs = self._graph.outputs[:count]
+        operations = needed(self._graph.operations, outputs)
+        return dataclasses.replace(self._graph, outputs=outputs, operations=operations)
 
     def _call(self, inputs: Sequence[Atom], outputs: Sequence[Atom], *args: Any) -> list[Any]:
         return self._graph.function([*self._graph.consts, *inputs], outputs)(*args)
 
     def pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi."""
-        return self._call(self._graph.inputs, self._graph.outputs, *consts, theta, *row)
+        return self._evaluate(self._graph.outputs, consts, theta, row)
 
     def disturbed_pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi, spoilt wherever an index that is out of range reaches it."""
@@ -98,15 +109,29 @@ class TracedPsi:
 
     def factors(self, consts: Any, theta: Any, row: Any) -> list[list[jax.Array]]:
         """Each piece as [vector, scalar] where it is their product, and otherwise as [piece]."""
-        producers, groups = self._graph.producers(), []
-        for piece in self._graph.outputs:
-            op = producers.get(piece)
-            parts = op.invars if op is not None and op.primitive.name == "mul" else []
-            parts = sorted(parts, key=lambda atom: -atom.aval.ndim)
-            groups.append(parts if [atom.aval.ndim for atom in parts] == [1, 0] else [piece])
-        wanted = [atom for group in groups for atom in group]
-        values = iter(self._call(self._graph.inputs, wanted, *consts, theta, *row))
+        groups = [self._as_factors(piece) for piece in self._graph.outputs]
+        values = iter(
+            self._evaluate([atom for group in groups for atom in group], consts, theta, row)
+        )
         return [[next(values) for _ in group] for group in groups]
+
+    @functools.cached_property
+    def _producers(self) -> dict[Atom, Any]:
+        return self._graph.producers()
+
+    def _as_factors(self, atom: Atom) -> list[Atom]:
+        op = self._producers.get(atom)
+        parts = op.invars if op is not None and op.primitive.name == "mul" else []
+        parts = sorted(parts, key=lambda part: -part.aval.ndim)
+        return parts if [part.aval.ndim for part in parts] == [1, 0] else [atom]
+
+    def _evaluate(self, outputs: Sequence[Atom], consts: Any, theta: Any, row: Any) -> list[Any]:
+        """Coefficients that differ by row would make a slow product, so they are split first."""
+        if all(product.shift is None for product in self._products):
+            return self._call(self._graph.inputs, outputs, *consts, theta, *row)
+        features = enumerate(self.features(consts, row))
+        predictors = [x @ self.coefficients(consts, theta, k) for k, x in features]
+        return self.body(consts, theta, predictors, row, outputs)
 
     def features(self, consts: Any, row: Any) -> list[jax.Array]:
         """The row's side of each product."""
@@ -119,14 +144,21 @@ class TracedPsi:
         (value,) = self._call([self._theta], [product.coefficients], *consts, theta)
         return _matrix(value, product.coefficient_axes)
 
-    def body(self, consts: Any, theta: Any, predictors: Any, row: Any) -> list[jax.Array]:
+    def body(
+        self, consts: Any, theta: Any, predictors: Any, row: Any, outputs: Sequence[Atom] = ()
+    ) -> list[jax.Array]:
         """The pieces of psi, given the products' values."""
-        results = [
-            (value if p.features_first else value.T).reshape(p.result.aval.shape)
-            for value, p in zip(predictors, self._products, strict=True)
-        ]
+        results = []
+        for value, p in zip(predictors, self._products, strict=True):
+            if p.shift is not None:
+                # A level's effect is a fixed vector times a number, and the vector is one product.
+                parts = [p.features, *self._as_factors(p.shift)]
+                features, shift, *number = self._call(self._row, parts, *consts, *row)
+                moved = _matrix(features, p.feature_axes).T @ _matrix(shift, p.coefficient_axes)
+                value += moved * number[0] if number else moved
+            results.append((value if p.features_first else value.T).reshape(p.result.aval.shape))
         inputs = [self._theta, *(p.result for p in self._products), *self._row]
-        return self._call(inputs, self._graph.outputs, *consts, theta, *results, *row)
+        return self._call(inputs, outputs or self._graph.outputs, *consts, theta, *results, *row)
 
     @functools.cached_property
     def body_pattern(self) -> tuple[np.ndarray, list[Any]]:
@@ -180,15 +212,29 @@ def _find_products(graph: Graph) -> Any:
     from_theta, from_row = graph.downstream([theta]), graph.downstream(row)
     theta_only, row_only = from_theta - from_row, from_row - from_theta
     producers = graph.producers()
+
+    def as_coefficients(atom: Atom) -> tuple[Atom, Atom | None] | None:
+        """The part made from theta, and any part made from the row that is added to it."""
+        if atom in theta_only:
+            return atom, None
+        op = producers.get(atom)
+        if op is None or op.primitive.name != "add":
+            return None
+        parts = [part for part in variables(op.invars) if part.aval.shape == atom.aval.shape]
+        fixed, shift = ([part for part in parts if part in kind] for kind in (theta_only, row_only))
+        return (fixed[0], shift[0]) if fixed and shift else None
+
     for op in graph.operations:
         contraction = _contraction(op, producers)
         if contraction is None:
             continue
         (left, left_axes), (right, right_axes) = contraction
-        if left in row_only and right in theta_only:
-            product = _Product(op.outvars[0], left, right, left_axes, right_axes, True)
-        elif left in theta_only and right in row_only:
-            product = _Product(op.outvars[0], right, left, right_axes, left_axes, False)
+        if left in row_only and (found := as_coefficients(right)):
+            product = _Product(op.outvars[0], left, found[0], left_axes, right_axes, True, found[1])
+        elif right in row_only and (found := as_coefficients(left)):
+            product = _Product(
+                op.outvars[0], right, found[0], right_axes, left_axes, False, found[1]
+            )
         else:
             continue
         # The chain rule through the coefficients runs in reverse, which a `while` forbids.
