@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -88,5 +89,5 @@ def gather_from_hosts(value: T) -> list[T]:
 
 
 def sum_over_hosts(sums: Any) -> Any:
-    """Add an array over hosts. The order is fixed, so every host gets the same bits."""
-    return functools.reduce(np.add, gather_from_hosts(np.asarray(sums)))
+    """Add a dense or sparse array over hosts, in an order that gives each host the same bits."""
+    return functools.reduce(operator.add, gather_from_hosts(sums))

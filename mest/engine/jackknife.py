@@ -14,7 +14,7 @@ from mest.errors import IdentificationError
 _SERIES_TERMS = 60  # enough for a leverage of 0.6; units with more are solved one by one
 _SHIFT = ("jackknife", "shift")  # a column name that no table has
 _NEGLIGIBLE = 1e-13  # a term of the series, beside the parameter's standard error
-_SOLE_SUPPORT = 1e-8  # one minus a leverage, below which the unit cannot be left out
+SOLE_SUPPORT = 1e-8  # one minus a leverage, below which the unit cannot be left out
 
 
 @in_float64
@@ -75,11 +75,16 @@ def _shifts(
         members = np.flatnonzero(units == unit)
         own = MemoryRows(Chunk(chunk.take(members).columns, share[members], np.ones(len(members))))
         rest = np.eye(len(theta)) - inverse @ linearise(model, own, theta).slope * own.mass
-        if np.abs(np.linalg.eigvals(rest)).min() < _SOLE_SUPPORT:
-            raise IdentificationError(
-                "correction='hc3' is undefined here: one row or cluster alone determines a "
-                "parameter (a category with one member, or a fixed effect for each cluster). "
-                "Use correction='hc1', or drop that column."
-            )
+        if np.abs(np.linalg.eigvals(rest)).min() < SOLE_SUPPORT:
+            raise sole_support()
         shifts[unit] = np.linalg.solve(rest, first[unit])
     return shifts
+
+
+def sole_support() -> IdentificationError:
+    """The error for a unit that cannot be left out."""
+    return IdentificationError(
+        "correction='hc3' is undefined here: one row or cluster alone determines a parameter (a "
+        "category with one member, or a dummy for each cluster). Use correction='hc1', drop that "
+        "column, or give the clusters' effects in absorb=."
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,9 +36,14 @@ class Sandwich:
 
 @in_float64
 def sandwich(
-    model: Model, rows: Rows, root: Root, variance: Variance, scores: Model | None = None
+    model: Model,
+    rows: Rows,
+    root: Root,
+    variance: Variance,
+    scores: Model | None = None,
+    jackknife: Callable[[], np.ndarray] | None = None,
 ) -> Sandwich:
-    """inv(A) B inv(A)' / n. `scores`, if given, stands in for psi in B.
+    """inv(A) B inv(A)' / n. `scores` stands in for psi in B, and `jackknife` for hc3's own.
 
     Rounding costs the result as many digits as A's condition number has. When those are many,
     the sums are taken again of inv(A) psi, whose Jacobian is near the identity: that halves them.
@@ -54,7 +61,8 @@ def sandwich(
         inverse = invert(point.slope, one_stage(len(theta)))[0]
     if variance.correction == "hc3":
         assert isinstance(rows, MemoryRows)
-        cov = jackknife_cov(model, scores or model, rows, theta, inverse)
+        plain = functools.partial(jackknife_cov, model, scores or model, rows, theta, inverse)
+        cov = (jackknife or plain)()
     else:
         cov = inverse @ middle @ inverse.T / rows.n
     in_meat = scores or model

@@ -26,13 +26,13 @@ from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
 # Tolerances are steps, in standard deviations of one row's influence.
 TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding
 ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
-_ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
+ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
 _ROUGH = 2e-3  # for a start from a sample, whose own sampling error is larger
 
 _SAMPLE_STEPS = 25  # a sample that needs more is no short cut
 _FINAL_PASSES = 4  # to confirm a root; the last accepts what rounding allows
 _SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays
-_CHEAP_PASS = 2e7  # rows times parameters squared, below which compiling costs more than running
+CHEAP_PASS = 2e7  # rows times parameters squared, below which compiling costs more than running
 ILL_CONDITIONED = 1e7  # a condition number at which a sandwich loses half its digits
 
 
@@ -113,7 +113,7 @@ class _Search:
         self.stages = model.program.stages
         self.passes = 0
         self.latest: tuple[Rows, np.ndarray, Point] | None = None
-        self.cheap = rows.in_memory and rows.n * model.program.n_parameters**2 < _CHEAP_PASS
+        self.cheap = rows.in_memory and rows.n * model.program.n_parameters**2 < CHEAP_PASS
 
     def run(self, init: np.ndarray | Root) -> Root:
         root = None
@@ -130,7 +130,7 @@ class _Search:
         if root is not None:
             return root
         # Whatever went wrong, all rows and full Newton steps have the last word.
-        theta, failed = self.by_stages(self.rows, init, _ONE_STEP_AWAY, self.max_steps)
+        theta, failed = self.by_stages(self.rows, init, ONE_STEP_AWAY, self.max_steps)
         if failed is None and (root := self.certify(theta)) is not None:
             return root
         raise self.failure(init, theta, failed)
@@ -170,8 +170,8 @@ class _Search:
             return self.certify(theta + last.step, point)
         if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
             evaluate = functools.partial(self.point, self.rows)
-            last = iterate(evaluate, theta, self.stages, _ONE_STEP_AWAY, _SAMPLE_STEPS)
-            return self.certify(last.theta + last.step) if last.within(_ONE_STEP_AWAY) else None
+            last = iterate(evaluate, theta, self.stages, ONE_STEP_AWAY, _SAMPLE_STEPS)
+            return self.certify(last.theta + last.step) if last.within(ONE_STEP_AWAY) else None
         for _ in range(_FINAL_PASSES):
             last = self.reuse_slope(newton_at(theta, point, self.stages))
             if last.within(TOLERANCE):

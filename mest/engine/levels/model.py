@@ -1,0 +1,125 @@
+"""A psi that reads its row's own level effects, and where those lie among all the effects."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.stages import Stage, find_stages
+
+# Two more entries of a row: its own effects, and 1 for each of those that is finite.
+OWN, FINITE = "<own effects>", "<finite effects>"
+
+
+class Factor(NamedTuple):
+    """A column of level codes, numbered from 0."""
+
+    key: str
+    name: str
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class LevelModel:
+    """psi(beta; row), whose row holds an effect for each slot, and whose last equations are theirs.
+
+    A slot is one number to a level. All the slots' effects lie end to end in one vector, alpha.
+    """
+
+    model: Model
+    slots: tuple[Factor, ...]
+
+    @property
+    def n_shared(self) -> int:
+        """The length of beta."""
+        return self.model.program.n_parameters
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Where each slot begins in alpha, and then its end."""
+        return np.cumsum([0, *(factor.size for factor in self.slots)])
+
+    def span(self, slot: int) -> slice:
+        """A slot's part of alpha."""
+        return slice(self.starts[slot], self.starts[slot + 1])
+
+    def spread_out(self, by_slot: np.ndarray) -> np.ndarray:
+        """A value for each slot as one for each entry of alpha."""
+        return np.repeat(by_slot, np.diff(self.starts))
+
+    def mask(self, slots: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The entries of alpha that belong to some slots."""
+        return self.spread_out(np.isin(np.arange(len(self.slots)), slots))
+
+    @functools.cached_property
+    def columns(self) -> dict[Any, jax.ShapeDtypeStruct]:
+        """The stored columns that a pass needs: psi's, and then the level codes."""
+        codes = {factor.key: jax.ShapeDtypeStruct((), np.int32) for factor in self.slots}
+        return {k: v for k, v in self.model.columns.items() if k not in (OWN, FINITE)} | codes
+
+    def places(self, row: Mapping[Any, Any]) -> jax.Array:
+        """Where a row's own effects are in alpha."""
+        codes = [
+            row[f.key] + int(start) for f, start in zip(self.slots, self.starts[:-1], strict=True)
+        ]
+        return jnp.stack(codes, axis=-1)
+
+    def __call__(self, theta: Any, own: Any, finite: Any, row: Mapping[Any, Any]) -> jax.Array:
+        """One row's equations."""
+        return self.model(theta, {**row, OWN: own, FINITE: finite})
+
+    @functools.cached_property
+    @in_float64
+    def local(self) -> Model:
+        """The psi of one row's parameters, (beta, own effects), which shows the structure."""
+        p, m = self.n_shared, len(self.slots)
+        return trace_model(lambda t, row: self(t[:p], t[p:], jnp.ones(m), row), p + m, self.columns)
+
+    @property
+    @in_float64
+    def is_linear(self) -> bool:
+        """Whether one Newton step is exact."""
+        traced = self.local.program.traced
+        return traced.is_linear and not traced.held and not traced.has_steps
+
+    @property
+    def coupling(self) -> np.ndarray:
+        """Which slots' equations involve which slots."""
+        return np.asarray(self.local.program.traced.pattern[self.n_shared :, self.n_shared :])
+
+    @functools.cached_property
+    def pattern(self) -> np.ndarray:
+        """Which of a row's equations involve which parameters, also by way of an effect."""
+        pattern, p = self.local.program.traced.pattern, self.n_shared
+        for _ in self.slots:
+            pattern = pattern | (pattern[:, p:] @ pattern[p:])
+        return np.asarray(pattern)
+
+    @functools.cached_property
+    def stages(self) -> list[tuple[Stage, np.ndarray]]:
+        """The order of solving. Each stage is a part of beta, and some slots."""
+        p = self.n_shared
+        return [
+            (Stage(equations[equations < p], own[own < p]), np.sort(own[own >= p]) - p)
+            for equations, own in find_stages(self.pattern)
+        ]
+
+    @property
+    def shared_stages(self) -> list[Stage]:
+        """The stages of beta."""
+        return [stage for stage, _ in self.stages if len(stage.parameters)]
+
+
+def components(pattern: np.ndarray, strong: bool = False) -> list[np.ndarray]:
+    """The sets of a square pattern's rows that are linked; if `strong`, in both directions."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(pattern, connection="strong" if strong else "weak")
+    return [np.flatnonzero(labels == label) for label in range(count)]

@@ -1,0 +1,97 @@
+"""A linearisation with the level effects eliminated, and Newton's step from it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mest.engine.levels.elimination import LevelSystem
+from mest.engine.levels.model import LevelModel
+from mest.engine.levels.sums import Linearisation
+from mest.engine.newton import Point
+from mest.engine.stages import Stage
+
+_NO_SOLUTION = 1e-7  # a residual, as a share of its terms, that no rounding explains
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The equations of some slots and of a part of beta, with the slots' effects eliminated."""
+
+    levels: LevelModel
+    sums: Linearisation
+    finite: np.ndarray
+    shared: Stage
+    slots: np.ndarray
+
+    @functools.cached_property
+    def active(self) -> np.ndarray:
+        """The effects that are solved for: finite, and with some row that responds to them."""
+        return np.asarray(self.levels.mask(self.slots) & self.finite & (self.sums.own_slope != 0))
+
+    @functools.cached_property
+    def _system(self) -> LevelSystem:
+        return LevelSystem(self.sums.blocks, self.levels.slots, self.active, self.slots.tolist())
+
+    @functools.cached_property
+    def _solved(self) -> np.ndarray:
+        """inv(A_aa) (A_ab, the levels' residuals)."""
+        sums, parameters = self.sums, self.shared.parameters
+        of_values = np.add.reduceat(sums.size, self.levels.starts[:-1])
+        return self._system.solve(
+            np.column_stack([sums.from_shared[:, parameters], sums.value]),
+            np.column_stack([sums.magnitudes[1][:, parameters], of_values]),
+        )
+
+    @property
+    def response(self) -> np.ndarray:
+        """How each effect moves with beta, if the levels' equations are to stay solved."""
+        return -self._solved[:, :-1]
+
+    @functools.cached_property
+    def gamma(self) -> np.ndarray:
+        """What beta's equations take over of each level's, with a row for each effect."""
+        equations = self.shared.equations
+        sizes = self.sums.magnitudes[0][:, equations]
+        return self._system.solve(self.sums.into_shared[:, equations], sizes, transposed=True)
+
+    @functools.cached_property
+    def _through_levels(self) -> np.ndarray:
+        return np.asarray((self.sums.into_shared.T @ self._solved)[self.shared.equations])
+
+    @functools.cached_property
+    def point(self) -> Point:
+        """The reduced system. Its scale is that of the equations before the elimination."""
+        value, scale, slope, _ = self.sums.shared.within(self.shared)
+        through = self._through_levels
+        return Point(value - through[:, -1], scale, slope - through[:, :-1])
+
+    @property
+    def terms(self) -> np.ndarray:
+        """The size of what was subtracted to make each entry of the reduced Jacobian."""
+        direct = self.sums.shared.within(self.shared).slope
+        return np.asarray(np.abs(direct) + np.abs(self._through_levels[:, :-1]))
+
+    def level_step(self, shared_step: np.ndarray) -> np.ndarray:
+        """Newton's step for the effects, given that for beta."""
+        return np.asarray(self.response @ shared_step - self._solved[:, -1])
+
+    def unidentified(self) -> np.ndarray:
+        """The equations of beta that change when a constant moves between two factors."""
+        into, sizes = self.sums.into_shared[:, self.shared.equations], self.sums.magnitudes[0]
+        misfit = self._system.misfit(into, self.gamma, transposed=True)
+        return np.asarray(misfit > _NO_SOLUTION * sizes.sum(axis=0)[self.shared.equations])
+
+    def unsolvable(self) -> bool:
+        """Whether the levels' equations contradict each other as beta moves."""
+        parameters = self.shared.parameters
+        misfit = self._system.misfit(self.sums.from_shared[:, parameters], -self.response, False)
+        return bool((misfit > _NO_SOLUTION * self.sums.magnitudes[1].sum(axis=0)[parameters]).any())
+
+
+def whole_reduction(levels: LevelModel, sums: Linearisation, finite: np.ndarray) -> Reduction:
+    """The reduction of every equation."""
+    every = np.arange(levels.n_shared)
+    return Reduction(levels, sums, finite, Stage(every, every), np.arange(len(levels.slots)))
