@@ -11,6 +11,7 @@ from mest.errors import ConvergenceError, IdentificationError, InputError, MestE
 
 if TYPE_CHECKING:
     from mest import datasets, equations, iv, learners, plots, verify
+    from mest.binding.levels import per_level
     from mest.data.reading import read_table
     from mest.data.scan import scan
     from mest.engine.cache import enable_compilation_cache
@@ -49,6 +50,7 @@ __all__ = [
     "gmm",
     "iv",
     "learners",
+    "per_level",
     "plots",
     "read_table",
     "sandwich",
@@ -60,6 +62,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "binding.levels": ["per_level"],
     "data.reading": ["read_table"],
     "data.scan": ["scan"],
     "engine.cache": ["enable_compilation_cache"],

@@ -11,6 +11,7 @@ Data: TypeAlias = (
 )
 PerRow: TypeAlias = Any  # a column's name, or an array with a value for each row
 Clusters: TypeAlias = Any  # a `PerRow`, or a list of two
+Absorb: TypeAlias = str | Sequence[Any] | None  # names; a tuple in the list is an interaction
 Covariates: TypeAlias = str | Sequence[Any] | None  # names, or a formula's right side
 
 Theta: TypeAlias = Any  # a pytree of parameters, shaped like `init`

@@ -18,6 +18,7 @@ FORMAT = 2
 
 # The name that a pickle knows each class by, which never changes, and where the class is now.
 KINDS = {
+    "Absorbed": "results.absorbed:Absorbed",
     "BalancedEffect": "study.balance:BalancedEffect",
     "Blend": "learners.stacking:_Blend",
     "Bootstrap": "results.estimates:Bootstrap",
@@ -52,6 +53,7 @@ KINDS = {
     "ListedColumns": "data.design:_Columns",
     "MatchedEffect": "iv.matching:MatchedEffect",
     "Network": "learners.network:Network",
+    "PerLevel": "binding.levels:PerLevel",
     "Profile": "iv.profiling:Profile",
     "Regression": "learners.regression:Regression",
     "Report": "checks.mistakes:Report",

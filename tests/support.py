@@ -131,3 +131,34 @@ def numpy_iv(frame, covariates=None, cluster=None):
     if cluster is not None:
         scores = scores.groupby(np.asarray(cluster)).sum()
     return effect, np.sqrt(scores @ scores)
+
+
+def nested(n=2400, seed=0):
+    """Patients in 40 hospitals, 12 months and 5 wards, all of which shift everything."""
+    random = np.random.default_rng(seed)
+    hospital, month, ward = (random.integers(size, size=n) for size in (40, 12, 5))
+    shift = sum(random.normal(0, 0.25, 40)[codes] for codes in (hospital, month, ward))
+    a, b, hidden = random.normal(size=(3, n)) + shift
+    z = random.random(n) < expit(0.3 * a + shift)
+    d = random.random(n) < expit(1.8 * z - 0.9 + 0.3 * hidden)
+    running = random.uniform(-1, 1, n)
+    above = random.random(n) < 0.2 + 0.6 * (running >= 0)
+    frame = {
+        "y": d + above + running + a - b + hidden,
+        "count": random.poisson(np.exp(0.3 * a - 0.2 * b + shift)),
+        "event": 1 * (random.random(n) < expit(0.5 * a - 0.3 * b + shift)),
+        "d": 1 * d,
+        "z": 1 * z,
+        "above": 1 * above,
+        "running": running,
+        "a": a,
+        "b": b,
+        "hospital": [f"H{code:02}" for code in hospital],
+        "region": hospital % 32,
+        "month": month,
+        "ward": ward,
+        "g": random.integers(50, size=n),
+        "w": random.uniform(0.5, 2, n),
+        "copies": random.integers(1, 4, n),
+    }
+    return pd.DataFrame(frame, index=pd.Index([f"r{i}" for i in range(n)]))

@@ -20,6 +20,8 @@ from mest.engine.diagnosis import Names
 from mest.engine.model import Model, at_each, in_float64, trace_model
 from mest.errors import InputError, MestError, warn
 
+MOST_PARAMETERS = 12_000  # A then takes over a gigabyte, and the solver keeps several such
+
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -71,6 +73,12 @@ class Static:
 
 def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:
     """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
+    if len(layout) > MOST_PARAMETERS and root == "psi":
+        raise InputError(
+            f"theta has {len(layout):,} parameters, and mest allows {MOST_PARAMETERS:,}, since A "
+            "is a dense matrix. For a parameter for each hospital or other level, use "
+            "mest.per_level or absorb=, which have no such limit."
+        )
     if not isinstance(psi, Static):
         return _bind(psi, layout, schema, root)
     slots, structure = jax.tree.flatten(layout.template)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
+from mest.data.grouping import Grouping
 from mest.data.sampling import Sampling
 from mest.data.stream import StreamRows
 from mest.data.table import Batch, MemoryTable, Table
@@ -28,6 +29,9 @@ class Dataset:
     dropped: int
     table: Table
     positions: np.ndarray | None = None  # in the table; None for files
+    groupings: tuple[Grouping, ...] = ()  # one for each of `sampling.absorbed`
+    left_out: Mapping[str, int] = field(default_factory=dict)  # rows dropped with their levels
+    known: dict[Any, Any] = field(default_factory=dict)  # counts by level, for just these rows
 
     def in_memory(self, what: str) -> MemoryRows:
         """The rows, for something that cannot stream."""
@@ -96,9 +100,9 @@ class Dataset:
         """The rows at some positions, in memory."""
         assert self.positions is not None
         chunk = self.in_memory("Choosing rows").chunk.take(chosen)
-        clusters = tuple(np.unique(codes, return_inverse=True)[1] for codes in chunk.clusters)
+        clusters = tuple((np.cumsum(np.bincount(codes) > 0) - 1)[codes] for codes in chunk.clusters)
         rows = MemoryRows(replace(chunk, clusters=clusters))
-        return replace(self, rows=rows, positions=self.positions[chosen])
+        return replace(self, rows=rows, positions=self.positions[chosen], known={})
 
     def where(self, keep: Callable[[Chunk], np.ndarray]) -> Dataset:
         """The rows that a mask keeps. For files it takes a pass to count them."""
@@ -122,7 +126,8 @@ class Dataset:
         rows = self.transformed(lambda chunks: map(kept, chunks)).rows
         assert isinstance(rows, StreamRows)
         counts = tuple(int(codes[-1]) + 1 for codes in new_codes)
-        return replace(self, rows=replace(rows, n=totals[0], mass=totals[1], cluster_counts=counts))
+        rows = replace(rows, n=totals[0], mass=totals[1], cluster_counts=counts)
+        return replace(self, rows=rows, known={})
 
     def reweighted(self, factor: np.ndarray) -> Dataset:
         """The rows with their sampling weights multiplied, and the zeros dropped; in memory."""

@@ -124,8 +124,8 @@ def levels_of(name: Name, column: Any) -> list[Any]:
         count = f"over {MOST_LEVELS}" if levels is None else len(levels)
         raise InputError(
             f"Column {name!r} has {count} levels, too many for a category (at most {MOST_LEVELS}, "
-            "and half the rows). If it is an identifier, leave it out or use it as cluster=; if "
-            "it holds numbers or dates as text, convert it."
+            "and half the rows). For an effect for each level, put it in absorb=. If it is a row's "
+            "identifier, leave it out; if it holds numbers or dates as text, convert it."
         )
     return levels
 
@@ -135,7 +135,7 @@ def check_width(width: int) -> None:
     if width > MOST_COLUMNS:
         raise InputError(
             f"The covariates make {width:,} columns, and mest takes at most {MOST_COLUMNS:,}. "
-            "Merge rare levels, or drop an interaction or an identifier."
+            "Put a category with many levels in absorb=, merge rare levels, or drop an interaction."
         )
 
 

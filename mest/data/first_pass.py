@@ -76,7 +76,7 @@ class FirstPass:
             return
         weight, count = self.sampling.weights_of(batch)
         self.totals += count.sum(), (weight * count).sum()
-        self._labels.append([way.unique() for way in self.sampling.labels_of(batch)])
+        self._labels.append([way.unique() for way in self.sampling.groups_of(batch)])
         if len(self._labels) > 64:
             self._labels = [self.labels()]
         chosen = self._random.random(len(batch)) < self.share
@@ -113,7 +113,7 @@ class FirstPass:
         return rows
 
     def labels(self) -> list[pd.Index]:
-        """The distinct cluster labels of each way."""
+        """The distinct labels of each absorbed factor, and then of each way of clustering."""
         return merge_labels(self._labels)
 
     def sample(self) -> Batch:

@@ -16,6 +16,8 @@ from mest.data.dataset import Dataset
 from mest.data.factor import Scope
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
 from mest.data.formula import Formula
+from mest.data.grouping import Grouping
+from mest.data.levels import without_singletons
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
 from mest.data.stream import StreamRows, read_ahead
@@ -79,10 +81,13 @@ def load(
         weight, count = sampling.weights_of(batch)
         _report_rows(count.sum(), dropped, gaps, missing)
         codes = tuple(way.factorize()[0] for way in sampling.labels_of(batch))
-        rows = MemoryRows(Chunk(learn(batch, "memory")(batch), weight, count, codes))
-        dataset = Dataset(rows, sampling, dropped, table, positions)
+        found = dict(Grouping.found_in(batch, columns) for columns in sampling.absorbed)
+        columns = learn(batch, "memory")(batch) | {g.factor.key: own for g, own in found.items()}
+        rows = MemoryRows(Chunk(columns, weight, count, codes))
+        dataset = Dataset(rows, sampling, dropped, table, positions, groupings=tuple(found))
     if dataset.dropped:
         _warn_of_filling(formulas)
+    dataset = without_singletons(dataset)
     check_clusters(dataset)
     return dataset
 
@@ -138,7 +143,11 @@ def _stream(
     n, mass = np.sum(totals, axis=0)
     _report_rows(n, sum(dropped), sum(gaps, Counter()), missing)
     labels = merge_labels(list(host_labels))
-    encode, skipped = learn(examples, scope), first_pass.skipped
+    groupings = tuple(map(Grouping, sampling.absorbed, labels))
+    labels, values, skipped = labels[len(groupings) :], learn(examples, scope), first_pass.skipped
+
+    def encode(batch: Batch) -> dict[Name, np.ndarray]:
+        return values(batch) | {one.factor.key: one.codes(batch) for one in groupings}
 
     def chunks() -> Iterator[Chunk]:
         for batch in scan.batches(read):
@@ -152,7 +161,7 @@ def _stream(
     sample = first_pass.sample()
     subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
-    return Dataset(rows, sampling, sum(dropped), scan)
+    return Dataset(rows, sampling, sum(dropped), scan, groupings=groupings)
 
 
 def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> None:

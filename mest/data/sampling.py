@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,19 @@ import pandas as pd
 
 from mest.aliases import Clusters, Name, PerRow
 from mest.data.columns import absent, all_finite, as_stored, is_numeric, numbers
+from mest.data.grouping import Crossed, labels_in
 from mest.data.table import Batch, MemoryTable, Table
 from mest.errors import InputError, listing
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The names of the columns that hold clusters and weights."""
+    """The names of the columns that hold clusters, weights and the absorbed factors."""
 
     clusters: tuple[Any, ...] = ()
     weights: PerRow = None
     counts: Any = None
+    absorbed: tuple[Crossed, ...] = ()
 
     @classmethod
     def resolve(
@@ -53,7 +55,14 @@ class Sampling:
     @property
     def names(self) -> list[Any]:
         """Every column involved."""
-        return [name for name in (*self.clusters, self.weights, self.counts) if name is not None]
+        of_factors = [name for columns in self.absorbed for name in columns]
+        every = *self.clusters, self.weights, self.counts, *of_factors
+        return [name for name in every if name is not None]
+
+    def absorbing(self, table: Table, factors: Sequence[Crossed]) -> Sampling:
+        """The same with these factors, whose columns must exist."""
+        table.require([name for columns in factors for name in columns])
+        return replace(self, absorbed=tuple(dict.fromkeys(factors)))
 
     def weights_of(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Each row's sampling weight and count."""
@@ -68,6 +77,10 @@ class Sampling:
         # As stored, since large integer identifiers would collide as floats.
         ways = [pd.Index(batch.stored(name), tupleize_cols=False) for name in self.clusters]
         return [*ways, pd.MultiIndex.from_arrays(ways)] if len(ways) == 2 else ways
+
+    def groups_of(self, batch: Batch) -> list[pd.Index]:
+        """Each row's level of each absorbed factor, and then its clusters."""
+        return [labels_in(batch, columns) for columns in self.absorbed] + self.labels_of(batch)
 
     def usable(self, batch: Batch, names: Sequence[Name]) -> tuple[np.ndarray, int, Counter[Any]]:
         """Mask the rows to use. Count those with weight that miss a value, and in which columns."""

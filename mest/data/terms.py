@@ -16,6 +16,8 @@ from mest.data.stored_formula import StoredFormula as _Formula  # noqa: F401  # 
 from mest.data.table import Batch, Table
 from mest.errors import InputError, listing, warn
 
+_MANY_LEVELS = 500  # from which dummies take some twenty times as long as absorbing
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -50,10 +52,18 @@ class Terms:
     def learn(self, examples: Batch, scope: Scope, describing: bool = False) -> Design:
         """Fix the levels, knots and centres. For `describing`, keep every level, uncentred."""
         if self.formula is None:
-            return from_columns(self.columns, examples, describing)
-        if describing:
+            design = from_columns(self.columns, examples, describing)
+        elif describing:
             raise InputError("describe= takes a list of columns, not a formula.")
-        return self.formula.learn(examples, scope)
+        else:
+            design = self.formula.learn(examples, scope)
+        for category in () if describing else design.categories:
+            if (levels := len(category.columns) + 1) >= _MANY_LEVELS:
+                warn(
+                    f"The covariate {design.terms[category.columns[0]]!r} has {levels:,} levels, "
+                    "each a column, which is slow. absorb= gives the same effects far sooner."
+                )
+        return design
 
 
 def warn_of_codes(table: Table, examples: Batch, names: Iterable[Any]) -> None:

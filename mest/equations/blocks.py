@@ -14,7 +14,9 @@ import numpy as np
 
 from mest.aliases import Equations, Name, Psi, Row, Theta, Value
 from mest.binding.layout import flatten
+from mest.binding.levels import PerLevel, Place, absorbed_key
 from mest.binding.schema import Encoded, Schema, Term, TracedRow
+from mest.data.grouping import Crossed
 from mest.engine.model import in_float64
 from mest.equations.variables import ChangedRow, Shapes, Variable, read
 from mest.errors import InputError, suggestion
@@ -44,6 +46,7 @@ class Block:
     _domains: tuple[Domain, ...] = ()
     _instruments: Callable[[Any], Any] | None = None
     _bounds: tuple[tuple[OwnEquations, str, str], ...] = ()  # the parts of a `Limit`
+    _absorb: tuple[Crossed, ...] = ()
 
     def __call__(self, theta: Theta, row: Row) -> Value:
         """One row's equations."""
@@ -56,6 +59,11 @@ class Block:
         return self._predict(theta, theta, row)
 
     def _evaluate(self, own: Theta, theta: Theta, row: Row, pilot: bool) -> Any:
+        if any(absorbed_key(columns) not in row for columns in self._absorb):
+            raise InputError(
+                "A block with absorb= must be given to mest.fit, alone or in mest.stack. In a psi "
+                "of your own, use mest.per_level."
+            )
         values = ((self._pilot if pilot else None) or self._equations)(own, theta, row)
         if self._subset is None:
             return values
@@ -74,6 +82,9 @@ class Block:
             return 1.0 * (inside & is_broken(own, theta, row))
 
         return [Limit(functools.partial(in_subset, f), *words) for f, *words in self._bounds]
+
+    def _absorbed(self, path: str = "") -> list[Place]:
+        return [Place(path, columns, on_intercept=True) for columns in self._absorb]
 
     def _has_subsets(self) -> bool:
         return False
@@ -141,7 +152,7 @@ def _shapes(schema: Schema, earlier: Mapping[str, Theta], blocks: Mapping[str, B
 
 
 def _on_device(start: Any) -> Any:
-    layout, flat = flatten(start)
+    layout, flat = flatten(jax.tree.map(lambda v: v.start if isinstance(v, PerLevel) else v, start))
     return layout.unflatten(jnp.asarray(flat))
 
 
@@ -173,6 +184,9 @@ class _Stack:
             for name, member in self.blocks.items()
             for limit in member._limits(functools.partial(locate, name))
         ]
+
+    def _absorbed(self) -> list[Place]:
+        return [place for name, one in self.blocks.items() for place in one._absorbed(name)]
 
     def _has_subsets(self) -> bool:
         subsets = {member._subset for member in self.blocks.values()}

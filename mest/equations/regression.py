@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from jax.scipy import special
 
-from mest.aliases import Row, Theta, Value
+from mest.aliases import Absorb, Row, Theta, Value
+from mest.data.grouping import factors_in
 from mest.equations.blocks import Block, Domain, OwnEquations
 from mest.equations.variables import Regressors, Shapes, Variable, Variables, is_term, read
 from mest.errors import InputError, check_between, check_choice, check_count
@@ -74,6 +75,7 @@ def glm(
     weight: Variable | None = None,
     intercept: bool | None = None,
     subset: Variable | None = None,
+    absorb: Absorb = None,
 ) -> Block:
     """A generalised linear model: psi = x dl/deta, for a log-likelihood l and eta = x @ beta.
 
@@ -92,7 +94,12 @@ def glm(
         weight: Multiplies this block's equations, and may depend on earlier blocks.
         intercept: Whether to add an intercept. By default, unless `x` is a whole matrix.
         subset: A variable that is non-zero in the rows to fit.
+        absorb: Columns whose levels each get an effect. The intercept is then their average.
     """
+    if factors := factors_in(absorb):
+        if intercept is False:
+            raise InputError("With absorb= the intercept is the average effect, so it must stay.")
+        intercept = True
     check_choice("family", family, _DEFAULT_LINKS)
     chosen = _DEFAULT_LINKS[family] if link is None else link
     check_choice("link", chosen, _INVERSE_LINKS)
@@ -145,6 +152,10 @@ def glm(
         bounds.append(
             (lambda *args: mean(*args) <= 0, "The fitted mean is negative in {rows}", remedy)
         )
+    if factors and bounds:
+        raise InputError(
+            f"absorb= cannot keep the mean valid under link={chosen!r}. {bounds[0][2]}"
+        )
     if free_alpha:
         bounds.append(
             (
@@ -164,6 +175,7 @@ def glm(
         subset,
         (Domain(y, *_DOMAINS[family]),) if family in _DOMAINS else (),
         _bounds=tuple(bounds),
+        _absorb=factors,
     )
 
 

@@ -41,7 +41,7 @@ def fit(
             pytree shaped like theta, or one flat vector.
         data: A dict of arrays, a pandas or polars frame, or `mest.scan(...)`.
         init: Starting values, as any pytree. A pandas Series labels its elements. Optional for
-            `mest.stack` and `mest.equations`.
+            `mest.stack` and `mest.equations`. A leaf may be `mest.per_level(column)`.
         cluster: A column's name or an array of any labels; a list of two for two-way clusters.
         weights: Sampling weights, as a column's name or an array.
         freq_weights: How many times each row occurs.
@@ -67,7 +67,10 @@ def fit(
         correction=correction,
         lags=lags,
         missing=missing,
+        caller="fit",
     )
+    if problem.places:
+        return problem.solved_with_levels(max_steps).fit(problem.variance)._finished()
     problem.bound.check_square()
     bound, rows, variance = problem.bound, problem.dataset.rows, problem.variance
 
@@ -110,6 +113,7 @@ def sandwich(
         correction=correction,
         lags=lags,
         missing=missing,
+        caller="sandwich",
     )
     problem.bound.check_square()
     root = problem.solved(lambda: _given_root(problem, tolerance))

@@ -90,6 +90,7 @@ def gmm(
         correction=correction,
         lags=lags,
         missing=missing,
+        caller="gmm",
     )
     bound = problem.bound
     if len(bound.result) < len(bound.layout):

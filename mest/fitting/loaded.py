@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mest.binding.functions import Bound, bind
 from mest.binding.layout import Layout, flatten
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset
+from mest.data.levels import level_sizes
 from mest.engine import sandwich as sandwiches
 from mest.engine.guards import guarded
 from mest.engine.meat import Variance
@@ -20,6 +22,7 @@ from mest.engine.replicates import solve_replicates
 from mest.engine.rows import Rows
 from mest.engine.solver import Root, find_root
 from mest.results import wald
+from mest.results.absorbed import Absorbed
 from mest.results.fit import Diagnostics, Fit
 from mest.results.lineage import Lineage, Refit
 
@@ -70,15 +73,17 @@ def finish(
     variance: Variance,
     scores: Model | None = None,
     refit: Refit | None = None,
+    jackknife: Callable[[], np.ndarray] | None = None,
 ) -> Fit:
     """Turn a root into a result."""
-    result = sandwiches.sandwich(model, dataset.rows, root, variance, scores)
+    result = sandwiches.sandwich(model, dataset.rows, root, variance, scores, jackknife)
     identity = np.eye(len(layout))
     refit = refit or functools.partial(solve_replicates, model, dataset.preview.chunk, root.theta)
     return Fit(
         n=round(dataset.rows.n),
         n_dropped=dataset.dropped,
         variance_type=_in_words(variance, dataset),
+        absorbed=_absorbed(dataset),
         _values=root.theta + 0.0,  # which turns -0.0 into 0.0
         _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1),
         _layout=layout,
@@ -89,6 +94,13 @@ def finish(
         meat=result.meat,
         diagnostics=Diagnostics(root.passes, root.residual, float(root.condition)),
     )
+
+
+def _absorbed(dataset: Dataset) -> Absorbed | None:
+    if not dataset.groupings:
+        return None
+    counts = {f.name: int(np.count_nonzero(sizes)) for f, sizes in level_sizes(dataset).items()}
+    return Absorbed(counts, dict(dataset.left_out))
 
 
 def _in_words(variance: Variance, dataset: Dataset) -> str:

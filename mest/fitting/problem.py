@@ -14,11 +14,13 @@ import pandas as pd
 from mest.aliases import Clusters, Data, Name, PerRow, Psi, Row, Theta
 from mest.binding.functions import Bound, bind
 from mest.binding.layout import describe, flatten
+from mest.binding.levels import Place, bind_levels, places_in
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset, cannot_stream
 from mest.data.sampling import Sampling
 from mest.data.table import Table, as_table
 from mest.engine.guards import F, guarded
+from mest.engine.levels.model import FINITE, OWN
 from mest.engine.meat import Variance
 from mest.engine.passes import mean_value
 from mest.engine.solver import find_root
@@ -29,6 +31,7 @@ from mest.errors import (
     check_count,
     warn,
 )
+from mest.fitting.levels import Solved, solve_levels
 from mest.fitting.terms import Reader
 
 
@@ -46,6 +49,9 @@ class SelfStarting(Protocol):
 
     def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
         """Refuse data outside the model's domain. `whole` says that it is not just one batch."""
+
+    def _absorbed(self) -> Sequence[Place]:
+        """Where its blocks' absorbed effects go."""
 
     def _has_subsets(self) -> bool:
         """Whether it has several blocks, of which some apply to only some rows."""
@@ -72,6 +78,7 @@ class Problem:
     variance: Variance
     pilot: Bound | None
     limits: Sequence[tuple[Bound, Limit]]
+    places: Sequence[Place]
 
     @classmethod
     def of(
@@ -86,8 +93,9 @@ class Problem:
         correction: str,
         lags: int | None,
         missing: str,
+        caller: str,
     ) -> Problem:
-        """Trace psi, and load the columns that it turns out to read."""
+        """Trace psi, and load the columns that it turns out to read. Only `fit` takes levels."""
         check_choice("missing", missing, ["raise", "drop"])
         table = as_table(data)
         sampling = Sampling.resolve(table, cluster, weights, freq_weights)
@@ -100,7 +108,10 @@ class Problem:
             if not (reader.terms and isinstance(psi, SelfStarting)):
                 raise
             parts = reader.tracing(schema, functools.partial(traced, psi, None))
-        keys = list(parts.bound.model.columns)
+        if parts.places and caller != "fit":
+            raise InputError(f"mest.{caller} cannot take per_level or absorb=. Use mest.fit.")
+        reader.absorb([place.columns for place in parts.places])
+        keys = [key for key in parts.bound.model.columns if key not in (OWN, FINITE)]
         check = psi._check if isinstance(psi, SelfStarting) else None
         labels = {str(label).rstrip("]").split("[")[-1] for label in parts.bound.layout.labels}
         dataset = reader.load(
@@ -109,10 +120,11 @@ class Problem:
             check=check and functools.partial(check, whole=False),
             with_coefficients=[key for key in keys if key in labels],
         )
-        if lags and dataset.dropped:
+        if lags and (dataset.dropped or dataset.left_out):
             raise InputError(
                 "lags= takes neighbouring rows to be neighbours in time, so rows cannot be dropped "
-                "for missing values. Fill them, or drop them yourself if the gaps do not matter."
+                "for missing values or as singletons. Fill them, or drop them yourself if the gaps "
+                "do not matter."
             )
         if dataset.dropped and isinstance(psi, SelfStarting) and psi._has_subsets():
             warn(
@@ -125,7 +137,7 @@ class Problem:
         if check is not None:
             check(dataset.preview.chunk.columns, whole=True)
         start = flatten(parts.init)[1]
-        return cls(parts.bound, dataset, start, variance, parts.pilot, parts.limits)
+        return cls(parts.bound, dataset, start, variance, parts.pilot, parts.limits, parts.places)
 
     def solved(self, solve: Callable[[], F]) -> F:
         """Run a solver, and say if what it finds, or fails to find, is outside the model."""
@@ -138,11 +150,25 @@ class Problem:
             remedies = " ".join(dict.fromkeys(limit.remedy for _, limit in self.limits))
             cause = "The best fit may also lie on the edge of what the model allows."
             raise ConvergenceError(f"{error} {cause} {remedies}") from error
+        self._check_limits(found.theta)
+        return found
+
+    def solved_with_levels(self, max_steps: int) -> Solved:
+        """The root of a psi that has level effects."""
+        dataset, theta, alpha = self.dataset, self.start, None
+        if self.pilot is not None:
+            pilot = solve_levels(self.pilot, self.places, dataset, theta, None, max_steps)
+            dataset, theta = pilot.dataset, pilot.root.theta
+            alpha = np.where(pilot.root.runaway == 0, pilot.root.alpha, 0.0)
+        solved = solve_levels(self.bound, self.places, dataset, theta, alpha, max_steps)
+        self._check_limits(solved.root.theta)
+        return solved
+
+    def _check_limits(self, theta: np.ndarray) -> None:
         for broken, limit in self.limits:
-            if share := mean_value(broken.model, rows, found.theta)[0]:
+            if share := mean_value(broken.model, self.dataset.rows, theta)[0]:
                 fault = limit.fault.replace("{rows}", f"{share:.2%} of rows")
                 warn(f"{fault}, so the estimates are not valid. {limit.remedy}")
-        return found
 
     def piloted(self, max_steps: int) -> np.ndarray:
         """The starting values, improved by the pilot if there is one to solve."""
@@ -159,6 +185,7 @@ class Traced(NamedTuple):
     bound: Bound
     pilot: Bound | None
     limits: list[tuple[Bound, Limit]]
+    places: list[Place]
 
 
 def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
@@ -173,15 +200,23 @@ def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
     elif isinstance(psi, SelfStarting):
         init = _by_label(init, psi, schema)
     layout = describe(init)[0]
+    places = places_in(init) + list(psi._absorbed() if isinstance(psi, SelfStarting) else ())
+    if places and not len(layout):
+        raise InputError("init needs some parameter that is not per_level, to give a variance for.")
     if not len(layout):
         raise InputError("init holds no numbers. Give a number, an array, or a dict of them.")
-    bound = bind(psi, layout, schema)
+
+    def bound_with_levels(f: Psi) -> Bound:
+        return bind_levels(f, layout, schema, places) if places else bind(f, layout, schema)
+
+    bound = bound_with_levels(psi)
     if not bound.model.columns:
         raise InputError("psi reads no column of the data, so it has no sampling variance.")
     return Traced(
         init=init,
         bound=bound,
-        pilot=pilot and bind(pilot, layout, schema),
+        pilot=pilot and bound_with_levels(pilot),
+        places=places,
         limits=[(bind(limit.is_broken, layout, schema), limit) for limit in limits],
     )
 

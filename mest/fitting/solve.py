@@ -110,7 +110,10 @@ def solve(
         _require_float64()
     table, schema, column = _columns(data)
     reader = Reader(table, Sampling())
-    init, bound, pilot, bounds = reader.tracing(schema, functools.partial(traced, psi, init))
+    trace = functools.partial(traced, psi, init)
+    init, bound, pilot, bounds, places = reader.tracing(schema, trace)
+    if places:
+        raise InputError("mest.solve cannot take per_level or absorb=. Use mest.fit.")
     bound.check_square()
     layout, leaves = describe(init)
     models = [bound.model] if pilot is None else [pilot.model, bound.model]

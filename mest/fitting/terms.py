@@ -15,6 +15,7 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
+from mest.data.grouping import Crossed
 from mest.data.loading import Encoder, load
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
@@ -31,6 +32,10 @@ class Reader:
     def __init__(self, table: Table, sampling: Sampling) -> None:
         self._table, self._sampling = table, sampling
         self._encoded: dict[Term, Encoded] = {}
+
+    def absorb(self, factors: Sequence[Crossed]) -> None:
+        """Read these factors too, from now on."""
+        self._sampling = self._sampling.absorbing(self._table, factors)
 
     @property
     def terms(self) -> dict[Term, Encoded]:

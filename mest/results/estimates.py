@@ -28,6 +28,7 @@ from mest.errors import (
     warn,
 )
 from mest.results import wald
+from mest.results.absorbed import Absorbed
 from mest.results.lineage import Lineage
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.storage import Stored
@@ -60,11 +61,13 @@ class Estimates(Stored):
         n: The number of rows used, counting frequency weights.
         n_dropped: The number of rows dropped for missing values.
         variance_type: How the covariance was estimated, in words.
+        absorbed: The factors that had level effects, or None.
     """
 
     n: int | None
     n_dropped: int
     variance_type: str
+    absorbed: Absorbed | None = None
     _values: np.ndarray
     _cov: np.ndarray
     _layout: Layout
@@ -264,6 +267,7 @@ class Estimates(Stored):
             n=self.n,
             n_dropped=self.n_dropped,
             variance_type=self.variance_type,
+            absorbed=self.absorbed,
             _values=values,
             _cov=wald.transformed(self._cov, jacobian, np.isnan(values)),
             _layout=layout,
@@ -349,7 +353,8 @@ class Estimates(Stored):
     def _footing(self) -> list[str]:
         rows = "" if self.n is None else f"{self.n:,} rows used, {self.n_dropped:,} dropped. "
         lacking = wald.lacking_variance(self._values, self._cov, self._layout.labels)
-        return [f"{rows}Variance: {self.variance_type}. 95% intervals.", *lacking]
+        absorbed = [] if self.absorbed is None else [str(self.absorbed)]
+        return [f"{rows}Variance: {self.variance_type}. 95% intervals.", *absorbed, *lacking]
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=_readable, max_rows=60)

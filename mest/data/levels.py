@@ -1,0 +1,183 @@
+"""Counting the rows in each level of a dataset's factors, and dropping levels that say nothing."""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mest.data.dataset import Dataset
+from mest.engine.levels.model import Factor
+from mest.engine.levels.sums import cross_table
+from mest.engine.levels.within import indicators, level_effects
+from mest.engine.rows import Chunk, MemoryRows
+from mest.errors import InputError, listing
+
+SINGLETONS = "alone in their level"
+
+_SCREENED_ROWS = 4000  # enough to show that a column varies within levels
+_ABSORBED = 1e-16  # of a column's sum of squares, below which what is left of it is rounding
+
+
+def factors_of(dataset: Dataset) -> list[Factor]:
+    """A dataset's factors."""
+    return [grouping.factor for grouping in dataset.groupings]
+
+
+def totals_by_level(
+    dataset: Dataset, values: Callable[[Chunk], Sequence[np.ndarray]]
+) -> dict[Factor, np.ndarray]:
+    """For each factor, a row of sums by level for each of some values. It takes one pass."""
+    factors = factors_of(dataset)
+
+    def sums(chunk: Chunk) -> np.ndarray:
+        return np.block(
+            [[np.bincount(chunk.columns[f.key], v, f.size) for f in factors] for v in values(chunk)]
+        ).astype(float)
+
+    parts = np.split(dataset.reduce(sums), np.cumsum([f.size for f in factors])[:-1], axis=1)
+    return dict(zip(factors, parts, strict=True))
+
+
+def level_sizes(dataset: Dataset) -> dict[Factor, np.ndarray]:
+    """The number of rows in each level, counting frequency weights."""
+    if "sizes" not in dataset.known:
+        found = totals_by_level(dataset, lambda chunk: [chunk.count])
+        dataset.known["sizes"] = {factor: sums[0] for factor, sums in found.items()}
+    return dict(dataset.known["sizes"])
+
+
+def groups_per_level(
+    dataset: Dataset, factor: Factor, group_of: Callable[[Chunk], np.ndarray], groups: int
+) -> np.ndarray:
+    """The number of different groups, such as clusters, among each level's rows."""
+
+    def table(chunk: Chunk) -> object:
+        codes = group_of(chunk).astype(int) if len(chunk) else np.zeros(0, int)
+        return cross_table(chunk.columns[factor.key], codes, chunk.count, (factor.size, groups))
+
+    return np.diff(dataset.reduce(table, operator.add).indptr)
+
+
+def clusters_per_level(dataset: Dataset, factor: Factor, way: int = 0) -> np.ndarray:
+    """The number of clusters that each level's rows lie in."""
+    if (key := ("clusters", factor, way)) not in dataset.known:
+        count = dataset.rows.cluster_counts[way]
+        dataset.known[key] = groups_per_level(dataset, factor, lambda c: c.clusters[way], count)
+    return np.asarray(dataset.known[key])
+
+
+def nested_factors(dataset: Dataset) -> list[Factor]:
+    """The factors each of whose levels lies inside one cluster, in one of the ways."""
+    ways = dataset.sampling.clusters
+    return [
+        grouping.factor
+        for grouping in dataset.groupings
+        if any(name in grouping.columns for name in ways)
+        or any(clusters_per_level(dataset, grouping.factor, w).max() <= 1 for w in range(len(ways)))
+    ]
+
+
+def free_effects(dataset: Dataset) -> dict[Factor, int]:
+    """What each factor adds to hc1's k: its levels but one, or none if it is nested in clusters."""
+    nested = nested_factors(dataset)
+    return {
+        f: 0 if f in nested else int((n > 0).sum()) - 1 for f, n in level_sizes(dataset).items()
+    }
+
+
+def without_levels(dataset: Dataset, which: Mapping[Factor, np.ndarray], reason: str) -> Dataset:
+    """The rows outside some levels, with a count of those left out for this reason."""
+    sizes = level_sizes(dataset)
+    for factor in (f for f, mask in which.items() if not sizes[f][~mask].any()):
+        raise InputError(
+            f"No rows are left once those {reason} are dropped, so there is nothing to compare "
+            f"within the levels of {factor.name!r}. Use a coarser factor."
+        )
+
+    def is_kept(chunk: Chunk) -> np.ndarray:
+        return ~np.any([mask[chunk.columns[f.key]] for f, mask in which.items()], axis=0)
+
+    kept = dataset.where(is_kept)
+    if kept.rows.n < 2:
+        names = listing(factor.name for factor in which)
+        raise InputError(f"No rows are left once those {reason} of {names} are dropped.")
+    lost = Counter({reason: round(dataset.rows.n - kept.rows.n)})
+    return replace(kept, left_out=Counter(dataset.left_out) + lost)
+
+
+def without_singletons(dataset: Dataset) -> Dataset:
+    """Drop each row that is alone in a level, until none is. Its effect would fit it exactly."""
+    while dataset.groupings:
+        alone = {factor: sizes == 1 for factor, sizes in level_sizes(dataset).items()}
+        if not any(mask.any() for mask in alone.values()):
+            break
+        dataset = without_levels(dataset, alone, SINGLETONS)
+    return dataset
+
+
+def within_levels(dataset: Dataset, keys: Sequence[str]) -> Dataset:
+    """The rows with the level effects regressed out of some columns, whose means are kept."""
+    factors, columns = factors_of(dataset), dataset.preview.chunk.columns
+    ends = np.cumsum([np.prod(columns[key].shape[1:], dtype=int) for key in keys])
+
+    def values(chunk: Chunk) -> np.ndarray:
+        return np.column_stack([chunk.columns[key] for key in keys])
+
+    effects = level_effects(dataset.rows, factors, values, ends[-1])
+    masses = totals_by_level(dataset, lambda chunk: [chunk.mass])
+    means = np.concatenate([mass[0] for mass in masses.values()]) @ effects / dataset.rows.mass
+
+    def residuals(chunk: Chunk) -> dict[str, np.ndarray]:
+        left = values(chunk) - indicators(chunk, factors) @ effects + means
+        parts = zip(keys, np.split(left, ends[:-1], axis=1), strict=True)
+        return {key: part.reshape(chunk.columns[key].shape) for key, part in parts}
+
+    return dataset.with_columns(residuals)
+
+
+def absorbed_columns(
+    dataset: Dataset, keys: Sequence[str], designs: Sequence[str]
+) -> dict[str, list[list[str]]]:
+    """For each column under each key, the factors that leave nothing of it; usually none.
+
+    The keys that are `designs` begin with an intercept, which stays as the average effect.
+    """
+    factors, preview = factors_of(dataset), dataset.preview
+
+    def values(chunk: Chunk) -> np.ndarray:
+        return np.column_stack([chunk.columns[key] for key in keys])
+
+    def are_absorbed(rows: Dataset, by: Sequence[Factor], which: np.ndarray) -> np.ndarray:
+        # Centring keeps the digits of a column whose mean is large. Every host must use one centre.
+        centre = values(rows.chunk.take(np.zeros(1, int)))[0, which] if rows.rows.in_memory else 0.0
+        effects = level_effects(rows.rows, by, lambda c: values(c)[:, which] - centre, len(which))
+
+        def squares(chunk: Chunk) -> np.ndarray:
+            own = values(chunk)[:, which] - centre
+            return chunk.mass @ np.array([own - indicators(chunk, by) @ effects, own]) ** 2
+
+        left, whole = rows.reduce(squares)
+        return np.asarray(which[left <= _ABSORBED * whole])
+
+    widths = [int(np.prod(preview.chunk.columns[key].shape[1:])) for key in keys]
+    ends = np.cumsum([0, *widths])
+    doubtful = np.delete(np.arange(ends[-1]), [ends[keys.index(key)] for key in designs])
+    if not preview.across_hosts and len(preview.chunk) > _SCREENED_ROWS:
+        # What varies within some whole levels varies in all the rows.
+        largest = max(factors, key=lambda factor: factor.size)
+        codes = preview.chunk.columns[largest.key]
+        last = np.searchsorted(np.cumsum(np.bincount(codes)), _SCREENED_ROWS)
+        some = replace(dataset, rows=MemoryRows(preview.chunk.take(np.flatnonzero(codes <= last))))
+        doubtful = are_absorbed(some, factors, doubtful) if len(doubtful) else doubtful
+    absorbed = are_absorbed(dataset, factors, doubtful) if len(doubtful) else doubtful
+    causes: list[list[str]] = [[] for _ in range(sum(widths))]
+    for factor in factors if len(absorbed) else ():
+        for column in are_absorbed(dataset, [factor], absorbed):
+            causes[column] = causes[column] or [factor.name]
+    for column in absorbed:
+        causes[column] = causes[column] or [factor.name for factor in factors]
+    return {key: causes[a:b] for key, a, b in zip(keys, ends, ends[1:], strict=False)}

@@ -1,0 +1,219 @@
+"""Solving a psi that has level effects, and making a `Fit` of the root."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mest.aliases import Psi, Theta
+from mest.binding.functions import Bound
+from mest.binding.layout import flatten
+from mest.binding.levels import Place, bind_levels, share_key, shared_names, slots_of
+from mest.binding.schema import Schema
+from mest.data import levels as level_data
+from mest.data.dataset import Dataset
+from mest.data.grouping import name_of
+from mest.data.loading import check_clusters
+from mest.engine.diagnosis import Names
+from mest.engine.guards import guarded
+from mest.engine.levels.jackknife import leaving_factors, level_jackknife
+from mest.engine.levels.model import Factor, LevelModel, components
+from mest.engine.levels.profiled import certified, feels_noise, solve_resamples
+from mest.engine.levels.solver import LevelRoot, UninformativeLevelsError, find_level_root
+from mest.engine.meat import Variance
+from mest.errors import InputError, warn
+from mest.fitting.loaded import finish
+from mest.results.fit import Fit
+
+INFINITE = "in levels whose effect is infinite, as when the response is constant there"
+
+FEW_ROWS = 10  # to a level, at the median, below which a logit's slopes are 10% or more too large
+_MOST_EFFECTS = 0.15  # for each row; hc0's intervals then cover 93%
+
+Effects = list[tuple[str, np.ndarray]]  # for each factor, the key of its codes and its effects
+
+
+class _OneRow(NamedTuple):
+    """A solution as the guards see it: beta, and a typical row's effects."""
+
+    theta: np.ndarray
+    solved: Solved
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A psi with level effects, its root, and the rows that were of use."""
+
+    bound: Bound
+    places: Sequence[Place]
+    levels: LevelModel
+    dataset: Dataset
+    root: LevelRoot
+
+    @property
+    def theta(self) -> Theta:
+        """The other parameters."""
+        return self.bound.layout.unflatten(self.root.theta)
+
+    def effects(self, path: str) -> Effects:
+        """The effects that are added to one intercept."""
+        return [
+            (self.levels.slots[slot].key, self.root.alpha[self.levels.span(slot)])
+            for slot, place in enumerate(slots_of(self.places))
+            if place.path == path
+        ]
+
+    def fit(self, variance: Variance) -> Fit:
+        """The result, with its variance."""
+        dataset, levels, names = self.dataset, self.levels, shared_names(self.bound)
+        jackknife = None
+        if variance.correction == "hc3":
+            nested = [factor.key for factor in level_data.nested_factors(dataset)]
+            leaving = leaving_factors(levels.slots, nested, len(dataset.sampling.clusters))
+            jackknife = functools.partial(
+                level_jackknife, levels, dataset.preview, self.root, leaving
+            )
+        if variance.correction == "hc1":
+            variance = replace(variance, fitted=self._parameter_count(variance.fitted))
+        found, model, root = certified(levels, dataset.rows, self.root, names, variance)
+        self._warn_of_infinite(found)
+        warn_of_many_effects(dataset, variance)
+        if (small := small_levels(dataset)) and feels_noise(levels, dataset.preview.chunk, found):
+            warn_of_incidental_parameters(small)
+        refit = functools.partial(solve_resamples, levels, dataset.preview.chunk, found, names)
+        fit = finish(model, self.bound.layout, dataset, root, variance, None, refit, jackknife)
+        return replace(fit, level_effects=self._tables(found))
+
+    def _parameter_count(self, given: int | None) -> int:
+        """hc1's k. A k that is `given` is that of one model, which has each factor once."""
+        free, slots = level_data.free_effects(self.dataset), self.levels.slots
+        if given:
+            return given + sum(free[factor] for factor in set(slots))
+        count, places = self.levels.n_shared + sum(free[f] for f in slots), slots_of(self.places)
+        for model in components(self.levels.coupling, strong=True):
+            # A model without an intercept has that constant among its effects.
+            widths = Counter(slots[slot] for slot in model if not places[slot].on_intercept)
+            count += max(widths.values(), default=0)
+        return count
+
+    def _warn_of_infinite(self, found: LevelRoot) -> None:
+        sizes = level_data.level_sizes(self.dataset)
+        for slot, factor in enumerate(self.levels.slots):
+            if (is_infinite := found.runaway[self.levels.span(slot)] != 0).any():
+                rows = sizes[factor][is_infinite].sum()
+                warn(
+                    f"{is_infinite.sum():,} levels of {factor.name!r} have infinite effects, as "
+                    f"when a response is constant in them. Their {rows:,.0f} rows say nothing in "
+                    "that model, and are kept for the other equations."
+                )
+
+    def _tables(self, found: LevelRoot) -> dict[str, pd.Series | pd.DataFrame]:
+        groupings = {grouping.columns: grouping for grouping in self.dataset.groupings}
+        sizes, effects, tables, start = level_data.level_sizes(self.dataset), found.effects, {}, 0
+        for place in self.places:
+            grouping = groupings[place.columns]
+            own = effects[start : start + len(place.start) * len(grouping.labels)]
+            start += len(own)
+            name = place.path
+            if place.on_intercept:
+                name = f"{place.path}.{name_of(place.columns)}".lstrip(".")
+            values = own.reshape(*place.shape, -1).T
+            tables[name] = grouping.labelled(values, sizes[grouping.factor] > 0)
+        return tables
+
+
+def solve_levels(
+    bound: Bound,
+    places: Sequence[Place],
+    dataset: Dataset,
+    theta: np.ndarray,
+    alpha: np.ndarray | None = None,
+    max_steps: int = 100,
+) -> Solved:
+    """Find the root, dropping the rows that an infinite effect leaves without information."""
+    factors = {grouping.columns: grouping.factor for grouping in dataset.groupings}
+    levels = LevelModel(bound.model, tuple(factors[place.columns] for place in slots_of(places)))
+    typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
+    start = theta, levels.spread_out(typical) if alpha is None else alpha
+
+    def solve() -> _OneRow:
+        rows = dataset
+        while True:
+            try:
+                root = find_level_root(levels, rows.rows, start, names, max_steps)
+                break
+            except UninformativeLevelsError as error:
+                spans = map(levels.span, range(len(levels.slots)))
+                pairs = zip(levels.slots, spans, strict=True)
+                which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
+            rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
+        if rows is not dataset:
+            check_clusters(rows, dataset.rows.cluster_counts)
+        medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
+        return _OneRow(np.append(root.theta, medians), Solved(bound, places, levels, rows, root))
+
+    if not bound.is_users:
+        return solve().solved
+    own = [place.path or "theta" for place in slots_of(places)]
+    every = Names([*names.parameters, *own], [*names.equations, *own])
+    return guarded(levels.local, dataset.rows, np.append(theta, typical), every, solve).solved
+
+
+def solve_absorbing(
+    dataset: Dataset, psi: Psi, init: Theta, places: Sequence[Place], like: Solved | None = None
+) -> Solved:
+    """Solve on rows that are already loaded, perhaps from the root of a problem `like` it."""
+    penalised = {place.columns for place in places if place.penalty}
+    if penalised:
+        masses = level_data.totals_by_level(dataset, lambda chunk: [chunk.mass])
+        one_row = dataset.rows.mass / dataset.rows.n
+        shares = {
+            share_key(g.columns): (g.factor.key, one_row / masses[g.factor][0].clip(1e-300))
+            for g in dataset.groupings
+        }
+        dataset = dataset.with_columns(
+            lambda chunk: {k: share[chunk.columns[codes]] for k, (codes, share) in shares.items()}
+        )
+    for place in places:
+        if place.columns not in dataset.sampling.absorbed:
+            raise InputError(f"To have effects for {name_of(place.columns)!r}, put it in absorb=.")
+    layout, theta = flatten(init)
+    bound = bind_levels(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns), places)
+    if like is not None and not like.root.runaway.any():
+        return solve_levels(bound, places, dataset, like.root.theta, like.root.alpha)
+    return solve_levels(bound, places, dataset, theta)
+
+
+def small_levels(dataset: Dataset) -> dict[Factor, float]:
+    """The factors with few rows to a level, each with its median."""
+    medians = {f: float(np.median(n[n > 0])) for f, n in level_data.level_sizes(dataset).items()}
+    return {factor: median for factor, median in medians.items() if median < FEW_ROWS}
+
+
+def warn_of_incidental_parameters(small: dict[Factor, float]) -> None:
+    """Say that a nonlinear model's estimates are biased by its many effects."""
+    factor = min(small, key=small.__getitem__)
+    warn(
+        f"The median level of {factor.name!r} has only {small[factor]:g} rows. In a logistic or "
+        "other nonlinear model, noise in so many effects biases the other estimates (the "
+        "incidental parameters problem). Use a linear or Poisson model, or a coarser factor."
+    )
+
+
+def warn_of_many_effects(dataset: Dataset, variance: Variance) -> None:
+    """Say if hc0 is too small, because the effects take up much of the residuals."""
+    levels = sum(np.count_nonzero(n) for n in level_data.level_sizes(dataset).values())
+    most = _MOST_EFFECTS * dataset.rows.n
+    if variance.correction != "hc0" or levels <= most:
+        return
+    if (count := sum(level_data.free_effects(dataset).values())) > most:
+        warn(
+            f"There are {count:,} level effects for {dataset.rows.n:,.0f} rows, so hc0 standard "
+            "errors are too small. Use correction='hc1', or cluster by the absorbed factor."
+        )

@@ -1,0 +1,276 @@
+"""Parameters per level, against pyfixest and against the same model with dummies."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+import statsmodels.api as sm
+
+import mest
+from mest import equations as eq
+from mest import iv
+from mest.engine.levels import elimination
+from tests.support import ROLES, close, nested, same
+
+F = nested()
+MEANS = {"y": lambda eta: eta, "count": jnp.exp, "event": jax.nn.sigmoid}
+EXACT = {"demeaner": pf.MapDemeaner(fixef_tol=1e-12, fixef_maxiter=100_000)}
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pyfixest")
+
+
+def model(response, factors):
+    """A user's psi and its init."""
+
+    def psi(theta, row):
+        x = jnp.array([row["a"], row["b"]])
+        residual = row[response] - MEANS[response](
+            x @ theta["beta"] + sum(theta[f] for f in factors)
+        )
+        return {"beta": x * residual} | dict.fromkeys(factors, residual)
+
+    return psi, {"beta": np.zeros(2)} | {name: mest.per_level(name) for name in factors}
+
+
+def fitted(response, factors, data=F, **options):
+    psi, init = model(response, factors)
+    return mest.fit(psi, data, init, **options)
+
+
+def fixest(formula, data=F, cluster=None, weights=None):
+    options = EXACT | {"vcov": {"CRV1": cluster} if cluster else "hetero", "weights": weights}
+    if formula.startswith("y"):
+        return pf.feols(formula, data, **options)
+    options["iwls_tol"] = 1e-13
+    if formula.startswith("count"):
+        return pf.fepois(formula, data, **options)
+    del options["weights"]  # which its logit does not take
+    return pf.feglm(formula, data, family="logit", **options)
+
+
+def awkward():
+    """Singletons in a chain, two groups of levels that share no row, and constant responses."""
+    frame = F.copy()
+    frame["month"] += 100 * (frame.hospital >= "H20")
+    frame.loc[frame.index[:3], "hospital"] = ["alone", "pair", "pair"]
+    frame.loc[frame.index[2], "month"] = 999
+    frame.loc[frame.hospital == "H03", ["count", "event"]] = 0
+    frame.loc[frame.hospital == "H04", "event"] = 1
+    return frame
+
+
+@pytest.mark.parametrize("response", MEANS)
+@pytest.mark.parametrize(
+    "factors, options",
+    [
+        (["hospital"], {}),
+        (["hospital", "month"], {"cluster": "hospital", "weights": "w"}),
+        (["hospital", "month", "ward"], {"cluster": "region"}),
+    ],
+)
+def test_a_users_psi_equals_pyfixest(response, factors, options):
+    options = {k: v for k, v in options.items() if (k, response) != ("weights", "event")}
+    ours = fitted(response, factors, correction="hc1", **options)
+    theirs = fixest(f"{response} ~ a + b | {' + '.join(factors)}", **options)
+    close(ours.estimate["beta"], theirs.coef())
+    close(ours.se["beta"], theirs.se())
+
+
+@pytest.mark.parametrize("response", MEANS)
+def test_singletons_separation_and_disconnected_groups_equal_pyfixest(response):
+    frame, factors = awkward(), ["hospital", "month"]
+    ours = fitted(response, factors, frame, correction="hc1", cluster="hospital")
+    constant = {"y": [], "count": ["H03"], "event": ["H03", "H04"]}[response]
+    kept = frame[~frame.hospital.isin(constant)]
+    theirs = fixest(f"{response} ~ a + b | hospital + month", kept, "hospital")
+    close(ours.estimate["beta"], theirs.coef())
+    close(ours.se["beta"], theirs.se())
+    assert ours.n == len(kept) - 3
+    assert sum(ours.absorbed.left_out.values()) == len(frame) - ours.n
+    assert "3 rows alone in their level" in str(ours)
+
+
+@pytest.mark.parametrize(
+    "factors", [["hospital"], ["hospital", "month"], ["hospital", "month", "ward"]]
+)
+@pytest.mark.parametrize("options", [{}, {"cluster": "hospital", "weights": "w"}])
+def test_tsls_equals_pyfixest(factors, options):
+    frame = awkward()
+    ours = iv.tsls(
+        frame, **ROLES, covariates=["a", "b"], absorb=factors, correction="hc1", **options
+    )
+    theirs = fixest(f"y ~ a + b | {' + '.join(factors)} | d ~ z", frame, **options)
+    close([ours.estimate, ours.se], [theirs.coef()["d"], theirs.se()["d"]])
+    first = fixest(f"y ~ a + b + z | {' + '.join(factors)}", frame.assign(y=frame.d), **options)
+    close(ours.first_stage.f_statistic, first.tstat()["z"] ** 2)
+
+
+def dummies(response, factors, **options):
+    family = {"y": "gaussian", "count": "poisson", "event": "binomial"}[response]
+    formula = " + ".join(["a + b", *(f"C({name})" for name in factors)])
+    return mest.fit(eq.glm(response, formula, family=family), F, **options)[["a", "b"]]
+
+
+@pytest.mark.parametrize(
+    "response, factors, options",
+    [
+        ("event", ["hospital"], {"correction": "hc3", "weights": "w"}),
+        ("count", ["hospital", "month"], {"correction": "hc3", "freq_weights": "copies"}),
+        ("y", ["hospital", "month"], {"correction": "hc3", "cluster": "g"}),
+        ("y", ["ward", "month"], {"cluster": ["hospital", "g"], "freq_weights": "copies"}),
+    ],
+)
+def test_variances_equal_those_with_dummies(response, factors, options):
+    same(fitted(response, factors, **options), dummies(response, factors, **options))
+
+
+@pytest.mark.parametrize("factors", [["hospital"], ["hospital", "month"]])
+def test_hc3_leaves_out_a_cluster_with_its_levels(factors):
+    def slopes(frame):
+        formula = " + ".join(["y ~ a + b", *(f"C({name})" for name in factors)])
+        return sm.OLS.from_formula(formula, frame).fit().params[["a", "b"]].to_numpy()
+
+    shifts = np.array([slopes(F[F.hospital != h]) for h in F.hospital.unique()]) - slopes(F)
+    close(fitted("y", factors, cluster="hospital", correction="hc3").cov, shifts.T @ shifts)
+
+
+def test_influence_and_both_bootstraps_equal_those_with_dummies():
+    ours, theirs = (f("count", ["hospital", "month"]) for f in (fitted, dummies))
+    close(ours.influence(), theirs.influence(), 1e-6, 1e-9)
+    for method in "refit", "multiplier":
+        close(*(f.bootstrap(8, method=method).replicates for f in (ours, theirs)))
+
+
+def test_effects_are_a_series_by_level_and_survive_a_pickle():
+    fit = pickle.loads(pickle.dumps(fitted("count", ["hospital"])))
+    theirs = sm.Poisson.from_formula("count ~ 0 + hospital + a + b", F).fit(disp=0).params
+    assert list(fit.estimate["hospital"].index) == sorted(F.hospital.unique())
+    close(fit.estimate["hospital"], theirs.iloc[:-2])
+    close(fit.derive(lambda t: jnp.exp(t["beta"])).estimate, np.exp(theirs.iloc[-2:]))
+    with pytest.raises(mest.InputError, match="cover the other parameters"):
+        fit.derive(lambda t: t["hospital"] * 2)
+
+
+def test_a_vector_to_a_level_beside_an_interaction():
+    def psi(theta, row):
+        own = jnp.array([1.0, row["b"]])
+        residual = row["y"] - row["a"] * theta["a"] - own @ theta["line"] - theta["cell"]
+        return {"a": row["a"] * residual, "line": own * residual, "cell": residual}
+
+    levels = {"line": mest.per_level("hospital", [0, 0]), "cell": mest.per_level(("ward", "month"))}
+    ours = mest.fit(psi, F, {"a": 0.0} | levels)
+    frame = F.assign(cell=F.ward * 100 + F.month)
+    theirs = sm.OLS.from_formula("y ~ a + hospital * b + C(cell)", frame).fit(cov_type="HC0")
+    close([ours.estimate["a"], ours.se["a"]], [theirs.params["a"], theirs.bse["a"]])
+    assert ours.estimate["line"].shape == (40, 2)
+
+
+def test_a_stack_whose_later_block_uses_the_effects():
+    def stack(**propensity):
+        e = eq.glm("z", family="binomial", **propensity)
+        weighted = eq.mean("y", weight=lambda t, row: row["z"] / t.predict("e", row))
+        return mest.fit(mest.stack(e=e, mean=weighted), F, cluster="g")["mean"]
+
+    same(stack(x="a", absorb=["hospital", "month"]), stack(x="a + hospital + C(month)"))
+
+
+def test_an_infinite_effect_in_a_stack_keeps_its_rows_for_the_other_blocks():
+    frame = F.assign(event=F.event.where(F.hospital != "H03", 0))
+    risk = eq.glm("event", "a", family="binomial", absorb="hospital")
+    with pytest.warns(mest.MestWarning, match="1 levels of 'hospital' have infinite effects"):
+        fit = mest.fit(mest.stack(risk=risk, mean=eq.mean(eq.prediction("risk"))), frame)
+    theirs = sm.Logit.from_formula("event ~ a + hospital", frame[frame.hospital != "H03"])
+    close(fit["risk[a]"].estimate, theirs.fit(disp=0).params["a"])
+    close(fit["mean"].estimate, frame.event.mean())
+    assert fit.level_effects["risk.hospital"]["H03"] == -np.inf
+
+
+def test_a_probit_block_absorbs():
+    ours = mest.fit(
+        eq.glm("event", "a + b", family="binomial", link="probit", absorb="hospital"), F
+    )
+    theirs = sm.Probit.from_formula("event ~ a + b + hospital", F).fit(disp=0, cov_type="HC0")
+    close(ours[["a", "b"]].summary()[["estimate", "se"]].T, [theirs.params[-2:], theirs.bse[-2:]])
+
+
+@pytest.mark.parametrize("iterations", [150, 1], ids=["iterated", "sparse"])
+def test_large_second_factors_take_other_routes_to_the_same_answer(iterations, monkeypatch):
+    monkeypatch.setattr(elimination, "_FACTORISED", 2)
+    monkeypatch.setattr(elimination, "_ITERATIONS", iterations)
+    factors = ["hospital", "month", "ward"]
+    same(fitted("count", factors), dummies("count", factors))
+
+
+def test_files_equal_memory(tmp_path):
+    frame = awkward()
+    for number, start in enumerate(range(0, len(frame), 700)):
+        frame.iloc[start : start + 700].to_parquet(tmp_path / f"{number}.parquet")
+    options = {"cluster": "hospital", "correction": "hc1"}
+    streamed, held = (
+        fitted("event", ["hospital", "month"], data, **options)
+        for data in (mest.scan(tmp_path), frame)
+    )
+    same(streamed, held)
+    assert streamed.absorbed == held.absorbed
+
+
+def test_few_rows_to_a_level_warn_in_a_logit_but_not_in_a_poisson():
+    frame = F.assign(hospital=np.arange(len(F)) // 5)
+    fitted("count", ["hospital"], frame, cluster="hospital")
+    with pytest.warns(mest.MestWarning, match="incidental parameters"):
+        fitted("event", ["hospital"], frame, cluster="hospital")
+    with pytest.warns(mest.MestWarning, match="hc0 standard errors are too small"):
+        fitted("y", ["hospital"], frame)
+
+
+def test_what_the_effects_leave_unidentified_is_refused():
+    psi, init = model("y", ["hospital", "month"])
+    by_hospital = F.groupby("hospital").b.transform("mean")
+    with pytest.raises(mest.IdentificationError, match=r"'beta\[1\]' is absorbed by .*'hospital'"):
+        mest.fit(psi, F.assign(b=by_hospital + F.month), init)
+    with pytest.raises(mest.IdentificationError, match="cannot be told apart"):
+        mest.fit(psi, F.assign(b=by_hospital - F.a), init)
+    with pytest.raises(mest.IdentificationError, match="only their sum is known"):
+        mest.fit(lambda t, r: psi(t, r) | {"m": t["month"] - t["m"]}, F, init | {"m": 0.0})
+    with pytest.raises(mest.ConvergenceError, match="separation"):
+        fitted("event", ["hospital"], F.assign(b=(F.event == 1) & (F.a > 1)))
+
+
+def test_what_cannot_be_honoured_is_refused_by_name():
+    psi, init = model("y", ["hospital"])
+    block = eq.glm("y", "a", absorb="hospital")
+    for slip, message in [
+        (lambda: mest.gmm(psi, F, init), "mest.gmm cannot take per_level"),
+        (lambda: mest.solve(block, F), "mest.solve cannot take per_level"),
+        (lambda: mest.fit(lambda t, r: block(t, r), F, np.zeros(2)), "block with absorb="),
+        (lambda: mest.fit(lambda t, r: list(psi(t, r).values()), F, init), "under that same name"),
+        (lambda: mest.fit(psi, F, init | {"hospital": mest.per_level("hosptal")}), "'hospital'"),
+        (lambda: mest.fit(psi, F.assign(hospital=F.a), init), "No rows are left"),
+        (lambda: mest.fit(psi, F, init, cluster=["g", "ward"], correction="hc3"), "one way"),
+        (lambda: mest.fit(lambda t, r: r["y"] - t, F, np.zeros(40_000)), "12,000.*per_level"),
+    ]:
+        with pytest.raises(mest.InputError, match=message):
+            slip()
+
+
+def test_a_step_in_a_psi_with_levels_is_still_refused():
+    def psi(theta, row):
+        residual = row["y"] - theta["hospital"]
+        return {"hospital": residual, "median": 0.5 - (residual < theta["median"])}
+
+    with pytest.raises(mest.IdentificationError, match="only through an indicator"):
+        mest.fit(psi, F, {"hospital": mest.per_level("hospital"), "median": 0.0})
+
+
+def test_any_labels_will_do():
+    labels = {
+        "dates": pd.Timestamp("2020") + pd.to_timedelta(F.month, "D"),
+        "long": F.month + 2**60,
+    }
+    expected = fitted("y", ["month"])
+    for month in *labels.values(), F.month.astype("category"), F.month.astype(str):
+        same(fitted("y", ["month"], F.assign(month=month)), expected)
