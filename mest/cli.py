@@ -75,6 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--describe", **several, metavar="V", help="columns by which to profile the compliers")
     add("--method", **several, help="functions of mest.iv; by default those that suit the design")
+    add(
+        "--absorb",
+        **several,
+        metavar="F",
+        help="columns whose levels each get an effect; 'hospital:month' is an interaction",
+    )
     add("--cluster", metavar="C")
     add("--weights", metavar="W", help="sampling weights")
     add("--correction", default="hc0", help="hc0 (the default), hc1 or hc3")
@@ -186,6 +192,7 @@ def _request(options: argparse.Namespace, data: Data) -> Request:
     covariates: Any = _names(given, known)
     if len(given) == 1 and re.search(r"[+*:(`]", given[0]) and not set(covariates) & set(known):
         covariates = given[0]
+    absorb = [f if f in known else tuple(f.split(":")) for f in _names(options.absorb, known) or ()]
     cut = {name: getattr(options, name) for name in ("running", "cutoff", "bandwidth")}
     return Request(
         options.outcome,
@@ -194,7 +201,8 @@ def _request(options: argparse.Namespace, data: Data) -> Request:
         covariates,
         _names(options.describe, known),
         cut if options.instrument is None else {},
-        {name: getattr(options, name) for name in ("cluster", "weights", "correction")},
+        {name: getattr(options, name) for name in ("cluster", "weights", "correction")}
+        | ({"absorb": absorb} if absorb else {}),
         options.seed,
     )
 

@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Psi, Row, Theta, Value
+from mest.aliases import (
+    Absorb,
+    Clusters,
+    Covariates,
+    Data,
+    Equations,
+    PerRow,
+    Psi,
+    Row,
+    Theta,
+    Value,
+)
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, check_choice
 from mest.fitting.gmm import GMMFit
@@ -58,6 +69,7 @@ def tsls(
     treatment: str | Sequence[str],
     instrument: str | Sequence[str],
     covariates: Covariates = None,
+    absorb: Absorb = None,
     method: str = "2sls",
     cluster: Clusters = None,
     weights: PerRow = None,
@@ -88,6 +100,7 @@ def tsls(
         treatment=treatments,
         instrument=instruments,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,
@@ -150,10 +163,11 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     spare, zeros = len(instruments) - len(treatments), _zeros(study, "d")
     first, first_stage = _first_stage(study)
     two_stage = functools.partial(_k_class, first, np.ones(1))
-    kappa = _liml_kappa(study) if method == "liml" and spare else 1.0
+    within = functools.cache(study.within)  # for what is built on sums of squares
+    kappa = _liml_kappa(within()) if method == "liml" and spare else 1.0
     # J does not use the correction, so one that is undefined here should not cost the test.
     efficient = Deferred(
-        lambda: _efficient(study if method == "gmm" else study.with_correction("hc0"))
+        lambda: _efficient(within() if method == "gmm" else within().with_correction("hc0"))
     )
     fit: Fit
     if not spare:
@@ -161,7 +175,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     elif method == "gmm":
         fit = efficient()
     elif method == "liml":
-        fit = study.fit(
+        fit = within().fit(
             functools.partial(_k_class, first, np.array([kappa])), zeros, meat=two_stage
         )
     else:
@@ -180,6 +194,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         effect = fit.take(places[0], treatments[0])
         first_stage.warn_if_weak()
     is_wald = len(study.zeros()) == len(instruments) == 1 and study.is_binary("z")
+    is_wald = is_wald and not study.absorbed
     whole = study.uncentre(fit, {"covariate": "x"})
     return LinearEffect.of(
         effect,
@@ -192,7 +207,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         _predictions=study.predictions,
         _ratio=Deferred(reduced_form_and_first_stage),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
-        _sargan=Deferred(lambda: _sargan(study, two_stage, spare) if spare else None),
+        _sargan=Deferred(lambda: _sargan(within(), two_stage, spare) if spare else None),
     )
 
 

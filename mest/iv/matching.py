@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, check_between, check_count, warn
 from mest.iv import pairing
@@ -48,6 +48,7 @@ def matched_late(
     treatment: str,
     instrument: str,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     k: int = 1,
     caliper: float = 0.25,
     cluster: Clusters = None,
@@ -67,7 +68,12 @@ def matched_late(
         caliper: The widest gap within a pair, in standard deviations of the logit.
         weights: Refused, since a matched pair has no sampling weight.
         seed: Breaks ties between rows with the same propensity.
+        absorb: Refused.
     """
+    if absorb:
+        raise InputError(
+            "matched_late cannot honour absorb=. Use weighted_late, whose matching weights can."
+        )
     check_count("k", k)
     if caliper != np.inf:
         check_between("caliper", caliper, 0, np.inf)

@@ -10,7 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, Equations, Name, PerRow, Row, Theta, Value
+from mest.aliases import (
+    Absorb,
+    Clusters,
+    Covariates,
+    Data,
+    Equations,
+    Name,
+    PerRow,
+    Row,
+    Theta,
+    Value,
+)
 from mest.binding.functions import Static
 from mest.errors import InputError
 from mest.plots import intervals
@@ -130,7 +141,8 @@ def as_profile(table: Estimates, study: Study, method: str, fit: Fit) -> Profile
     return Profile.of(
         table,
         method=method,
-        estimand=f"Means by how {study.name('d')} responds to {study.name('z')}, given no defiers.",
+        estimand=f"Means by how {study.name('d')} responds to {study.name('z')}, given no defiers."
+        + study.restriction,
         first_stage=study.first_stage(
             compliers, remedy="The compliers' means are then unreliable."
         ),
@@ -153,6 +165,7 @@ def profile(
     instrument: str,
     describe: Covariates,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     cluster: Clusters = None,
     weights: PerRow = None,
     freq_weights: PerRow = None,
@@ -171,6 +184,7 @@ def profile(
         treatment=treatment,
         instrument=instrument,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,
@@ -179,7 +193,7 @@ def profile(
         describe=describe,
         binary=True,
         centre=True,
-    )
+    ).with_overlap()
     names = described(study)
     fit = study.fit(
         Static(_psi),
@@ -199,7 +213,8 @@ def _arm_means(theta: Theta, row: Row) -> Equations:
 
 def _balance(study: Study) -> pd.DataFrame:
     names = described(study)
-    fit = study.with_correction("hc0").fit(Static(_arm_means), {"means": np.zeros((2, len(names)))})
+    plain = study.with_correction("hc0").unadjusted()
+    fit = plain.fit(Static(_arm_means), {"means": np.zeros((2, len(names)))})
     sizes = study.total(lambda rows: np.array([rows["z"], 1 - rows["z"]]) @ rows["count"])
     most_df = min(study.n_clusters, default=np.inf) - 1
     pairs = (fit.take(places) for places in fit.positions["means"].T)

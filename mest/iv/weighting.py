@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static, values_at
 from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice, check_count, warn
@@ -70,6 +70,7 @@ def weighted_late(
     treatment: str,
     instrument: str,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     weighting: Weighting = "matching",
     k: int = 1,
     augment: str | None = None,
@@ -101,6 +102,7 @@ def weighted_late(
         treatment=treatment,
         instrument=instrument,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,
@@ -109,7 +111,7 @@ def weighted_late(
         designs=designs,
         binary=True,
         centre=True,
-    )
+    ).with_overlap()
     nuisances, init = {"propensity": Nuisance("z")}, {"y": np.zeros(2), "d": np.zeros(2)}
     for model in _AUGMENTED[augment]:
         v, design = _RESPONSES[model], model if model in designs else "x"

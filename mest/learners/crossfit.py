@@ -13,6 +13,7 @@ from mest.data.design import Design
 from mest.engine.rows import Chunk
 from mest.errors import InputError
 from mest.fitting.loaded import solve_dataset
+from mest.learners.absorbing import cross_fit_absorbing
 from mest.learners.glm import GLM, predictor
 from mest.learners.regression import (
     RareColumns,
@@ -56,6 +57,9 @@ def cross_fit_models(
 ) -> tuple[Dataset, RareColumns]:
     """Add a column of predictions for each model, to a dataset that has a column "fold"."""
     _require_training_rows(dataset, models, n_folds)
+    if dataset.groupings:
+        ridges = {k: (model, getattr(glm, "ridge", 0.0)) for k, (model, glm) in models.items()}
+        return cross_fit_absorbing(dataset, designs, ridges, n_folds)
     if dataset.rows.in_memory:
         predictions, rare_columns = {}, RareColumns()
         with progress(len(models) * n_folds, "cross-fitting") as bar:

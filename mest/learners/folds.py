@@ -9,6 +9,7 @@ import pandas as pd
 
 from mest.data.dataset import Dataset, extended
 from mest.data.design import Design, is_zero_or_one
+from mest.data.levels import clusters_per_level, groups_per_level, level_sizes
 from mest.engine.rows import Chunk
 from mest.errors import InputError, warn
 
@@ -18,14 +19,16 @@ _MOST_CELLS = 50_000_000  # in a table of clusters by levels
 _TOLERABLE_SHARE = 0.1  # of rows in levels of few clusters, up to which the bias is slight
 
 
-def with_folds(dataset: Dataset, count: int, seed: int, by_arm: bool = True) -> Dataset:
-    """Add the column "fold". Only the clusters, and `by_arm` the column "z", play a part."""
+def with_folds(
+    dataset: Dataset, count: int, seed: int, by_arm: bool = True, by_row: bool = False
+) -> Dataset:
+    """Add the column "fold". Clusters stay whole unless `by_row`; `by_arm` balances "z"."""
     random = np.random.default_rng(seed)
 
     def arm_of(chunk: Chunk) -> np.ndarray:
         return chunk.columns["z"] if by_arm else np.zeros(len(chunk))
 
-    if dataset.rows.cluster_counts:
+    if dataset.rows.cluster_counts and not by_row:
         sizes = _by_cluster(dataset, arm_of, 2)
         for arm in np.flatnonzero((sizes > 0).sum(axis=0) == 1):
             raise InputError(
@@ -52,6 +55,28 @@ def with_folds(dataset: Dataset, count: int, seed: int, by_arm: bool = True) -> 
             yield extended(chunk, {"fold": folds})
 
     return dataset.transformed(dealt)
+
+
+def must_split_clusters(dataset: Dataset) -> bool:
+    """Whether folds of whole clusters would leave absorbed levels with few rows to learn from."""
+    if not (dataset.groupings and dataset.rows.cluster_counts):
+        return False
+    most = _TOLERABLE_SHARE * dataset.rows.n
+    return any(
+        sizes @ (clusters_per_level(dataset, factor) < _FEW_IN_A_LEVEL) > most
+        for factor, sizes in level_sizes(dataset).items()
+    )
+
+
+def check_levels_are_seen(dataset: Dataset, name: str, count: int) -> None:
+    """Refuse given folds that hold absorbed levels whole, whose effects could not be learnt."""
+    for factor, sizes in level_sizes(dataset).items() if dataset.groupings else ():
+        is_whole = groups_per_level(dataset, factor, lambda c: c.columns["fold"], count) == 1
+        if (share := sizes @ is_whole / sizes.sum()) > _TOLERABLE_SHARE:
+            raise InputError(
+                f"{share:.0%} of rows are in levels of {factor.name!r} that lie inside one fold of "
+                f"{name!r}, so the other folds cannot learn their effects. Give folds a number."
+            )
 
 
 def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -41,6 +41,7 @@ class Regression(Stored):
     conditions: tuple[tuple[str, float, bool], ...] = ()  # column, value, whether equal
     constant: float | None = None  # the response's only value, in place of a fit
     penalty: tuple[float, ...] | None = None  # per row
+    is_shrunk: bool = False  # whether its level effects, if it has any, have a weak ridge
 
     def inside(self, row: Row) -> Value:
         """1 where the model is fitted, for one row or for columns."""
@@ -55,14 +56,14 @@ class Regression(Stored):
 
         return glm(self.response, self.design, family=family, weight=inside, intercept=False)
 
-    def predict(self, coefficients: Value, row: Row) -> Value:
-        """The fitted mean, for one traced row or for NumPy columns."""
+    def predict(self, coefficients: Value, row: Row, offset: Value = 0.0) -> Value:
+        """The fitted mean, for one traced row, or for NumPy columns with an `offset`."""
         x = row[self.design]
         if self.constant is not None:
             return self.constant + 0.0 * x[..., 0]
         if not isinstance(x, np.ndarray):
             return self._block().predict(coefficients, row)
-        eta = x @ np.asarray(coefficients)
+        eta = x @ np.asarray(coefficients) + offset
         return inverse_logit(eta) if self.logistic else eta
 
     def score(self, coefficients: Value, row: Row) -> Value:

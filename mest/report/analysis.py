@@ -42,7 +42,7 @@ class Request:
     covariates: Covariates
     describe: Sequence[str] | None
     discontinuity: dict[str, Any]  # running, cutoff and bandwidth; empty with an instrument
-    sampling: dict[str, Any]  # cluster, weights and correction
+    sampling: dict[str, Any]  # cluster, weights, correction and perhaps absorb
     seed: int
 
     def columns(self, data: Data) -> list[str]:

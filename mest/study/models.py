@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Theta
+from mest.aliases import Psi, Theta
 from mest.binding.functions import Static
+from mest.binding.levels import Place
 from mest.data.collinearity import no_overlap, require_full_rank, require_variation
 from mest.data.columns import check_binary
 from mest.data.dataset import cannot_stream
@@ -22,12 +24,28 @@ from mest.errors import (
     check_count,
     suggestion,
 )
+from mest.fitting.levels import (
+    Effects,
+    Solved,
+    small_levels,
+    solve_absorbing,
+    warn_of_incidental_parameters,
+)
 from mest.fitting.loaded import solve_dataset
+from mest.learners import absorbing
 from mest.learners.crossfit import cross_fit_models
-from mest.learners.folds import check_given_folds, check_nesting, inner_folds, with_folds
+from mest.learners.folds import (
+    check_given_folds,
+    check_levels_are_seen,
+    check_nesting,
+    inner_folds,
+    must_split_clusters,
+    with_folds,
+)
 from mest.learners.glm import GLM
 from mest.learners.regression import (
     Models,
+    RareColumns,
     Regression,
     fit_regressions,
     model_scores,
@@ -35,16 +53,17 @@ from mest.learners.regression import (
     starting_values,
 )
 from mest.learners.task import Features, Predictor, Task
+from mest.study.absorbing import StudyLevels
 from mest.study.columns import WEIGHTS, Columns, Computed
 from mest.study.nuisances import Nuisance, check_names, learner_of
-from mest.study.rows import DESCRIBED, StudyRows
+from mest.study.rows import DESCRIBED
 
 T = TypeVar("T")
 
 _SMALLEST_PROBABILITY = 1e-15  # so that one confident miss does not make a log loss infinite
 
 
-class StudyModels(StudyRows):
+class StudyModels(StudyLevels):
     """The part of `Study` that fits nuisance models."""
 
     _folds: int | str
@@ -53,11 +72,16 @@ class StudyModels(StudyRows):
     _nuisances: Mapping[str, Regression] = {}  # all that have been fitted
     _stack: Models = ()  # those that are fitted again with each psi
     _coefficients: Mapping[str, pd.Series] = {}  # on the centred designs
+    _effects: Mapping[str, Effects] = {}  # of the absorbed levels
+    _splits_clusters = False  # whether the folds do
     _tasks: tuple[Any, dict[tuple[str, str], Task]] = (None, {})  # with the rows that they are for
 
     def _computed(self) -> Computed:
         own = {name: np.asarray(values) for name, values in self._coefficients.items()}
-        predicted = {k: functools.partial(model.predict, own.get(k)) for k, model in self._stack}
+        predicted = {
+            k: functools.partial(absorbing.predict, model, own.get(k), self._effects.get(k, []))
+            for k, model in self._stack
+        }
         return {**super()._computed(), **predicted}
 
     @property
@@ -76,10 +100,12 @@ class StudyModels(StudyRows):
         found = (k for k, m in self._nuisances.items() if m.response == "z" and m.logistic)
         return next(found, None)
 
-    def with_folds(self, count: int | None = None, seed: int | None = None) -> Self:
+    def with_folds(
+        self, count: int | None = None, seed: int | None = None, *, by_row: bool = False
+    ) -> Self:
         """The study with a `"fold"` in each row, by default from its own `folds` and `seed`.
 
-        Random folds keep clusters whole, and balance a binary instrument's arms.
+        Random folds keep clusters whole unless `by_row`, and balance a binary instrument's arms.
         """
         folds, seed = self._folds if count is None else count, self._seed if seed is None else seed
         dataset = self._dataset
@@ -87,8 +113,10 @@ class StudyModels(StudyRows):
             check_given_folds(dataset, folds, len(self._fold_labels))
         else:
             by_arm = "z" in dataset.preview.chunk.columns and self.is_binary("z")
-            dataset = with_folds(dataset, folds, seed, by_arm)
-        return self._changed(_dataset=dataset, _folds=folds, _split_seed=seed)
+            dataset = with_folds(dataset, folds, seed, by_arm, by_row)
+        return self._changed(
+            _dataset=dataset, _folds=folds, _split_seed=seed, _splits_clusters=by_row
+        )
 
     def with_seed(self, seed: int) -> Self:
         """The study with another seed for its learners, and for folds that are not yet drawn."""
@@ -103,7 +131,10 @@ class StudyModels(StudyRows):
             return [self]
         check_nesting(self._dataset, "x", self.designs["x"])
         seeds = np.random.default_rng(self._seed).integers(2**31, size=repeats)
-        return [self.with_folds(seed=seed) for seed in seeds.tolist()]
+        if isinstance(self._folds, str):
+            check_levels_are_seen(self._dataset, self._folds, len(self._fold_labels))
+        by_row = not isinstance(self._folds, str) and must_split_clusters(self._dataset)
+        return [self.with_folds(seed=seed, by_row=by_row) for seed in seeds.tolist()]
 
     def predict(self, nuisances: Mapping[str, Nuisance]) -> Self:
         """The study with these nuisances' predictions in each row, to be treated as known.
@@ -111,6 +142,8 @@ class StudyModels(StudyRows):
         They are cross-fitted if there are several folds, and otherwise fitted to all rows.
         """
         check_names(nuisances, {}, self._keys())
+        if (ready := self._ready_for(nuisances)) is not self:
+            return ready.predict(nuisances)
         wanted = {name: self._regression(nuisance) for name, nuisance in nuisances.items()}
         with self._explaining(wanted):
             if self.is_cross_fitted:
@@ -124,6 +157,7 @@ class StudyModels(StudyRows):
 
         Its `.predict(coefficients, row)` and `.score(coefficients, row)` can be used in a psi.
         """
+        self._refuse_absorbing("Study.model")
         if name not in self._nuisances or self.is_cross_fitted:
             raise InputError(f"No nuisance {name!r} was fitted to all the rows, with folds=1.")
         model, coefficients = self._nuisances[name], self._coefficients.get(name)
@@ -157,7 +191,10 @@ class StudyModels(StudyRows):
         return pd.DataFrame(table, pd.Index(self.nuisances, name="model"))
 
     def train(self, nuisance: Nuisance, positions: np.ndarray, seed: int) -> Predictor:
-        """Fit a nuisance to the rows at some positions. Call the result on `features`."""
+        """Fit a nuisance to the rows at some positions. Call the result on `features`.
+
+        It has no absorbed effects.
+        """
         model, task = self._regression(nuisance), self._task(nuisance)
         inside = np.ones(len(task.target), bool) & (model.inside(self.rows) != 0)
         return learner_of(nuisance)._fit(task, positions[inside[positions]], seed)
@@ -204,6 +241,17 @@ class StudyModels(StudyRows):
             nuisance.response, nuisance.design, self.is_binary(nuisance.response), arm
         )
 
+    def _ready_for(self, nuisances: Mapping[str, Nuisance]) -> Self:
+        """The study with only the levels in which these nuisances can be fitted."""
+        if not self._absorbs:
+            return self
+        if not all(isinstance(learner_of(one), GLM) for one in nuisances.values()):
+            raise InputError(
+                "Only GLM() can honour absorb=. For other learners, make the column a covariate."
+            )
+        is_propensity = any(one.response == "z" and one.arm is None for one in nuisances.values())
+        return self.with_overlap() if is_propensity and self.is_binary("z") else self
+
     def _cross_fitted(
         self, nuisances: Mapping[str, Nuisance], wanted: Mapping[str, Regression]
     ) -> Self:
@@ -218,6 +266,9 @@ class StudyModels(StudyRows):
             study._dataset, self.designs, models, count, study._split_seed or 0
         )
         report_rare(self._dataset, self._adjusting(), rare)
+        is_nonlinear = self._absorbs and any(model.logistic for model in wanted.values())
+        if is_nonlinear and (small := small_levels(dataset)):
+            warn_of_incidental_parameters(small)
         return study._changed(_dataset=dataset, _nuisances={**self._nuisances, **wanted})
 
     def _with_stack(
@@ -245,7 +296,18 @@ class StudyModels(StudyRows):
                 )
             )
 
-        result, _, rare = fit_regressions(self._dataset, self.designs, wanted, with_models, ridges)
+        def attempt(models: Mapping[str, Regression]) -> tuple[T, Any, RareColumns]:
+            return fit_regressions(self._dataset, self.designs, models, with_models, ridges)
+
+        if self._absorbs:
+            wanted = {k: absorbing.shrunk_if_needed(self._dataset, m) for k, m in wanted.items()}
+        try:
+            result, _, rare = attempt(wanted)
+        except IdentificationError:  # in one arm, two factors' levels may not all be connected
+            shrunk = {k: replace(m, is_shrunk=bool(m.conditions)) for k, m in wanted.items()}
+            if len(self.absorbed) < 2 or shrunk == wanted:
+                raise
+            result, _, rare = attempt(shrunk)
         report_rare(self._dataset, self._adjusting(), rare)
         return result
 
@@ -256,13 +318,23 @@ class StudyModels(StudyRows):
         """The study with its stack's own equations solved."""
         if not (start := self._stack_start()):
             return self
-        return self._solved(
-            solve_dataset(self._dataset, Static(model_scores, (self._stack,)), start)
-        )
+        return self._solved(*self._root(Static(model_scores, (self._stack,)), start))
 
-    def _solved(self, theta: Theta) -> Self:
+    def _places(self, init: Theta) -> list[Place]:
+        """Where the absorbed effects go in a psi's parameters, and in the stack's."""
+        in_stack = absorbing.places_of(self._dataset, dict(self._stack)) if self._absorbs else []
+        return self._places_in(init) + in_stack
+
+    def _root(self, psi: Psi, init: Theta) -> tuple[Theta, Solved | None]:
+        if not (places := self._places(init)):
+            return solve_dataset(self._dataset, psi, init), None
+        solved = solve_absorbing(self._dataset, psi, init, places)
+        return solved.theta, solved
+
+    def _solved(self, theta: Theta, levels: Solved | None) -> Self:
         found = {k: pd.Series(theta[k], start.index) for k, start in self._stack_start().items()}
-        return self._changed(_coefficients={**self._coefficients, **found})
+        effects = {name: levels.effects(name) for name in found} if levels else {}
+        return self._changed(_coefficients={**self._coefficients, **found}, _effects=effects)
 
     def _adjusting(self) -> dict[str, Any]:
         return {key: design for key, design in self.designs.items() if key != DESCRIBED}
@@ -276,6 +348,8 @@ class StudyModels(StudyRows):
             dataset, models = self._dataset, models or {}
             for key in {"x", *(model.design for model in models.values())}:
                 require_full_rank(dataset, key, self.designs[key])
+            if self._absorbs:  # the checks below know nothing of the effects
+                raise
             for key, role in self._roles.items():
                 if role.is_vector:
                     require_variation(dataset, self.designs["x"], key, role.title, role.names, True)

@@ -100,6 +100,9 @@ def check_one_role_each(
     parts += [(name, "covariates") for name in dict.fromkeys(covariates)]
     barred = [role.given for role in main if role.kind == "binary" or role.title == "outcome"]
     parts += [(name, "cluster") for name in sampling.clusters if name in barred]
+    parts += [
+        (name, "absorb") for role in main for name in role.names if (name,) in sampling.absorbed
+    ]
     taken: dict[Any, str] = {}
     for name, title in parts:
         if name is not None and name in taken:

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, Name, PerRow, Psi, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Name, PerRow, Psi, Row, Theta, Value
 from mest.binding.functions import Static, values_at
+from mest.binding.layout import describe as describe_tree
 from mest.data.collinearity import require_full_rank
 from mest.data.dataset import cannot_stream
+from mest.data.grouping import factors_in
+from mest.data.levels import free_effects, nested_factors
 from mest.data.sampling import Sampling
 from mest.data.table import as_table
+from mest.engine.meat import Variance
 from mest.engine.replicates import solve_replicates
 from mest.errors import InputError, check_choice, check_count
 from mest.fitting.gmm import GMMFit, two_step
-from mest.fitting.loaded import bind_to, fit_dataset, solve_dataset
+from mest.fitting.levels import solve_absorbing, warn_of_many_effects
+from mest.fitting.loaded import bind_to, fit_dataset
 from mest.fitting.problem import choose_variance
 from mest.results.combination import median_of
 from mest.results.deferred import Deferred
@@ -37,6 +42,8 @@ from mest.study.roles import Role
 from mest.study.rows import DESCRIBED, listed
 
 Parts = Callable[[Theta], Any]  # gives a numerator and a denominator
+
+F = TypeVar("F", bound=Fit)
 
 _OWN_KEYS = ("y", "d", "z", "r", "x", DESCRIBED, "fold", *WEIGHTS)
 _RESAMPLED_AT_ONCE = 2**18  # rows times resamples
@@ -66,6 +73,8 @@ class Study(StudyModels):
         treatment: A name, or a list of names, which gives each row a vector.
         instrument: The same.
         covariates: A list of names, or a formula's right side.
+        absorb: Columns whose levels each get an effect, in every nuisance and in every vector
+            of coefficients that starts from `zeros()`. A tuple in the list is an interaction.
         cluster: As for `mest.fit`.
         weights: As for `mest.fit`.
         freq_weights: As for `mest.fit`.
@@ -95,6 +104,7 @@ class Study(StudyModels):
         treatment: Name | Sequence[Name] | None = None,
         instrument: Name | Sequence[Name] | None = None,
         covariates: Covariates = None,
+        absorb: Absorb = None,
         cluster: Clusters = None,
         weights: PerRow = None,
         freq_weights: PerRow = None,
@@ -138,12 +148,15 @@ class Study(StudyModels):
         if describe is not None:
             designs[DESCRIBED] = describe
         sampling = Sampling.resolve(table, cluster, weights, freq_weights)
+        sampling = sampling.absorbing(table, factors_in(absorb))
         self._variance = choose_variance(table, sampling, correction)
         self._folds, self._seed = folds, seed
         self._load(table, roles, {"x": covariates, **designs}, sampling, missing, centre)
+        vars(self).update(vars(self._settled()))
 
     def __repr__(self) -> str:
-        return f"<Study of {self.n:,.0f} rows, each with {', '.join(self._keys()[:-2])}>"
+        keys = [key for key in self._keys()[:-2] if not key.startswith("<")]
+        return f"<Study of {self.n:,.0f} rows, each with {', '.join(keys)}>"
 
     @property
     def correction(self) -> str:
@@ -187,18 +200,31 @@ class Study(StudyModels):
 
         def run(study: Study) -> StudyFit:
             whole, start = study._in_stack(psi, init)
-            in_meat = meat and study._in_stack(meat, init)[0]
-            variance = replace(self._variance, fitted=n_parameters)
-            fit = fit_dataset(study._dataset, whole, start, variance, in_meat)
-            solved = study._solved(fit.estimate)
+            variance, levels = study._variance_for(start, n_parameters), None
+            if places := study._places(start):
+                if meat is not None:
+                    raise InputError("meat= cannot honour absorb=. Fit it on study.within().")
+                levels = solve_absorbing(study._dataset, whole, start, places)
+                fit = levels.fit(variance)
+            else:
+                in_meat = meat and study._in_stack(meat, init)[0]
+                fit = study._guarded(fit_dataset(study._dataset, whole, start, variance, in_meat))
+            solved = study._solved(fit.estimate, levels)
             stacked = {k: model.design for k, model in study._stack if model.constant is None}
             fit = self.uncentre(fit, stacked) if stacked else fit
             return StudyFit.of(fit, _study=solved)
 
         if not nuisances:
+            if self._absorbs and not (self._nuisances or self._places(init)):
+                raise InputError(
+                    "Nothing in this fit would use absorb=. Start the coefficients on the "
+                    "covariates from study.zeros(), or fit a nuisance."
+                )
             with self._explaining():
                 return run(self)
         check_names(nuisances, init, self._keys())
+        if (ready := self._ready_for(nuisances)) is not self:
+            return ready.fit(psi, init, nuisances, n_parameters=n_parameters, meat=meat)
         if self.is_cross_fitted:
             fit = self.predict(nuisances).fit(psi, init, n_parameters=n_parameters, meat=meat)
             if not isinstance(psi, Static):
@@ -211,7 +237,33 @@ class Study(StudyModels):
     def solve(self, psi: Psi, init: Theta) -> Theta:
         """A psi's root alone, which is quicker than `fit`."""
         with self._explaining():
-            return solve_dataset(self._dataset, *self._in_stack(psi, init))
+            return self._root(*self._in_stack(psi, init))[0]
+
+    def _variance_for(self, init: Theta, n_parameters: int | None) -> Variance:
+        """A study that is `within` must still count the effects that were taken out."""
+        if self._is_within:
+            if self.correction == "hc3":
+                raise InputError(
+                    "With absorb=, correction='hc3' is for 2SLS and not for LIML or GMM, nor for "
+                    "study.within(). Use correction='hc1'."
+                )
+            warn_of_many_effects(self._dataset, self._variance)
+            effects = sum(free_effects(self._dataset).values())
+            n_parameters = (n_parameters or len(describe_tree(init)[0])) + effects
+        return replace(self._variance, fitted=n_parameters)
+
+    def _guarded(self, fit: F) -> F:
+        """Refuse to refit resamples with effects taken out once, unless they go with a cluster."""
+        if not self._is_within or len(nested_factors(self._dataset)) == len(self.absorbed):
+            return fit
+
+        def refuse(_: np.ndarray) -> np.ndarray:
+            raise InputError(
+                "With absorb=, only 2SLS can be refitted to resamples, and not LIML or GMM. Use "
+                ".bootstrap(method='multiplier')."
+            )
+
+        return replace(fit, _lineage=fit._lineage and replace(fit._lineage, refit=refuse))
 
     def gmm(
         self, psi: Psi, init: Theta, *, instruments: Callable[[Row], Value], covariates: str
@@ -224,11 +276,15 @@ class Study(StudyModels):
             instruments: Gives a row's instruments, with its covariates.
             covariates: The key in `init` of the coefficients to partial out.
         """
+        if self._absorbs:
+            raise InputError("Study.gmm cannot honour absorb=. For a linear model, use within().")
         bound, start = bind_to(self._dataset, *self._in_stack(psi, init))
+        variance = self._variance_for(init, None)
         partialled = np.zeros(len(start), bool)
         partialled[bound.layout.template[covariates].span] = True
         with self._explaining():
-            return two_step(bound, self._dataset, start, self._variance, instruments, partialled)
+            fit = two_step(bound, self._dataset, start, variance, instruments, partialled)
+        return self._guarded(fit)
 
     def require_full_rank(self) -> None:
         """Refuse collinear covariates. A fit that fails does so itself."""
@@ -237,7 +293,8 @@ class Study(StudyModels):
     def zeros(self, design: str = "x") -> pd.Series:
         """Starting values for coefficients on a design, labelled by its columns."""
         check_choice("design", design, list(self.designs))
-        return self.designs[design].zeros()
+        zeros = self.designs[design].zeros()
+        return self.absorbing(zeros) if design == "x" else zeros
 
     def uncentre(self, fit: Fit, designs: Mapping[str, str]) -> Fit:
         """A fit with coefficients on centred designs put in the columns' own units.
@@ -252,7 +309,8 @@ class Study(StudyModels):
         # Each centring only adds to an intercept, so this is the exact inverse.
         back = 2 * np.eye(len(change)) - change
         bread, meat = back.T @ fit.bread @ back, back.T @ fit.meat @ back
-        return Fit.of(fit.linear(change), bread=bread, meat=meat, diagnostics=fit.diagnostics)
+        kept = {"diagnostics": fit.diagnostics, "level_effects": fit.level_effects}
+        return Fit.of(fit.linear(change), bread=bread, meat=meat, **kept)
 
     def resamples(self, reps: int, seed: int) -> Iterator[np.ndarray]:
         """Batches of bootstrap samples, at least `reps` in all, each a count for every row."""
@@ -276,6 +334,7 @@ class Study(StudyModels):
             of: The function of theta.
             columns: Entries of a row that differ between resamples, with a row for each of those.
         """
+        self._refuse_absorbing("Study.refit")
         bound, start = bind_to(self._dataset, *self._in_stack(psi, theta))
         roots = solve_replicates(bound.model, self._dataset.chunk, start, counts, columns)
         return np.where(np.isnan(roots[:, :1]), np.nan, values_at(of, bound.layout, roots))
@@ -333,8 +392,10 @@ class Study(StudyModels):
             extra["_score_units"] = min(self.n_clusters, default=self.n)
         return (Effect if weight is None else BalancedEffect).of(
             three.take(0, self.name("d")),
-            method=method,
-            estimand=estimand,
+            method=f"{method}, with folds that split clusters"
+            if fitted._splits_clusters
+            else method,
+            estimand=estimand + fitted.restriction,
             fit=central,
             first_stage=self.first_stage(three.take(2, "first stage")),
             _ratio=Deferred(lambda: three.take([1, 2], ["reduced form", "first stage"])),

@@ -13,7 +13,7 @@ import mest
 from mest import equations as eq
 from mest import iv
 from mest.engine import devices
-from tests.support import ROLES, close, same, trial
+from tests.support import ROLES, close, nested, same, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
@@ -176,3 +176,50 @@ def test_pickling(name):
         assert copy.weak_iv_set() == result.weak_iv_set()
     if hasattr(result, "plot"):
         assert copy.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+SEVERAL = ROLES | {"instrument": ["z", "event"]}
+ABSORBING = {
+    "tsls": partial(iv.tsls, **ROLES),
+    "2sls": partial(iv.tsls, **SEVERAL),
+    "liml": partial(iv.tsls, **SEVERAL, method="liml"),
+    "two-step": partial(iv.tsls, **SEVERAL, method="gmm"),
+    "weighted": partial(iv.weighted_late, **ROLES),
+    "augmented": partial(iv.weighted_late, **ROLES, augment="both"),
+    "dr stacked": partial(iv.dr_late, **ROLES, folds=1),
+    "profile": partial(iv.profile, treatment="d", instrument="z", describe=["running"]),
+    "rd": partial(iv.fuzzy_rd, **CUT, bandwidth=0.9),
+}
+
+
+@pytest.mark.parametrize("name", ABSORBING)
+def test_absorbed_equals_dummies(name):
+    frame, options = nested(), {"cluster": "g", "weights": "w", "correction": "hc1"}
+    absorbed = ABSORBING[name](frame, covariates=["a"], absorb=["hospital", "ward"], **options)
+    same(absorbed, ABSORBING[name](frame, covariates="a + hospital + C(ward)", **options), 1e-7)
+
+
+def test_absorbed_equals_dummies_in_the_rows_that_exclusion_keeps():
+    frame = nested()
+    result = iv.exclude_noncompliers(
+        frame, **ROLES, predictors=["a", "b"], absorb="ward", learner=mest.learners.GLM()
+    )
+    same(result, iv.tsls(frame[result.kept], **ROLES, covariates="C(ward)"))
+
+
+@pytest.mark.parametrize("name", ["tsls", "liml", "weighted", "dr"])
+def test_absorbing_from_files_in_small_blocks(name, tmp_path, monkeypatch):
+    frame = nested().sort_values("hospital").assign(fold=lambda f: f.g % 2)
+    estimator = ABSORBING.get(name, partial(iv.dr_late, **ROLES, folds="fold"))
+    options = {
+        "covariates": ["a"],
+        "absorb": [("hospital", "fold") if name == "tsls" else "hospital", "ward"],
+    }
+    options |= {"cluster": "g", "freq_weights": "copies", "correction": "hc1"}
+    expected = estimator(
+        frame.loc[frame.index.repeat(frame.copies)], **options | {"freq_weights": None}
+    )
+    for number, rows in enumerate([slice(100), slice(100, 1650), slice(1650, None)]):
+        frame.iloc[rows].to_parquet(tmp_path / f"{number}.parquet")
+    monkeypatch.setattr(devices, "block_size", lambda width: 256)
+    same(estimator(mest.scan(tmp_path, batch_rows=500), **options), expected)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.iv.discontinuity.bins import binned
@@ -27,6 +27,7 @@ from mest.study.sections import Part, Picture, Sections, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
 _TERMS = ["level", "jump", "left slope", "right slope", "left square", "right square"]
 
 
@@ -35,10 +36,11 @@ def basis(u: Value, z: Value, size: int = 4) -> list[Value]:
     return [1.0 + 0 * u, z, u * (1 - z), u * z, u**2 * (1 - z), u**2 * z][:size]
 
 
-def _psi(theta: Theta, row: Row) -> Equations:
+def _psi(absorbs: bool, theta: Theta, row: Row) -> Equations:
     """K b (v - x @ gamma - b @ beta), for v the outcome and the treatment, and b each `basis`.
 
-    As in rdrobust, gamma comes from the linear fit and is held fixed.
+    As in rdrobust, gamma comes from the linear fit and is held fixed. So are absorbed effects,
+    which are a part of that fit's level.
     """
 
     def local(value: Any, coefficients: Any, extra: Any = ()) -> Any:
@@ -52,6 +54,8 @@ def _psi(theta: Theta, row: Row) -> Equations:
         if "covariates" in own:
             equations[key]["covariates"] = local(value, own["covariates"], row["x"][1:])
             value -= row["x"][1:] @ stop_gradient(own["covariates"][4:])
+            if absorbs:
+                value -= stop_gradient(own["covariates"][0])
         equations[key] |= {fit: local(value, own[fit]) for fit in own if fit != "covariates"}
     return equations
 
@@ -105,7 +109,7 @@ class Discontinuity(Effect):
             columns: By default, the fit's covariates.
         """
         whole = available(self._study, "continuity()")
-        study = self._window.inside(whole)
+        study = self._window.inside(whole).unadjusted()
         study = study if columns else study.without_redundant(whole, "the rows near the cutoff")
         if columns is not None:
             study = study.with_design("x", columns)
@@ -196,6 +200,7 @@ def fuzzy_rd(
     bandwidth: Width | tuple[Width, Width] | None = None,
     kernel: str = "triangular",
     covariates: Covariates = None,
+    absorb: Absorb = None,
     cluster: Clusters = None,
     weights: PerRow = None,
     freq_weights: PerRow = None,
@@ -218,6 +223,7 @@ def fuzzy_rd(
         outcome=outcome,
         treatment=treatment,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,
@@ -239,14 +245,21 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         zeros["quadratic"] = pd.Series(0.0, _TERMS)
     else:
         warn("A side has only two distinct values, too few for .bias_corrected. Widen bandwidth=.")
-    if names:
-        zeros["covariates"] = pd.Series(0.0, [*_TERMS[:4], *names])
+    if names or near.absorbed:
+        zeros["covariates"] = near.absorbing(pd.Series(0.0, [*_TERMS[:4], *names]))
+    if near.rows_per_level < _FEW_IN_A_LEVEL:
+        warn(
+            f"Within the bandwidth there are only {near.rows_per_level:.1f} rows for each absorbed "
+            "level, so the standard errors are too small. Leave out absorb=, which a discontinuity "
+            "does not need to be valid."
+        )
+    psi = Static(_psi, (bool(near.absorbed),))
     try:
-        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
+        fit = near.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
     except IdentificationError:  # the quadratics are only a check, and should not cost the estimate
         if zeros.pop("quadratic", None) is None:
             raise
-        fit = near.fit(Static(_psi), {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
+        fit = near.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
         warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
     cutoff = study.as_text(study.names("r")[0], window.cutoff)
     effect = near.effect(
@@ -277,5 +290,6 @@ def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:
     for key in "d", "y":
         own = fit.estimate[key]
         adjustment = own.get("covariates", np.zeros(4))[4:] @ sums[1:] / sums[0]
+        adjustment += own["covariates"][0] if near.absorbed else 0.0
         ends[near.name(key)] = own["linear"] @ np.array(basis(u, z)) + adjustment
     return pd.DataFrame(ends, pd.Index(u + window.cutoff, name=near.name("r")))

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import check_between, check_choice, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect
@@ -54,6 +54,7 @@ def dr_late(
     treatment: str,
     instrument: str,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     learner: Any = None,
     folds: int | str = 5,
     repeats: int = 1,
@@ -87,6 +88,7 @@ def dr_late(
         treatment=treatment,
         instrument=instrument,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,
@@ -98,7 +100,7 @@ def dr_late(
         centre=True,
         in_memory=None if can_stream else "A learner other than GLM()",
         keep_table=True,
-    )
+    ).with_overlap()
     init = {"y": np.zeros(2), "d": np.zeros(2)}
     fits = [split.fit(Static(_psi, (clip,)), init, nuisances) for split in study.splits(repeats)]
     effect = study.effect(

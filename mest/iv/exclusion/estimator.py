@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, PerRow
+from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
 from mest.iv.discontinuity.estimator import discontinuity
 from mest.iv.discontinuity.window import Cutoff, Width, choose_window
@@ -41,6 +41,7 @@ def exclude_noncompliers(
     instrument: str | None = None,
     predictors: Covariates = None,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     running: str | None = None,
     cutoff: Cutoff | None = None,
     bandwidth: Width | tuple[Width, Width] | None = None,
@@ -86,6 +87,7 @@ def exclude_noncompliers(
         treatment=treatment,
         instrument=instrument,
         covariates=covariates,
+        absorb=absorb,
         cluster=cluster,
         weights=weights,
         freq_weights=freq_weights,

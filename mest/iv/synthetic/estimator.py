@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Clusters, Covariates, Data, PerRow
+from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, check_count, listing, warn
 from mest.iv.synthetic import stack
@@ -43,6 +43,7 @@ def synthetic_cace(
     treatment: str,
     instrument: str,
     covariates: Covariates = None,
+    absorb: Absorb = None,
     reference: str = "tsls",
     bias: str = "raw",
     candidates: Sequence[str] | None = None,
@@ -71,7 +72,10 @@ def synthetic_cace(
         strata_weights: `"complier"` weights strata by their compliers; `"equal"` is the paper's.
         reps: Bootstrap replicates, where there are any. By default 200.
         seed: The seed of the bootstrap and the split.
+        absorb: Refused.
     """
+    if absorb:
+        raise InputError("synthetic_cace cannot honour absorb=. Make the column a covariate.")
     check_choice("bias", bias, ["raw", "shrunk", "split"])
     check_choice("covariance", covariance, ["sandwich", "bootstrap"])
     check_choice("strata_weights", strata_weights, ["complier", "equal"])
