@@ -13,8 +13,9 @@ def claims(
     n: int = 56_078,
     *,
     hospitals: int = 180,
-    surgeons: int = 400,
+    surgeons: int | None = None,
     comorbidities: int = 31,
+    months: int | None = None,
     seed: Seed = 0,
 ) -> pd.DataFrame:
     """Simulated emergency admissions for gallstones, sized like those of Takatsu et al.
@@ -23,8 +24,16 @@ def claims(
     trait of the `surgeon`. Hidden frailty confounds the treatment. The columns `c1`, `c2`, ... are
     comorbidities, from common to 1 in 1,000. `effect` is each patient's true effect, and the
     truth's `"late"` is its mean among this sample's compliers.
+
+    Args:
+        hospitals: Any number, such as several thousand.
+        surgeons: By default 400, or with more hospitals than that, 20 for every 9 hospitals.
+        months: If given, each row has a date `admitted` within so many months from January 2016,
+            and its `month`. Surgery grows commoner over them, and winters are riskier.
     """
     check_count("hospitals", hospitals)
+    if surgeons is None:
+        surgeons = 400 if hospitals <= 400 else hospitals * 20 // 9
     check_count("surgeons", surgeons, max(2, hospitals))
     check_count("comorbidities", comorbidities)
     random = generator(n, seed)
@@ -44,11 +53,19 @@ def claims(
     sepsis = coins(random, expit(-2.4 + 0.4 * older + 0.15 * burden), n)
     habit, quality = random.normal(0, 0.3, hospitals), random.normal(0, 0.2, hospitals)
     logit = 0.7 - 0.3 * older - 0.12 * burden - 0.4 * sepsis - frailty + habit[hospital]
-    without, encouraged = expit(logit), expit(logit + 1.8)
+    dates, trend, winter = {}, np.zeros(n), np.zeros(n)
+    if months is not None:
+        check_count("months", months)
+        first = pd.Timestamp("2016-01-01")
+        days = (first + pd.DateOffset(months=months) - first).days
+        day = random.integers(days, size=n)
+        admitted = first + pd.to_timedelta(day, unit="D")
+        dates = {"admitted": admitted, "month": admitted.to_period("M").to_timestamp()}
+        trend, winter = 0.6 * (day / days - 0.5), 0.15 * np.cos(2 * np.pi * day / 365.25)
+    without, encouraged = expit(logit + trend), expit(logit + trend + 1.8)
     surgery = coins(random, np.where(z, encouraged, without), n)
-    risk = expit(
-        -1.7 + 0.25 * older + 0.12 * burden + 0.7 * sepsis + 0.6 * frailty + quality[hospital]
-    )
+    sickness = -1.7 + 0.25 * older + 0.12 * burden + 0.7 * sepsis + 0.6 * frailty
+    risk = expit(sickness + quality[hospital] + winter)
     effect = -risk * expit(-0.6 + 0.7 * older + 0.1 * burden + 1.2 * sepsis)
     columns = {
         "adverse": coins(random, risk + effect * surgery, n),
@@ -56,6 +73,7 @@ def claims(
         "prefers_surgery": z,
         "surgeon": surgeon,
         "hospital": pd.Categorical.from_codes(hospital, [f"H{h + 1:03}" for h in range(hospitals)]),
+        **dates,
         "age": age,
         "female": coins(random, 0.6, n),
         "insurance": _choice(
