@@ -39,6 +39,7 @@ nav:
       - Synthetic estimation: methods/synthetic.md
   - Using it:
       - Formulas: formulas.md
+      - Thousands of hospitals: levels.md
       - Files and the command line: command-line.md
       - Large data, GPUs and clusters: scale.md
       - Standard errors in other packages: standard-errors.md
