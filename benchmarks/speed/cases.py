@@ -47,6 +47,14 @@ def files_case(n: int) -> Case:
     )
 
 
+def absorbed_case(make: Callable[[], Any], model: str, peer: bool = True) -> Case:
+    """A model with two absorbed factors, clustered. pyfixest iterates to a tolerance."""
+    sides = {"mest": ours} | ({"pyfixest": peers} if peer else {})
+    return Case(make, {name: getattr(side, model) for name, side in sides.items()}, 1e-3)
+
+
+_MILLION = partial(data.nested, 1_000_000)
+
 CASES = {
     "psi-2000x3": psi_case(2000, 3),
     "psi-20000x50": psi_case(20_000, 50),
@@ -58,6 +66,22 @@ CASES = {
     ),
     "tsls-3000x15": tsls_case(3000, 15),
     "tsls-1000000x50": tsls_case(1_000_000, 50),
+    "absorbed-tsls": absorbed_case(_MILLION, "absorbed_tsls"),
+    "absorbed-logit": absorbed_case(_MILLION, "absorbed_logit"),
+    "absorbed-weighting": absorbed_case(_MILLION, "absorbed_weighting", peer=False),
+    "absorbed-poorly-connected": absorbed_case(
+        partial(data.seldom_moving, 1_000_000), "absorbed_tsls"
+    ),
+    "absorbed-1000-levels": absorbed_case(partial(_MILLION, 1000), "absorbed_tsls", peer=False),
+    "absorbed-100000-levels": absorbed_case(
+        partial(_MILLION, 100_000), "absorbed_tsls", peer=False
+    ),
+    "absorbed-files-20000000": Case(
+        data.scratch,
+        {"mest": ours.absorbed_from_files},
+        note=ours.passes,
+        prepare=partial(data.write_nested_files, 20_000_000, 20_000),
+    ),
     "matched-320000x5": Case(partial(data.frame, 320_000, 5), {"mest": ours.matched}),
     # scikit-learn's logistic regression stops at a loose tolerance by default.
     "dr-56078x226": Case(

@@ -70,3 +70,33 @@ def write_files(n: int) -> None:
     """Parquet files with pandas' default settings; 50 million rows take 9 GB."""
     for number in range(n // ROWS_PER_FILE):
         frame(ROWS_PER_FILE, 20, number).to_parquet(scratch() / f"{number:03}.parquet")
+
+
+def nested(n: int, hospitals: int = 5000, seed: int = 0) -> Any:
+    """20 covariates, and hospitals and 60 months that shift the instrument and the outcome."""
+    table, random = frame(n, 20, seed), np.random.default_rng([seed, 1])
+    hospital, month = random.integers(hospitals, size=n), random.integers(60, size=n)
+    return _shifted(table.assign(hospital=hospital, month=month), ["hospital", "month"], random)
+
+
+def seldom_moving(n: int) -> Any:
+    """Patients with ten visits each, and doctors in a line. One visit in 50 is to the next one."""
+    table, random = frame(n, 20), np.random.default_rng(1)
+    patient = np.arange(n) // 10
+    doctor = (patient // 10 + (random.random(n) < 0.02)).clip(max=n // 100 - 1)
+    return _shifted(table.assign(hospital=doctor, month=patient), ["hospital", "month"], random)
+
+
+def _shifted(table: Any, factors: list[str], random: np.random.Generator) -> Any:
+    shift = sum(0.3 * np.sin(table[name].to_numpy() * 12.9898) for name in factors)
+    index = table[covariates(table)].to_numpy() @ np.resize([1.0, -1.0], 20) / 20**0.5
+    hidden = random.uniform(-1, 1, len(table))
+    z = 1.0 * (random.logistic(size=len(table)) < index + shift)
+    d = 1.0 * (random.random(len(table)) < 0.25 + 0.5 * z + 0.2 * hidden)
+    return table.assign(z=z, d=d, y=d + index + shift + hidden + random.standard_normal(len(table)))
+
+
+def write_nested_files(n: int, hospitals: int) -> None:
+    """`nested` as Parquet files."""
+    for number in range(n // ROWS_PER_FILE):
+        nested(ROWS_PER_FILE, hospitals, number).to_parquet(scratch() / f"{number:03}.parquet")

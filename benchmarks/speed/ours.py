@@ -126,3 +126,36 @@ def streamed(folder: Any) -> Any:
 def passes(folder: Any, warm: float) -> str:
     """How often the files were read."""
     return f"{max(_passes)} passes"
+
+
+ABSORBING: dict[str, Any] = {"absorb": ["hospital", "month"], "cluster": "hospital"}
+absorbed_tsls = functools.partial(_estimate, "tsls", **ABSORBING, correction="hc1")
+absorbed_weighting = functools.partial(_estimate, "weighted_late", **ABSORBING)
+
+
+def absorbed_logit(table: Any) -> Any:
+    """A user's logistic psi with two factors. Stacking the covariates is a part of the time."""
+    import jax
+
+    import mest
+
+    def logistic(theta: Any, row: Any) -> Any:
+        eta = row["x"] @ theta["beta"] + theta["hospital"] + theta["month"]
+        residual = row["z"] - jax.nn.sigmoid(eta)
+        return {"beta": row["x"] * residual, "hospital": residual, "month": residual}
+
+    factors = ABSORBING["absorb"]
+    data = {name: table[name] for name in ["z", *factors]} | {"x": table[covariates(table)]}
+    init = {"beta": np.zeros(20)} | {name: mest.per_level(name) for name in factors}
+    fit = mest.fit(logistic, data, init, cluster="hospital", correction="hc1")
+    return fit.estimate["beta"][0], fit.se["beta"][0]
+
+
+def absorbed_from_files(folder: Any) -> Any:
+    """2SLS with two factors, from files."""
+    import mest
+
+    files = mest.scan(folder)
+    result = mest.iv.tsls(files, **ROLES, covariates=[f"x{j}" for j in range(20)], **ABSORBING)
+    _passes.append(files.passes)
+    return result.estimate, result.se

@@ -101,3 +101,21 @@ def synthetic(table: Any) -> Any:
     resamples = (random.integers(len(x), size=len(x)) for _ in range(200))
     cov = np.cov([candidates(*(c[rows] for c in columns)) for rows in resamples], rowvar=False)
     return [*candidates(*columns), cov[1, 1] ** 0.5]
+
+
+def absorbed_tsls(table: Any) -> Any:
+    """pyfixest."""
+    import pyfixest
+
+    formula = f"y ~ {' + '.join(covariates(table))} | hospital + month | d ~ z"
+    fit = pyfixest.feols(formula, table, vcov={"CRV1": "hospital"})
+    return fit.coef()["d"], fit.se()["d"]
+
+
+def absorbed_logit(table: Any) -> Any:
+    """pyfixest's logistic regression."""
+    import pyfixest
+
+    formula = f"z ~ {' + '.join(covariates(table))} | hospital + month"
+    fit = pyfixest.feglm(formula, table, family="logit", vcov={"CRV1": "hospital"})
+    return fit.coef()["x0"], fit.se()["x0"]
