@@ -14,6 +14,7 @@ from mest.errors import InputError
 
 # Two-way clustering adds the two ways and takes away their intersection.
 WAY_SIGNS = (1.0, 1.0, -1.0)
+_HELD_ROWS = 2**17  # the most whose values wait on the host, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ def add_by_group(
     totals[groups] += sparse.csc_array((weights, places, np.arange(len(codes) + 1)), shape) @ values
 
 
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 class ClusterSums:
     """Each cluster's sum of psi. It is on the host, so a cluster may span blocks and files."""
 
@@ -76,23 +81,25 @@ class ClusterSums:
         self._model, self._theta, self._factors = model, np.array(theta), factors
         self.totals = [np.zeros((g, model.program.n_equations)) for g in rows.cluster_counts]
         self.moments: np.ndarray | None = None  # if set, psi and its square are added to it
-        self._pending: tuple[DeviceBlock, Any] | None = None
+        self._pending: list[tuple[DeviceBlock, Any]] = []
 
     def add(self, block: DeviceBlock) -> None:
-        """Take in one block."""
-        # The device works on this block while the host adds up the last.
+        """Take in one block. The device works on it while the host adds up the earlier ones."""
         started = block, start_values(self._model, self._theta, block)
-        self._add_pending()
-        self._pending = started
+        # Each addition touches every cluster, so it waits for as many rows as there are of those.
+        if len(self._pending) * len(block.mass) >= min(max(map(len, self.totals)), _HELD_ROWS):
+            self._add_pending()
+        self._pending.append(started)
 
     def _add_pending(self) -> None:
-        if self._pending is None:
+        pending, self._pending = self._pending, []
+        if not pending:
             return
-        (block, on_device), self._pending = self._pending, None
-        mass = block.chunk.mass[block.span]
-        values = np.asarray(on_device)[: len(mass)]
-        for totals, codes in zip(self.totals, block.chunk.clusters, strict=True):
-            add_by_group(totals, codes[block.span], values, mass)
+        mass = _joined([block.chunk.mass[block.span] for block, _ in pending])
+        values = _joined([np.asarray(v)[: b.span.stop - b.span.start] for b, v in pending])
+        for way, totals in enumerate(self.totals):
+            codes = _joined([block.chunk.clusters[way][block.span] for block, _ in pending])
+            add_by_group(totals, codes, values, mass)
         if self.moments is not None:
             self.moments += np.column_stack([mass @ values, mass @ values**2])
 

@@ -1,4 +1,4 @@
-"""Run by test_scale in processes of their own: `python -m tests.scale_worker MODE FOLDER ...`."""
+"""Run by test_scale in processes of their own: `python -m tests.engine.scale_worker MODE ...`."""
 
 import json
 import os
@@ -14,10 +14,12 @@ from tests.support import ROLES
 def analyses(data):
     options = {"cluster": "g", "weights": "w"}
     block = mest.equations.linear_iv("y", "d", ["z", "running"], ["income"])
+    absorbing = mest.equations.glm("z", "running", family="binomial", absorb=["g", "year"])
     results = [
         mest.iv.weighted_late(data, **ROLES, covariates="income + region + C(year)", **options),
         mest.iv.tsls(data, **ROLES, covariates=["year", "region"], cluster=["g", "income_band"]),
         mest.gmm(block, data, weights="w"),
+        mest.fit(absorbing, data, correction="hc1", **options),
     ]
     return [r.summary()[["estimate", "se"]].to_numpy().ravel().tolist() for r in results]
 

@@ -19,6 +19,8 @@ from scipy.sparse import linalg as sparse_linalg
 from mest.engine.levels.model import Factor, components
 from mest.engine.stages import find_stages
 
+Places = slice | np.ndarray
+
 _FACTORISED = 1500  # levels, up to which a dense factorisation takes under a tenth of a second
 _DENSE_CELLS = 2**22  # in a table of two factors, up to which dense products are quicker
 _SHIFT = 1e-10  # of the diagonal; it makes a singular matrix solvable, and refinement undoes it
@@ -67,7 +69,9 @@ class LevelSystem:
             return block(rows[0], columns[0])
         return sparse.block_array([[block(j, k) for k in columns] for j in rows], format="csr")
 
-    def _places(self, slots: Sequence[int]) -> np.ndarray:
+    def _places(self, slots: Sequence[int]) -> Places:
+        if len(slots) == 1:  # a slice, which saves a copy
+            return self._spans[slots[0]]
         return np.r_[(*(self._spans[slot] for slot in slots), np.zeros(0, int))]
 
     def _group(self, slots: list[int]) -> _Group:
@@ -122,20 +126,22 @@ class _Group:
     """Slots whose equations must be solved together."""
 
     def __init__(
-        self, slots: list[int], first: np.ndarray, rest: np.ndarray, exact: Any, schur: Any
+        self, slots: list[int], first: Places, rest: Places, exact: Any, schur: Any
     ) -> None:
         self.slots, self._first, self._rest = slots, first, rest
         self._exact, self._schur = exact, schur
 
     def solve(self, right: np.ndarray, sizes: np.ndarray, transposed: bool, out: Any) -> None:
-        exact, first = self._exact.T if transposed else self._exact, right[self._first]
+        exact = self._exact.T if transposed else self._exact
+        out[self._first] = exact @ right[self._first]
         if (schur := self._schur) is not None:
-            down, up = (schur.up.T, schur.down.T) if transposed else (schur.down, schur.up)
+            down = schur.up.T if transposed else schur.down
             units = np.where(sizes > 0, sizes, 1.0)
-            reduced = (right[self._rest] - down @ (exact @ first)) / units
+            reduced = (right[self._rest] - down @ out[self._first]) / units
             out[self._rest] = rest = schur.solve(reduced, transposed) * units
-            first = first - up @ rest
-        out[self._first] = exact @ first
+            out[self._first] -= (
+                (exact @ (schur.down.T @ rest)) if transposed else schur.through @ rest
+            )
 
 
 class _Schur:
@@ -143,6 +149,7 @@ class _Schur:
 
     def __init__(self, exact: Any, up: Any, down: Any, corner: Any) -> None:
         self.up, self.down, self._exact, self._corner = up, down, exact, corner
+        self.through = exact @ up
         self._diagonal = np.where(corner.diagonal() != 0, corner.diagonal(), 1.0)
         self._iterates = corner.shape[0] > _FACTORISED
 
@@ -162,7 +169,7 @@ class _Schur:
 
     @functools.cached_property
     def _factorised(self) -> tuple[Any, Callable[[np.ndarray, bool], np.ndarray]]:
-        through, size = self._exact @ self.up, len(self._diagonal)
+        through, size = self.through, len(self._diagonal)
         if size > _FACTORISED:
             matrix = (self._corner - self.down @ through).tocsr()
             shifted = (matrix + sparse.diags_array(_SHIFT * self._diagonal)).tocsc()

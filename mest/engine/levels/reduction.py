@@ -41,7 +41,7 @@ class Reduction:
         sums, parameters = self.sums, self.shared.parameters
         of_values = np.add.reduceat(sums.size, self.levels.starts[:-1])
         return self._system.solve(
-            np.column_stack([sums.from_shared[:, parameters], sums.value]),
+            np.column_stack([sums.from_shared.take(parameters, axis=1), sums.value]),
             np.column_stack([sums.magnitudes[1][:, parameters], of_values]),
         )
 
@@ -55,7 +55,7 @@ class Reduction:
         """What beta's equations take over of each level's, with a row for each effect."""
         equations = self.shared.equations
         sizes = self.sums.magnitudes[0][:, equations]
-        return self._system.solve(self.sums.into_shared[:, equations], sizes, transposed=True)
+        return self._system.solve(self.sums.into_shared.take(equations, axis=1), sizes, True)
 
     @functools.cached_property
     def _through_levels(self) -> np.ndarray:
@@ -76,19 +76,37 @@ class Reduction:
 
     def level_step(self, shared_step: np.ndarray) -> np.ndarray:
         """Newton's step for the effects, given that for beta."""
-        return np.asarray(self.response @ shared_step - self._solved[:, -1])
+        return np.asarray(-(self._solved @ np.append(shared_step, 1.0)))
 
     def unidentified(self) -> np.ndarray:
         """The equations of beta that change when a constant moves between two factors."""
-        into, sizes = self.sums.into_shared[:, self.shared.equations], self.sums.magnitudes[0]
-        misfit = self._system.misfit(into, self.gamma, transposed=True)
-        return np.asarray(misfit > _NO_SOLUTION * sizes.sum(axis=0)[self.shared.equations])
+        sums, equations = self.sums, self.shared.equations
+        sizes = sums.magnitudes[0].sum(axis=0)[equations]
+        return self._unsolved(sums.into_shared, equations, self.gamma, sizes, transposed=True)
 
     def unsolvable(self) -> bool:
         """Whether the levels' equations contradict each other as beta moves."""
-        parameters = self.shared.parameters
-        misfit = self._system.misfit(self.sums.from_shared[:, parameters], -self.response, False)
-        return bool((misfit > _NO_SOLUTION * self.sums.magnitudes[1].sum(axis=0)[parameters]).any())
+        sums, parameters = self.sums, self.shared.parameters
+        sizes = sums.magnitudes[1].sum(axis=0)[parameters]
+        solution = self._solved[:, :-1]
+        return bool(self._unsolved(sums.from_shared, parameters, solution, sizes, False).any())
+
+    def _unsolved(
+        self,
+        every: np.ndarray,
+        which: np.ndarray,
+        solution: np.ndarray,
+        sizes: np.ndarray,
+        transposed: bool,
+    ) -> np.ndarray:
+        """The columns that have no solution. One random blend of them shows if there are any."""
+        blend = np.random.default_rng(0).uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
+        of_every = np.bincount(which, blend, every.shape[1])
+        blended = (every @ of_every)[:, None], (solution @ blend)[:, None]
+        if self._system.misfit(*blended, transposed)[0] <= _NO_SOLUTION:
+            return np.zeros(len(sizes), bool)
+        misfit = self._system.misfit(every[:, which], solution, transposed)
+        return np.asarray(misfit > _NO_SOLUTION * sizes)
 
 
 def whole_reduction(levels: LevelModel, sums: Linearisation, finite: np.ndarray) -> Reduction:
