@@ -7,12 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mest
 from mest.cli import main
 
-from .support import PEERS, close, trial
+from .support import PEERS, close, numpy_iv, trial
 
 pytestmark = pytest.mark.xdist_group("cli")
 ROLES = ["--outcome", "y", "--treatment", "d", "--instrument", "z"]
@@ -125,3 +126,12 @@ def test_the_report_in_a_browser(file, tmp_path):
     assert all(
         part in text for part in ("weak-instrument set", "Compliers", "defiers", mest.__version__)
     )
+
+
+def test_absorb_takes_columns_and_interactions(file, capsys):
+    options = ["--absorb", "year", "region:fold", "--method", "tsls", "--json"]
+    assert main(["analyze", file, *ROLES, *options]) == 0
+    frame = trial().assign(cell=lambda f: f.region + f.fold.astype(str))
+    dummies = pd.get_dummies(frame[["year", "cell"]].astype(str), drop_first=True)
+    found = json.loads(capsys.readouterr().out)["tsls"]
+    close([found["estimate"], found["se"]], numpy_iv(frame, dummies))

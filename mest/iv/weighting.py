@@ -161,7 +161,7 @@ def _check_kink(study: Study, k: int) -> None:
 
     on_kink, total = study.total(counts, enough=lambda _: True)
     # Without covariates the weights are constant in each arm and cancel, kink or no kink.
-    if on_kink > _ON_THE_KINK * total and len(study.zeros()) > 1:
+    if on_kink > _ON_THE_KINK * total and (len(study.zeros()) > 1 or study.absorbed):
         warn(
             f"{on_kink / total:.0%} of rows sit exactly on the kink of the matching weight, where "
             "it has no derivative, so the sandwich is doubtful. Use weighting='overlap', which is "

@@ -274,3 +274,13 @@ def test_any_labels_will_do():
     expected = fitted("y", ["month"])
     for month in *labels.values(), F.month.astype("category"), F.month.astype(str):
         same(fitted("y", ["month"], F.assign(month=month)), expected)
+
+
+def test_a_level_whose_equation_is_flat_is_not_passed_over():
+    def huber(theta, row):
+        residual = (row["y"] - row["a"] * theta["a"] - theta["ward"]).clip(-2, 2)
+        return {"a": row["a"] * residual, "ward": residual}
+
+    frame = F.assign(y=F.y + 1000 * (F.ward == 2))
+    with pytest.raises(mest.ConvergenceError, match="1 levels of 'ward'.*no derivative"):
+        mest.fit(huber, frame, {"a": 0.0, "ward": mest.per_level("ward")})

@@ -120,3 +120,10 @@ def test_a_category_with_many_levels_points_to_absorb():
     frame = F.assign(many=(np.arange(len(F)) % 600).astype(str).astype(object) + "x")
     with pytest.warns(mest.MestWarning, match="'many' has 600 levels.*absorb="):
         iv.Study(frame, **ROLES, covariates=["many"])
+
+
+def test_simulated_claims_can_have_thousands_of_hospitals_and_dates():
+    frame = mest.datasets.claims(60_000, hospitals=3000, months=18, comorbidities=2)
+    assert frame.hospital.nunique() > 2950 and frame.month.nunique() == 18
+    assert frame.admitted.between("2016-01-01", "2017-06-30").all()
+    assert (frame.groupby("surgeon").hospital.nunique() == 1).all()

@@ -107,6 +107,7 @@ class _Search:
             # The last step squares the error in theta. What is left is in A, to so many digits.
             is_cheap = self.rows.n * levels.n_shared**2 < CHEAP_PASS
             here = self.solve(theta, alpha, *whole, 10 * TOLERANCE if is_cheap else ACCEPTABLE)
+        self.require_responsive(here.reduction)
         self.require_consistent(here.reduction)
         theta, alpha = self.moved(here, 1.0)
         step = alpha - here.alpha
@@ -278,6 +279,15 @@ class _Search:
                 raise self.failure(first, here)
             error = diagnosis.unidentified(cleaned, names.parameters)
             raise IdentificationError(f"Given the effects of {factors}, {error}")
+
+    def require_responsive(self, reduction: Reduction) -> None:
+        sums = reduction.sums
+        is_unsolved = np.abs(sums.value) > ACCEPTABLE * self.level_scale(sums) * sums.mass
+        if (stuck := is_unsolved & reduction.finite & ~reduction.active).any():
+            raise ConvergenceError(
+                f"In {self.some_levels(stuck)}, the equation is not zero but has no derivative in "
+                "the effect, as when every residual is clipped. Start nearer, or smooth psi."
+            )
 
     def require_consistent(self, reduction: Reduction) -> None:
         factors = listing(dict.fromkeys(factor.name for factor in self.levels.slots))
