@@ -14,7 +14,8 @@ from mest.checks.mistakes import Report, compare, mistaken_maps
 from mest.engine.guards import check_function_indices
 from mest.engine.model import in_float64, value_and_jacobian
 from mest.errors import InputError, check_between, check_count
-from mest.results.estimates import Estimates, available
+from mest.results.deferred import available
+from mest.results.estimates import Estimates
 from mest.results.lineage import Lineage
 
 _CANCELLATION = 1e-12  # of a row's largest entry, what is left of one that is zero by cancellation

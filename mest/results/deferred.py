@@ -1,11 +1,12 @@
-"""A part of a result that is computed only if it is asked for."""
+"""The parts of a result that need rows: those computed on demand, and those that no pickle has."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any, Generic, TypeVar
 
-from mest.errors import MestError
+from mest.errors import InputError, MestError
 from mest.storage import Stored
 
 T = TypeVar("T")
@@ -35,3 +36,19 @@ class Deferred(Stored, Generic[T]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_compute": None, "_outcome": self._resolved()}
+
+
+def needs_rows() -> Any:
+    """A field that holds rows or code. A pickle leaves it out, and it comes back as None."""
+    return field(default=None, metadata={"pickled": False})
+
+
+def available(value: Any, what: str) -> Any:
+    """The value of a `needs_rows` field, if it is there."""
+    if value is None:
+        raise InputError(
+            f"{what} needs the one fit to rows that lies behind this result, and there is none: a "
+            "pickle holds no rows, nor does a result that was given as numbers or that combines "
+            "several fits. Fit the model again, or use the result's .fit."
+        )
+    return value

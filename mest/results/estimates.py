@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -29,28 +29,13 @@ from mest.errors import (
 )
 from mest.results import wald
 from mest.results.absorbed import Absorbed
+from mest.results.deferred import available, needs_rows
 from mest.results.lineage import Lineage
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.storage import Stored
 
 E = TypeVar("E", bound="Estimates")
 Selector = Callable[[Any], Any] | str | tuple[Any, ...] | list[Any]
-
-
-def needs_rows() -> Any:
-    """A field that holds rows or code. A pickle leaves it out, and it comes back as None."""
-    return field(default=None, metadata={"pickled": False})
-
-
-def available(value: Any, what: str) -> Any:
-    """The value of a `needs_rows` field, if it is there."""
-    if value is None:
-        raise InputError(
-            f"{what} needs the one fit to rows that lies behind this result, and there is none: a "
-            "pickle holds no rows, nor does a result that was given as numbers or that combines "
-            "several fits. Fit the model again, or use the result's .fit."
-        )
-    return value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -15,8 +15,8 @@ from mest.aliases import Theta, Value
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice
 from mest.plots import diagnostics, intervals
-from mest.results.deferred import Deferred
-from mest.results.estimates import Estimates, available, needs_rows
+from mest.results.deferred import Deferred, available, needs_rows
+from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.study.first_stage import FirstStage, require_first_stage

@@ -26,8 +26,8 @@ from mest.fitting.levels import solve_absorbing, warn_of_many_effects
 from mest.fitting.loaded import bind_to, fit_dataset
 from mest.fitting.problem import choose_variance
 from mest.results.combination import median_of
-from mest.results.deferred import Deferred
-from mest.results.estimates import Estimates, available, needs_rows
+from mest.results.deferred import Deferred, available, needs_rows
+from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.lineage import resamples
 from mest.study.balance import BalancedEffect, Weight, balance_table, by_both_roles

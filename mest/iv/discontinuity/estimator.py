@@ -18,8 +18,8 @@ from mest.errors import IdentificationError, InputError, MestError, MestWarning,
 from mest.iv.discontinuity.bins import binned
 from mest.iv.discontinuity.window import Cutoff, Width, Window, check_widths, choose_window
 from mest.plots import curves, diagnostics
-from mest.results.deferred import Deferred
-from mest.results.estimates import Estimates, available, needs_rows
+from mest.results.deferred import Deferred, available, needs_rows
+from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Effect, Study
 from mest.study.sections import Part, Picture, Sections, number

@@ -17,7 +17,8 @@ from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.profiling import Profile
 from mest.plots import curves
 from mest.results.combination import median_of
-from mest.results.estimates import Estimates, available, needs_rows
+from mest.results.deferred import available, needs_rows
+from mest.results.estimates import Estimates
 from mest.study import Effect
 from mest.study.first_stage import require_positive
 from mest.study.sections import SENSITIVITY, Part, Picture, Sections, number
