@@ -232,7 +232,10 @@ def _as_text(analysis: Analysis) -> str:
             "" if found is None else repr(found) for found in table["weak_iv_set"]
         ]
         first = next(iter(analysis.effects.values()))
-        estimands = [f"{method}: {result.estimand}" for method, result in analysis.effects.items()]
+        estimands = [
+            f"{method}: {result.estimand} {result.absorbed or ''}".rstrip()
+            for method, result in analysis.effects.items()
+        ]
         parts += [
             table.to_string(float_format=number),
             "\n".join([f"95% intervals. Variance: {first.variance_type}.", *estimands]),

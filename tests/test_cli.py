@@ -135,3 +135,4 @@ def test_absorb_takes_columns_and_interactions(file, capsys):
     dummies = pd.get_dummies(frame[["year", "cell"]].astype(str), drop_first=True)
     found = json.loads(capsys.readouterr().out)["tsls"]
     close([found["estimate"], found["se"]], numpy_iv(frame, dummies))
+    assert found["absorbed"]["levels"] == {"year": 21, "region:fold": 6}

@@ -145,6 +145,8 @@ class Analysis:
                 "estimand": result.estimand,
                 "variance": result.variance_type,
             }
+            if result.absorbed is not None:
+                entries[method]["absorbed"] = vars(result.absorbed)
             entries[method] |= result._details()
         return _finite(entries)
 
