@@ -40,6 +40,7 @@ class PerLevel(Stored):
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = __pow__ = _refuse
     __truediv__ = __rtruediv__ = __matmul__ = __rmatmul__ = __getitem__ = __jax_array__ = _refuse
+    mean = sum = std = var = min = max = _refuse
 
 
 def per_level(column: Name | tuple[Name, ...], init: Any = 0.0) -> PerLevel:

@@ -190,10 +190,10 @@ def solve_absorbing(
     return solve_levels(bound, places, dataset, theta)
 
 
-def small_levels(dataset: Dataset) -> dict[Factor, float]:
+def small_levels(dataset: Dataset, fewest: int = FEW_ROWS) -> dict[Factor, float]:
     """The factors with few rows to a level, each with its median."""
     medians = {f: float(np.median(n[n > 0])) for f, n in level_data.level_sizes(dataset).items()}
-    return {factor: median for factor, median in medians.items() if median < FEW_ROWS}
+    return {factor: median for factor, median in medians.items() if median < fewest}
 
 
 def warn_of_incidental_parameters(small: dict[Factor, float]) -> None:

@@ -22,7 +22,9 @@ from mest.errors import (
     IdentificationError,
     InputError,
     check_count,
+    listing,
     suggestion,
+    warn,
 )
 from mest.fitting.levels import (
     Effects,
@@ -60,6 +62,7 @@ from mest.study.rows import DESCRIBED
 
 T = TypeVar("T")
 
+_FEW_TO_CROSS_FIT = 30  # rows to a level; fewer leave an arm of a training fold about ten
 _SMALLEST_PROBABILITY = 1e-15  # so that one confident miss does not make a log loss infinite
 
 
@@ -269,6 +272,12 @@ class StudyModels(StudyLevels):
         is_nonlinear = self._absorbs and any(model.logistic for model in wanted.values())
         if is_nonlinear and (small := small_levels(dataset)):
             warn_of_incidental_parameters(small)
+        if is_nonlinear and (small := small_levels(dataset, _FEW_TO_CROSS_FIT)):
+            warn(
+                f"The median level of {listing(factor.name for factor in small)} has under "
+                f"{_FEW_TO_CROSS_FIT} rows. Effects learnt from other folds are then so noisy that "
+                "the standard error may be several times larger than it need be. Use folds=1."
+            )
         return study._changed(_dataset=dataset, _nuisances={**self._nuisances, **wanted})
 
     def _with_stack(

@@ -151,8 +151,9 @@ def test_effects_are_a_series_by_level_and_survive_a_pickle():
     assert list(fit.estimate["hospital"].index) == sorted(F.hospital.unique())
     close(fit.estimate["hospital"], theirs.iloc[:-2])
     close(fit.derive(lambda t: jnp.exp(t["beta"])).estimate, np.exp(theirs.iloc[-2:]))
-    with pytest.raises(mest.InputError, match="cover the other parameters"):
-        fit.derive(lambda t: t["hospital"] * 2)
+    for of_levels in (lambda t: t["hospital"] * 2), (lambda t: t["hospital"].mean()):
+        with pytest.raises(mest.InputError, match="cover the other parameters"):
+            fit.derive(of_levels)
 
 
 def test_a_vector_to_a_level_beside_an_interaction():

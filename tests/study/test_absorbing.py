@@ -127,3 +127,11 @@ def test_simulated_claims_can_have_thousands_of_hospitals_and_dates():
     assert frame.hospital.nunique() > 2950 and frame.month.nunique() == 18
     assert frame.admitted.between("2016-01-01", "2017-06-30").all()
     assert (frame.groupby("surgeon").hospital.nunique() == 1).all()
+
+
+def test_cross_fitting_small_levels_points_to_one_fold():
+    study = iv.Study(
+        F.assign(site=np.arange(len(F)) // 20), outcome="event", absorb="site", folds=2
+    )
+    with pytest.warns(mest.MestWarning, match="'site' has under 30 rows.*folds=1"):
+        study.predict({"risk": iv.Nuisance("y")})
