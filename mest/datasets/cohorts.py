@@ -13,7 +13,7 @@ def claims(
     n: int = 56_078,
     *,
     hospitals: int = 180,
-    surgeons: int | None = None,
+    surgeons: int = 400,
     comorbidities: int = 31,
     months: int | None = None,
     seed: Seed = 0,
@@ -27,13 +27,13 @@ def claims(
 
     Args:
         hospitals: Any number, such as several thousand.
-        surgeons: By default 400, or with more hospitals than that, 20 for every 9 hospitals.
+        surgeons: If there are more hospitals than the default, there are 20 for every 9.
         months: If given, each row has a date `admitted` within so many months from January 2016,
             and its `month`. Surgery grows commoner over them, and winters are riskier.
     """
     check_count("hospitals", hospitals)
-    if surgeons is None:
-        surgeons = 400 if hospitals <= 400 else hospitals * 20 // 9
+    if surgeons == 400 < hospitals:
+        surgeons = hospitals * 20 // 9
     check_count("surgeons", surgeons, max(2, hospitals))
     check_count("comorbidities", comorbidities)
     random = generator(n, seed)

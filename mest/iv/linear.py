@@ -85,6 +85,8 @@ def tsls(
         method: `"2sls"`, `"liml"` or `"gmm"` (two-step, from 2SLS).
     """
     check_choice("method", method, _METHODS)
+    if absorb and method == "gmm":
+        raise InputError("method='gmm' cannot honour absorb=. Use '2sls', which has the J test.")
     treatments, instruments = (
         list(names) if isinstance(names, list | tuple) else [names]
         for names in (treatment, instrument)

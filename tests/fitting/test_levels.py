@@ -251,7 +251,7 @@ def test_what_cannot_be_honoured_is_refused_by_name():
         (lambda: mest.fit(lambda t, r: list(psi(t, r).values()), F, init), "under that same name"),
         (lambda: mest.fit(psi, F, init | {"hospital": mest.per_level("hosptal")}), "'hospital'"),
         (lambda: mest.fit(psi, F.assign(hospital=F.a), init), "No rows are left"),
-        (lambda: mest.fit(psi, F, init, cluster=["g", "ward"], correction="hc3"), "one way"),
+        (lambda: mest.fit(psi, F, init, cluster=["g", "region"], correction="hc3"), "one way"),
         (lambda: mest.fit(lambda t, r: r["y"] - t, F, np.zeros(40_000)), "12,000.*per_level"),
     ]:
         with pytest.raises(mest.InputError, match=message):

@@ -183,7 +183,6 @@ ABSORBING = {
     "tsls": partial(iv.tsls, **ROLES),
     "2sls": partial(iv.tsls, **SEVERAL),
     "liml": partial(iv.tsls, **SEVERAL, method="liml"),
-    "two-step": partial(iv.tsls, **SEVERAL, method="gmm"),
     "weighted": partial(iv.weighted_late, **ROLES),
     "augmented": partial(iv.weighted_late, **ROLES, augment="both"),
     "dr stacked": partial(iv.dr_late, **ROLES, folds=1),

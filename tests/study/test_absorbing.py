@@ -106,7 +106,8 @@ def test_what_cannot_honour_absorb_refuses_it():
     for slip, message in [
         (lambda: iv.dr_late(F, **BOTH, learner=Ridge()), "Only GLM"),
         (lambda: iv.tsls(F, **BOTH | SEVERAL, method="liml", correction="hc3"), "not for LIML"),
-        (lambda: iv.tsls(F, **BOTH | SEVERAL, method="gmm").bootstrap(5), "multiplier"),
+        (lambda: iv.tsls(F, **BOTH | SEVERAL, method="liml").bootstrap(5), "multiplier"),
+        (lambda: iv.tsls(F, **BOTH | SEVERAL, method="gmm"), "'gmm' cannot honour absorb="),
         (lambda: iv.matched_late(F, **BOTH), "matched_late cannot honour absorb="),
         (lambda: iv.synthetic_cace(F, **BOTH), "synthetic_cace cannot honour absorb="),
         (lambda: iv.tsls(F, **X, absorb="z"), "only one role"),

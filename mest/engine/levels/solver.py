@@ -199,6 +199,8 @@ class _Search:
             if now <= 1 and (here.newton is None or here.newton.within(tolerance)):
                 self.require_identified(here, first)
                 return here
+            if now == 0:  # there is no step to take, and yet this is no root
+                break
             there = self.state(*self.moved(here, damping), shared, slots)
             defined = self.is_defined(there.reduction)
             ratio = self.distance(there, here, tolerance) / now if defined else np.inf
