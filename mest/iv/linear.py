@@ -85,8 +85,6 @@ def tsls(
         method: `"2sls"`, `"liml"` or `"gmm"` (two-step, from 2SLS).
     """
     check_choice("method", method, _METHODS)
-    if absorb and method == "gmm":
-        raise InputError("method='gmm' cannot honour absorb=. Use '2sls', which has the J test.")
     treatments, instruments = (
         list(names) if isinstance(names, list | tuple) else [names]
         for names in (treatment, instrument)
@@ -110,6 +108,8 @@ def tsls(
         missing=missing,
         centre=True,
     )
+    if study.absorbed and method == "gmm":
+        raise InputError("method='gmm' cannot honour absorb=. Use '2sls', which has the J test.")
     return linear_effect(study, method)
 
 
