@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -119,13 +120,15 @@ def without_singletons(dataset: Dataset) -> Dataset:
     return dataset
 
 
+def _side_by_side(keys: Sequence[str], chunk: Chunk) -> np.ndarray:
+    return np.column_stack([chunk.columns[key] for key in keys])
+
+
 def within_levels(dataset: Dataset, keys: Sequence[str]) -> Dataset:
     """The rows with the level effects regressed out of some columns, whose means are kept."""
     factors, columns = factors_of(dataset), dataset.preview.chunk.columns
     ends = np.cumsum([np.prod(columns[key].shape[1:], dtype=int) for key in keys])
-
-    def values(chunk: Chunk) -> np.ndarray:
-        return np.column_stack([chunk.columns[key] for key in keys])
+    values = functools.partial(_side_by_side, keys)
 
     effects = level_effects(dataset.rows, factors, values, ends[-1])
     masses = totals_by_level(dataset, lambda chunk: [chunk.mass])
@@ -147,9 +150,7 @@ def absorbed_columns(
     The keys that are `designs` begin with an intercept, which stays as the average effect.
     """
     factors, preview = factors_of(dataset), dataset.preview
-
-    def values(chunk: Chunk) -> np.ndarray:
-        return np.column_stack([chunk.columns[key] for key in keys])
+    values = functools.partial(_side_by_side, keys)
 
     def are_absorbed(rows: Dataset, by: Sequence[Factor], which: np.ndarray) -> np.ndarray:
         # Centring keeps the digits of a column whose mean is large. Every host must use one centre.

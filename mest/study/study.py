@@ -276,8 +276,7 @@ class Study(StudyModels):
             instruments: Gives a row's instruments, with its covariates.
             covariates: The key in `init` of the coefficients to partial out.
         """
-        if self._absorbs:
-            raise InputError("Study.gmm cannot honour absorb=. For a linear model, use within().")
+        self._refuse_absorbing("Study.gmm")
         bound, start = bind_to(self._dataset, *self._in_stack(psi, init))
         variance = self._variance_for(init, None)
         partialled = np.zeros(len(start), bool)
