@@ -108,8 +108,6 @@ def tsls(
         missing=missing,
         centre=True,
     )
-    if study.absorbed and method == "gmm":
-        raise InputError("method='gmm' cannot honour absorb=. Use '2sls', which has the J test.")
     return linear_effect(study, method)
 
 

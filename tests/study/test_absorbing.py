@@ -28,6 +28,22 @@ def test_tests_and_sets_after_absorbing_equal_those_with_dummies():
     assert "Absorbed: hospital (40 levels), month (12 levels)." in str(ours)
 
 
+def test_gmm_is_that_of_the_columns_without_the_effects():
+    from linearmodels import IVGMM
+
+    sampling = {"method": "gmm", "cluster": "g", "instrument": ["z", "event"]}
+    ours = iv.tsls(F, **X | sampling, absorb="month")
+    columns = F[["y", "d", "z", "event", "a", "b"]]
+    left = (columns - columns.groupby(F.month).transform("mean")).assign(one=1.0)
+    parts = left.y, left[["one", "a", "b"]], left.d, left[["z", "event"]]
+    theirs = IVGMM(*parts, weight_type="clustered", clusters=F.g).fit(
+        cov_type="clustered", clusters=F.g
+    )
+    close([ours.estimate, ours.se], [theirs.params["d"], theirs.std_errors["d"]])
+    dummies = iv.tsls(F, **ROLES | sampling, covariates="a + b + C(month)")
+    close([ours.estimate, ours.j_test.statistic], [dummies.estimate, dummies.j_test.statistic])
+
+
 def test_several_treatments_equal_dummies():
     roles = {"treatment": ["d", "above"], "instrument": ["z", "running", "event"]}
     ours, theirs = (iv.tsls(F, **options | roles) for options in (BOTH, DUMMIES))
@@ -107,7 +123,6 @@ def test_what_cannot_honour_absorb_refuses_it():
         (lambda: iv.dr_late(F, **BOTH, learner=Ridge()), "Only GLM"),
         (lambda: iv.tsls(F, **BOTH | SEVERAL, method="liml", correction="hc3"), "not for LIML"),
         (lambda: iv.tsls(F, **BOTH | SEVERAL, method="liml").bootstrap(5), "multiplier"),
-        (lambda: iv.tsls(F, **BOTH | SEVERAL, method="gmm"), "'gmm' cannot honour absorb="),
         (lambda: iv.matched_late(F, **BOTH), "matched_late cannot honour absorb="),
         (lambda: iv.synthetic_cace(F, **BOTH), "synthetic_cace cannot honour absorb="),
         (lambda: iv.tsls(F, **X, absorb="z"), "only one role"),
