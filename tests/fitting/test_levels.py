@@ -13,7 +13,7 @@ import statsmodels.api as sm
 import mest
 from mest import equations as eq
 from mest import iv
-from mest.engine.levels import elimination
+from mest.engine.levels import elimination, solver
 from tests.support import ROLES, close, nested, same
 
 F = nested()
@@ -285,3 +285,14 @@ def test_a_level_whose_equation_is_flat_is_not_passed_over():
     frame = F.assign(y=F.y + 1000 * (F.ward == 2))
     with pytest.raises(mest.ConvergenceError, match="1 levels of 'ward'.*no derivative"):
         mest.fit(huber, frame, {"a": 0.0, "ward": mest.per_level("ward")})
+
+
+@pytest.mark.parametrize("response", ["count", "event"])
+def test_a_start_from_some_levels_changes_nothing(monkeypatch, response):
+    frame = nested(30_000)
+    plain = fitted(response, ["hospital", "month"], frame)
+    monkeypatch.setattr(solver, "_SAMPLED_FROM", 0)
+    monkeypatch.setattr(solver, "_SAMPLED_SHARE", 0.2)
+    started = fitted(response, ["hospital", "month"], frame)
+    same(started, plain)
+    assert started.diagnostics.passes <= plain.diagnostics.passes

@@ -22,7 +22,7 @@ from mest.engine.stages import find_stages
 Places = slice | np.ndarray
 
 _FACTORISED = 1500  # levels, up to which a dense factorisation takes under a tenth of a second
-_DENSE_CELLS = 2**22  # in a table of two factors, up to which dense products are quicker
+_DENSE_CELLS = 2**23  # in a table of two factors, up to which dense products are quicker
 _SHIFT = 1e-10  # of the diagonal; it makes a singular matrix solvable, and refinement undoes it
 _REFINEMENTS = 12  # each gains the digits by which the least true eigenvalue exceeds the shift
 _ITERATIONS = 150  # well-connected factors need about 20
@@ -56,7 +56,8 @@ class LevelSystem:
 
     def _masked(self, block: Any, j: int, k: int) -> Any:
         left, right = self._active[self._spans[j]], self._active[self._spans[k]]
-        if left.all() and right.all():
+        is_filled = np.diff(block.indptr) > 0  # a level whose rows were dropped needs no mask
+        if left[is_filled].all() and (right.all() or right[block.indices].all()):
             return block
         return sparse.diags_array(left * 1.0) @ block @ sparse.diags_array(right * 1.0)
 

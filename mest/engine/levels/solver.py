@@ -14,7 +14,7 @@ from mest.engine.levels.reduction import Reduction
 from mest.engine.levels.sums import Linearisation, linearise_levels, size_within
 from mest.engine.model import in_float64
 from mest.engine.newton import Newton, Point, newton_at
-from mest.engine.rows import Rows
+from mest.engine.rows import MemoryRows, Rows
 from mest.engine.solver import ACCEPTABLE, CHEAP_PASS, ONE_STEP_AWAY, TOLERANCE, quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, Stage, one_stage
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, listing
@@ -28,6 +28,10 @@ _LONGEST_STEP = 3.0  # for one effect, in units of its first spread; further out
 # Multiples of Newton's step that take a probit's score, and a logit's or a Poisson's, to nothing.
 _PROBES = 6.0, 40.0
 _VANISHED = 1e-12  # of a level's equation, once its effect is as good as infinite
+_SAMPLED_FROM = 100_000  # rows, above which a start from some whole levels saves a pass
+_SAMPLED_SHARE = 1 / 32
+_SAMPLE_STEPS = 12  # a sample that needs more is no short cut
+_ROUGH = 1e-2  # a tolerance for that start
 _STILL_MOVING = 1e-2  # a last step, in units of the first spread, that shows an effect is infinite
 
 
@@ -79,7 +83,40 @@ def find_level_root(
     Unless `keep_rows`, rows that an infinite effect makes useless are left to the caller to drop.
     """
     with np.errstate(all="ignore"), quiet_blas():
-        return _Search(levels, rows, names, max_steps, keep_rows).run(*start)
+        search = _Search(levels, rows, names, max_steps, keep_rows)
+        if (near := _start_from_some_levels(levels, rows, start, names)) is None:
+            return search.run(*start)
+        try:
+            return search.run(*near)
+        except (ConvergenceError, IdentificationError):  # the given start has the last word
+            return _Search(levels, rows, names, max_steps, keep_rows).run(*start)
+
+
+def _start_from_some_levels(
+    levels: LevelModel, rows: Rows, start: tuple[np.ndarray, np.ndarray], names: Names
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A rough root from some whole levels of the largest factor, if that is worth having."""
+    is_large = isinstance(rows, MemoryRows) and len(rows.chunk) > _SAMPLED_FROM
+    if not is_large or levels.is_linear or start[1].any():
+        return None
+    assert isinstance(rows, MemoryRows)
+    largest = max(levels.slots, key=lambda factor: factor.size)
+    is_drawn = np.random.default_rng(0).random(largest.size) < _SAMPLED_SHARE
+    positions = np.flatnonzero(is_drawn[rows.chunk.columns[largest.key]])
+    if not 0 < len(positions) < 4 * _SAMPLED_SHARE * len(rows.chunk):
+        return None
+    search = _Search(levels, MemoryRows(rows.chunk.take(positions)), names, _SAMPLE_STEPS, True)
+    theta, alpha = start
+    try:
+        for stage in levels.stages:
+            theta, alpha = search.moved(search.solve(theta, alpha, *stage, _ROUGH), 1.0)
+    except MestError:
+        return None
+    # The other factors have too few rows here, so each keeps only the mean of its effects.
+    is_known = (alpha != 0) & (search.runaway == 0)
+    spans = map(levels.span, range(len(levels.slots)))
+    typical = [alpha[span][is_known[span]].sum() / max(1, is_known[span].sum()) for span in spans]
+    return theta, levels.spread_out(np.array(typical))
 
 
 class _Search:
