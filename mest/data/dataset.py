@@ -60,6 +60,12 @@ class Dataset:
         """The labels of the rows used, in memory."""
         return self.input_index[self.positions]
 
+    def by_input_row(self, values: np.ndarray) -> pd.DataFrame:
+        """Columns of values for the rows used, under the input's labels and in its order."""
+        assert self.positions is not None
+        order = np.argsort(self.positions, kind="stable")
+        return pd.DataFrame(values[order], self.input_index[self.positions[order]])
+
     def batch(self, names: Sequence[Name], what: str) -> Batch:
         """More columns of the user's table for the rows used, in memory."""
         self.in_memory(what)

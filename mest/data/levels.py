@@ -19,6 +19,9 @@ from mest.errors import InputError, listing
 
 SINGLETONS = "alone in their level"
 
+_CACHED_LEVELS = (
+    20_000  # beyond which sums by level miss the cache, unless rows come level by level
+)
 _SCREENED_ROWS = 4000  # enough to show that a column varies within levels
 _ABSORBED = 1e-16  # of a column's sum of squares, below which what is left of it is rounding
 
@@ -118,6 +121,24 @@ def without_singletons(dataset: Dataset) -> Dataset:
             break
         dataset = without_levels(dataset, alone, SINGLETONS)
     return dataset
+
+
+def ready_for_passes(dataset: Dataset) -> Dataset:
+    """Without singletons; and level by level, if a factor is large and the order is free."""
+    if not (dataset.groupings and dataset.rows.in_memory):
+        return without_singletons(dataset)
+    chunk, factors = dataset.chunk, factors_of(dataset)
+    # The codes alone say which rows to take, so that the other columns are copied only once.
+    codes = {factor.key: chunk.columns[factor.key] for factor in factors}
+    light = MemoryRows(Chunk(codes, chunk.weight, chunk.count))
+    kept = without_singletons(replace(dataset, rows=light, positions=np.arange(len(chunk))))
+    chosen, largest = kept.positions, max(factors, key=lambda factor: factor.size)
+    assert chosen is not None
+    if largest.size > _CACHED_LEVELS and not dataset.sampling.is_serial:
+        chosen = chosen[indicators(kept.chunk, [largest]).tocsc().indices]
+    elif len(chosen) == len(chunk):
+        return dataset
+    return replace(dataset.take(chosen), left_out=kept.left_out, known=kept.known)
 
 
 def _side_by_side(keys: Sequence[str], chunk: Chunk) -> np.ndarray:

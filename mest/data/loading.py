@@ -17,7 +17,7 @@ from mest.data.factor import Scope
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
 from mest.data.formula import Formula
 from mest.data.grouping import Grouping
-from mest.data.levels import without_singletons
+from mest.data.levels import ready_for_passes
 from mest.data.sampling import Sampling
 from mest.data.scan import Scan
 from mest.data.stream import StreamRows, read_ahead
@@ -87,7 +87,7 @@ def load(
         dataset = Dataset(rows, sampling, dropped, table, positions, groupings=tuple(found))
     if dataset.dropped:
         _warn_of_filling(formulas)
-    dataset = without_singletons(dataset)
+    dataset = ready_for_passes(dataset)
     check_clusters(dataset)
     return dataset
 

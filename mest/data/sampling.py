@@ -25,6 +25,7 @@ class Sampling:
     weights: PerRow = None
     counts: Any = None
     absorbed: tuple[Crossed, ...] = ()
+    is_serial: bool = False  # whether the rows' order is that of time
 
     @classmethod
     def resolve(

@@ -61,13 +61,17 @@ def add_by_group(
     from scipy import sparse
 
     groups: Any
-    if len(totals) <= 2 * len(codes):
-        groups, places = slice(None), codes
+    if _is_compact(codes):
+        groups, places = slice(codes.min(), codes.max() + 1), codes - codes.min()
     else:  # most of the groups are not among these rows
         groups, places = np.unique(codes, return_inverse=True)
-    shape = len(totals) if places is codes else len(groups), len(codes)
+    shape = places.max(initial=-1) + 1, len(codes)
     weights = np.ones(len(codes)) if weights is None else weights
     totals[groups] += sparse.csc_array((weights, places, np.arange(len(codes) + 1)), shape) @ values
+
+
+def _is_compact(codes: np.ndarray) -> bool:
+    return len(codes) > 0 and bool(np.ptp(codes) < 2 * len(codes))
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -86,8 +90,10 @@ class ClusterSums:
     def add(self, block: DeviceBlock) -> None:
         """Take in one block. The device works on it while the host adds up the earlier ones."""
         started = block, start_values(self._model, self._theta, block)
-        # Each addition touches every cluster, so it waits for as many rows as there are of those.
-        if len(self._pending) * len(block.mass) >= min(max(map(len, self.totals)), _HELD_ROWS):
+        # If an addition would touch every cluster, it waits for as many rows as there are of those.
+        enough = min(max(map(len, self.totals)), _HELD_ROWS)
+        is_compact = all(_is_compact(codes[block.span]) for codes in block.chunk.clusters)
+        if is_compact or len(self._pending) * len(block.mass) >= enough:
             self._add_pending()
         self._pending.append(started)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -100,7 +100,8 @@ class Problem:
         table = as_table(data)
         sampling = Sampling.resolve(table, cluster, weights, freq_weights)
         variance = choose_variance(table, sampling, correction, lags)
-        reader, schema = Reader(table, sampling), Schema.of_table(table)
+        reader = Reader(table, replace(sampling, is_serial=bool(lags)))
+        schema = Schema.of_table(table)
         trace = functools.partial(traced, psi, init)
         try:
             parts = reader.tracing(schema, trace)

@@ -273,7 +273,8 @@ class Estimates(Stored):
         of its square over n is the hc0 variance.
         """
         lineage = available(self._lineage, "influence()")
-        frame = pd.DataFrame(lineage.influence(), lineage.dataset.index, self._layout.labels)
+        frame = lineage.dataset.by_input_row(lineage.influence())
+        frame.columns = self._layout.labels
         frame.loc[:, np.isnan(self._values)] = np.nan
         return frame.iloc[:, 0] if isinstance(self.estimate, float) else frame
 

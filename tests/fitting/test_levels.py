@@ -296,3 +296,12 @@ def test_a_start_from_some_levels_changes_nothing(monkeypatch, response):
     started = fitted(response, ["hospital", "month"], frame)
     same(started, plain)
     assert started.diagnostics.passes <= plain.diagnostics.passes
+
+
+@pytest.mark.parametrize("options", [{"cluster": "g"}, {"lags": 2}])
+def test_holding_the_rows_level_by_level_changes_nothing(monkeypatch, options):
+    plain = fitted("count", ["hospital", "month"], **options)
+    monkeypatch.setattr(mest.data.levels, "_CACHED_LEVELS", 10)
+    ordered = fitted("count", ["hospital", "month"], **options)
+    same(ordered, plain)
+    pd.testing.assert_frame_equal(ordered.influence(), plain.influence(), atol=1e-8)

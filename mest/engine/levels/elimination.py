@@ -22,7 +22,7 @@ from mest.engine.stages import find_stages
 Places = slice | np.ndarray
 
 _FACTORISED = 1500  # levels, up to which a dense factorisation takes under a tenth of a second
-_DENSE_CELLS = 2**23  # in a table of two factors, up to which dense products are quicker
+_DENSE_CELLS = 2**22  # in a table of two factors, up to which dense products are quicker
 _SHIFT = 1e-10  # of the diagonal; it makes a singular matrix solvable, and refinement undoes it
 _REFINEMENTS = 12  # each gains the digits by which the least true eigenvalue exceeds the shift
 _ITERATIONS = 150  # well-connected factors need about 20
@@ -53,6 +53,22 @@ class LevelSystem:
         for _, members in find_stages(pattern) if len(slots) else ():
             for part in components(pattern[np.ix_(members, members)]):
                 self._groups.append(self._group(np.array(slots)[members[part]].tolist()))
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether A_aa equals its transpose, as a product with any one random vector shows."""
+        probe = np.random.default_rng(0).random(len(self._active))
+        return all(
+            (k, j) in self._blocks
+            and np.allclose(
+                block @ probe[self._spans[k]],
+                self._blocks[k, j].T @ probe[self._spans[k]],
+                rtol=_SINGULAR,
+                atol=0.0,
+            )
+            for (j, k), block in self._blocks.items()
+            if j != k
+        )
 
     def _masked(self, block: Any, j: int, k: int) -> Any:
         left, right = self._active[self._spans[j]], self._active[self._spans[k]]

@@ -53,9 +53,16 @@ class Reduction:
     @functools.cached_property
     def gamma(self) -> np.ndarray:
         """What beta's equations take over of each level's, with a row for each effect."""
-        equations = self.shared.equations
-        sizes = self.sums.magnitudes[0][:, equations]
-        return self._system.solve(self.sums.into_shared.take(equations, axis=1), sizes, True)
+        sums, (equations, parameters) = self.sums, self.shared
+        # In a symmetric system, a column that A_ba shares with A_ab has been solved for already.
+        is_new = np.ones(len(equations), bool)
+        if self._system.is_symmetric and np.array_equal(equations, parameters):
+            is_new = (sums.into_shared != sums.from_shared).any(axis=0)[equations]
+        gamma, new = self._solved[:, :-1].copy(), equations[is_new]
+        if len(new):
+            right, sizes = sums.into_shared.take(new, axis=1), sums.magnitudes[0][:, new]
+            gamma[:, is_new] = self._system.solve(right, sizes, transposed=True)
+        return gamma
 
     @functools.cached_property
     def _through_levels(self) -> np.ndarray:
