@@ -83,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--cluster", metavar="C")
     add("--weights", metavar="W", help="sampling weights")
-    add("--correction", default="hc0", help="hc0 (the default), hc1 or hc3")
+    add("--correction", default="hc0", help="hc0 (the default), hc1, hc3 or jackknife")
     add("--seed", type=int, default=0)
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")

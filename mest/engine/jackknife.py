@@ -84,7 +84,7 @@ def _shifts(
 def sole_support() -> IdentificationError:
     """The error for a unit that cannot be left out."""
     return IdentificationError(
-        "correction='hc3' is undefined here: one row or cluster alone determines a parameter (a "
-        "category with one member, or a dummy for each cluster). Use correction='hc1', drop that "
-        "column, or give the clusters' effects in absorb=."
+        "The jackknife (and so hc3) is undefined here: one row or cluster alone determines a "
+        "parameter (a category with one member, or a dummy for each cluster). Give the clusters' "
+        "effects in absorb=, drop that column, or use correction='hc1'."
     )

@@ -25,6 +25,19 @@ class Variance:
     lags: int | None = None
     fitted: int | None = None
 
+    @property
+    def leaves_out(self) -> bool:
+        """Whether it is the one-step jackknife."""
+        return self.correction in ("hc3", "jackknife")
+
+    def df(self, rows: Rows) -> float:
+        """The degrees of freedom of the t and F references. Infinity gives the normal ones."""
+        return (
+            min(rows.cluster_counts, default=rows.n) - 1.0
+            if self.correction == "jackknife"
+            else np.inf
+        )
+
     def accumulator(self, model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
         """What sums the meat during a pass."""
         if rows.cluster_counts:

@@ -59,7 +59,7 @@ def sandwich(
             scores = scores.premultiplied(inverse)
             middle = _meat(scores, rows, theta, variance)
         inverse = invert(point.slope, one_stage(len(theta)))[0]
-    if variance.correction == "hc3":
+    if variance.leaves_out:
         assert isinstance(rows, MemoryRows)
         plain = functools.partial(jackknife_cov, model, scores or model, rows, theta, inverse)
         cov = (jackknife or plain)()

@@ -45,7 +45,8 @@ def fit(
         cluster: A column's name or an array of any labels; a list of two for two-way clusters.
         weights: Sampling weights, as a column's name or an array.
         freq_weights: How many times each row occurs.
-        correction: `"hc0"`, `"hc1"` (Stata's factor) or `"hc3"` (the one-step jackknife).
+        correction: `"hc0"`, `"hc1"` (Stata's factor), `"hc3"` (the one-step jackknife), or
+            `"jackknife"`, which is hc3 with t intervals and suits few or unequal clusters.
         lags: For Newey-West variances, the number of lags. Rows must be in time order.
         missing: `"raise"` refuses missing values in the columns that psi reads. `"drop"` drops
             those rows, and warns.

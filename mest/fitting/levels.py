@@ -73,7 +73,7 @@ class Solved:
         """The result, with its variance."""
         dataset, levels, names = self.dataset, self.levels, shared_names(self.bound)
         jackknife = None
-        if variance.correction == "hc3":
+        if variance.leaves_out:
             nested = [factor.key for factor in level_data.nested_factors(dataset)]
             leaving = leaving_factors(levels.slots, nested, len(dataset.sampling.clusters))
             jackknife = functools.partial(

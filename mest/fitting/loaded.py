@@ -84,6 +84,7 @@ def finish(
         n_dropped=dataset.dropped,
         variance_type=_in_words(variance, dataset),
         absorbed=_absorbed(dataset),
+        df=variance.df(dataset.rows),
         _values=root.theta + 0.0,  # which turns -0.0 into 0.0
         _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1),
         _layout=layout,
@@ -105,7 +106,8 @@ def _absorbed(dataset: Dataset) -> Absorbed | None:
 
 def _in_words(variance: Variance, dataset: Dataset) -> str:
     sampling = dataset.sampling
-    words = [f"{variance.correction} sandwich"]
+    df = variance.df(dataset.rows)
+    words = [f"jackknife with t({df:,.0f})" if df < np.inf else f"{variance.correction} sandwich"]
     ways = zip(sampling.clusters, dataset.rows.cluster_counts, strict=False)
     words += [f"{count:,} clusters of {name}" for name, count in ways]
     if variance.lags:

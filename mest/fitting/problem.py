@@ -244,13 +244,16 @@ def choose_variance(
     table: Table, sampling: Sampling, correction: str, lags: int | None = None
 ) -> Variance:
     """Check that the options go together."""
-    check_choice("correction", correction, ["hc0", "hc1", "hc3"])
-    if correction == "hc3" and not table.in_memory:
-        raise cannot_stream("correction='hc3'")
+    check_choice("correction", correction, ["hc0", "hc1", "hc3", "jackknife"])
+    variance = Variance(correction, lags)
+    if variance.leaves_out and not table.in_memory:
+        raise cannot_stream(f"correction={correction!r}")
     if lags is not None:
         check_count("lags", lags, 0)
-        if sampling.clusters or sampling.counts is not None or correction == "hc3":
-            raise InputError("lags= cannot be combined with cluster, freq_weights or 'hc3'.")
+        if sampling.clusters or sampling.counts is not None or variance.leaves_out:
+            raise InputError(
+                "lags= cannot be combined with cluster, freq_weights, 'hc3' or 'jackknife'."
+            )
         if not table.in_memory and jax.process_count() > 1:
             raise InputError("lags= needs the rows in time order, so it cannot span hosts.")
-    return Variance(correction, lags)
+    return variance

@@ -53,6 +53,7 @@ class Simulation(Stored):
         failures: How many replications failed, by cause.
         warned: How many replications raised a `MestWarning`.
         batched: Whether the replications were compiled and run in batches.
+        p_values: Each replication's p-value for the true value, by its own kind of interval.
     """
 
     estimates: pd.DataFrame
@@ -61,6 +62,7 @@ class Simulation(Stored):
     failures: dict[str, int]
     warned: int
     batched: bool
+    p_values: pd.DataFrame | None = None
 
     @property
     def failed(self) -> int:
@@ -72,6 +74,9 @@ class Simulation(Stored):
         errors = (self.estimates - self.truth).dropna()
         se = self.standard_errors.loc[errors.index]
         covered = errors.abs() <= wald.critical_value(level) * se
+        if self.p_values is not None:
+            p_values = self.p_values.loc[errors.index]
+            covered = (p_values >= 1 - level).where(p_values.notna(), covered)
         sd = errors.std()
         table = {"truth": self.truth}
         for name, draws in (
@@ -140,11 +145,13 @@ def _seeded(draw: Callable[[Any], Any], seed: int) -> Callable[[int], Any]:
 def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> Simulation:
     labels: list[pd.Index] = []
 
-    def flat(data: Data) -> tuple[Any, Any]:
+    def flat(data: Data) -> tuple[Any, ...]:
+        """Estimates and errors; then the same of what the interval is made from, and 1 / df."""
         result = estimator(data)
         if isinstance(result, Estimates):
             labels.append(result._layout.labels)
-            return result._values, result._errors
+            tested, inverse_df = result, np.full(len(result._values), 1 / result.df)
+            return result._values, result._errors, tested._values, tested._errors, inverse_df
         pair = (result.estimate, result.se) if isinstance(result, Solution) else result
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise _NotAnEstimator(
@@ -152,7 +159,7 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
             )
         (layout, values), (_, errors) = describe(pair[0]), describe(pair[1])
         labels.append(layout.labels)
-        return join(values), join(errors)
+        return join(values), join(errors), join(values), join(errors), 0 * join(errors)
 
     # Only plain arrays are batched: a frame's len, mean and var are not those of its columns.
     example = draw(0)
@@ -179,7 +186,7 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
                 bar.update()
     if not labels:
         raise results[0]
-    table = np.full((2, reps, len(labels[-1])), np.nan)
+    table = np.full((5, reps, len(labels[-1])), np.nan)
     for number, result in enumerate(results):
         if isinstance(result, MestError):
             failures[type(result).__name__] += 1
@@ -195,9 +202,21 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
         warn(
             f"{failures.total()} of {reps} replications failed and are left out: {dict(failures)}."
         )
-    estimates, errors = (pd.DataFrame(part, columns=labels[-1]) for part in table)
+    estimates, errors = (pd.DataFrame(part, columns=labels[-1]) for part in table[:2])
     true = pd.Series(align(truth, labels[-1], "truth"), labels[-1])
-    return Simulation(estimates, errors, true, dict(failures), warned, compiled is not None)
+    p_values = [
+        wald.p_values(centre - true.to_numpy(), spread, 1 / inverse[0] if inverse[0] else np.inf)
+        for centre, spread, inverse in zip(*table[2:], strict=True)
+    ]
+    return Simulation(
+        estimates=estimates,
+        standard_errors=errors,
+        truth=true,
+        failures=dict(failures),
+        warned=warned,
+        batched=compiled is not None,
+        p_values=pd.DataFrame(p_values, columns=labels[-1]),
+    )
 
 
 def _attempt(flat: Any, data: Data) -> tuple[Any, bool]:

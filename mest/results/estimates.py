@@ -47,12 +47,15 @@ class Estimates(Stored):
         n_dropped: The number of rows dropped for missing values.
         variance_type: How the covariance was estimated, in words.
         absorbed: The factors that had level effects, or None.
+        df: The degrees of freedom of its t and F references. It is infinite, which gives normal
+            and chi-squared ones, except under `correction="jackknife"`.
     """
 
     n: int | None
     n_dropped: int
     variance_type: str
     absorbed: Absorbed | None = None
+    df: float = np.inf
     _values: np.ndarray
     _cov: np.ndarray
     _layout: Layout
@@ -115,9 +118,9 @@ class Estimates(Stored):
         return np.sqrt(np.where(variances < 0, np.nan, variances))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, normal intervals and two-sided p-values against zero."""
-        table = self._intervals(wald.critical_value(level))
-        return table.assign(p_value=wald.p_values(self._values, self._errors))
+        """Estimates, standard errors, intervals and two-sided p-values against zero."""
+        table = self._intervals(wald.critical_value(level, self.df))
+        return table.assign(p_value=wald.p_values(self._values, self._errors, self.df))
 
     def _intervals(self, multiple: float) -> pd.DataFrame:
         values, errors = self._values, self._errors
@@ -130,7 +133,7 @@ class Estimates(Stored):
         The multiple of the standard error is in `.attrs["critical_value"]`.
         """
         check_count("draws", draws, 100)
-        multiple = wald.sup_t(self._cov, level, draws, seed)
+        multiple = wald.sup_t(self._cov, level, draws, seed, self.df)
         table = self._intervals(multiple)
         table.attrs["critical_value"] = multiple
         return table
@@ -253,6 +256,7 @@ class Estimates(Stored):
             n_dropped=self.n_dropped,
             variance_type=self.variance_type,
             absorbed=self.absorbed,
+            df=self.df,
             _values=values,
             _cov=wald.transformed(self._cov, jacobian, np.isnan(values)),
             _layout=layout,
@@ -287,7 +291,7 @@ class Estimates(Stored):
         """
         chosen = self if what is None else self._select(what)
         null = align(value, chosen._layout.labels, "value")
-        return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels)
+        return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels, self.df)
 
     def fieller(
         self, numerator: Selector, denominator: Selector, level: float = 0.95
@@ -296,14 +300,14 @@ class Estimates(Stored):
         pair = self._pair(numerator, denominator)
         if len(pair._values) != 2:
             raise InputError("fieller takes two scalars; for vectors, use anderson_rubin.")
-        return invert_test(pair._values, pair._cov, level)
+        return invert_test(pair._values, pair._cov, level, df=self.df)
 
     def anderson_rubin(
         self, reduced_form: Selector, first_stage: Selector, level: float = 0.95
     ) -> ConfidenceSet:
         """The values b for which a Wald test accepts `reduced_form = b * first_stage`."""
         pair = self._pair(reduced_form, first_stage)
-        return invert_test(pair._values, pair._cov, level)
+        return invert_test(pair._values, pair._cov, level, df=self.df)
 
     def _pair(self, first: Selector, second: Selector) -> Estimates:
         def part(selector: Selector, theta: Theta) -> Any:
@@ -439,6 +443,7 @@ def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int =
     return Bootstrap.of(
         of,
         variance_type=f"{method} bootstrap{clustered}, {reps:,} replicates, {failed + lost} failed",
+        df=np.inf,
         _cov=cov,
         method=method,
         failed=failed + lost,

@@ -1,4 +1,4 @@
-"""Normal-theory inference from a vector and its covariance."""
+"""Inference from a vector and its covariance, by the normal or the t distribution."""
 
 from __future__ import annotations
 
@@ -22,16 +22,22 @@ _NO_DIRECTION = 1e-10  # an eigenvalue that adds nothing to a simulated maximum
 
 @dataclass(frozen=True)
 class Test(Stored):
-    """A chi-squared test: its `statistic`, degrees of freedom `df` and `p_value`."""
+    """A chi-squared test: its `statistic`, degrees of freedom `df` and `p_value`.
+
+    If `df_denominator` is finite it is an F test, whose statistic is Wald's divided by `df`.
+    """
 
     __test__ = False  # not a pytest class
 
     statistic: float
     df: int
     p_value: float
+    df_denominator: float = math.inf
 
     def __repr__(self) -> str:
-        return f"chi2({self.df}) = {self.statistic:.5g}, p = {self.p_value:.4g}"
+        is_f = self.df_denominator < math.inf
+        name = f"F({self.df}, {self.df_denominator:.0f})" if is_f else f"chi2({self.df})"
+        return f"{name} = {self.statistic:.5g}, p = {self.p_value:.4g}"
 
 
 def chi_squared(statistic: float, df: int) -> Test:
@@ -41,15 +47,28 @@ def chi_squared(statistic: float, df: int) -> Test:
     return Test(float(statistic), int(df), float(chdtrc(df, statistic)))
 
 
-def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
+def critical_value(level: float, df: float = math.inf) -> float:
+    """The normal or t quantile of a two-sided interval."""
     check_between("level", level, 0, 1)
+    if df < math.inf:
+        return math.sqrt(wald_quantile(level, 1, df))
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def p_values(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def wald_quantile(level: float, size: int, df: float = math.inf) -> float:
+    """The quantile of Wald's statistic for so many restrictions: chi-squared, or `size` times F."""
+    from scipy.special import chdtri, fdtri
+
+    return float(size * fdtri(size, df, level) if df < math.inf else chdtri(size, 1 - level))
+
+
+def p_values(values: np.ndarray, errors: np.ndarray, df: float = math.inf) -> np.ndarray:
     """Two-sided, against zero. A quantity without sampling error has none."""
     scores = np.abs(values) / np.where(errors > 0, errors, np.nan)
+    if df < math.inf:
+        from scipy.special import stdtr
+
+        return np.asarray(2 * stdtr(df, -scores))
     return np.array([math.erfc(score / math.sqrt(2)) for score in scores])
 
 
@@ -106,8 +125,10 @@ def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: Any) -> list[s
     return causes
 
 
-def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
+def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any, df: float = math.inf) -> Test:
     """Test that a vector is zero."""
+    from scipy.special import fdtrc
+
     if np.isnan(difference).any():
         raise InputError(f"Cannot test {listing(labels[np.isnan(difference)])}: it is undefined.")
     for cause in lacking_variance(difference, cov, labels):
@@ -125,7 +146,10 @@ def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any) -> Test:
             "covariance is singular. Drop a redundant restriction, or test fewer than there are "
             "clusters."
         )
-    return chi_squared(((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread))
+    statistic, size = ((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread)
+    if df == math.inf:
+        return chi_squared(statistic, size)
+    return Test(float(statistic / size), size, float(fdtrc(size, df, statistic / size)), df)
 
 
 def welch(means: np.ndarray, cov: np.ndarray, sizes: np.ndarray, most_df: float) -> float:
@@ -139,9 +163,9 @@ def welch(means: np.ndarray, cov: np.ndarray, sizes: np.ndarray, most_df: float)
     return float(2 * stdtr(df, -abs(means[0] - means[1]) / math.sqrt(parts.sum() - 2 * cov[0, 1])))
 
 
-def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
+def sup_t(cov: np.ndarray, level: float, draws: int, seed: int, df: float = math.inf) -> float:
     """The quantile of the largest absolute t statistic, by simulation."""
-    pointwise = critical_value(level)
+    pointwise = critical_value(level, df)
     varying = np.diag(cov) > 0
     if varying.sum() < 2:
         return pointwise
@@ -152,5 +176,7 @@ def sup_t(cov: np.ndarray, level: float, draws: int, seed: int) -> float:
     random = np.random.default_rng(seed)
     sizes = np.diff([*range(0, draws, 2000), draws])
     normals = (random.standard_normal((size, len(basis))) for size in sizes)
-    largest = [np.abs(normal @ basis @ factor).max(axis=1) for normal in normals]
-    return max(pointwise, float(np.quantile(np.concatenate(largest), level)))
+    largest = np.concatenate([np.abs(normal @ basis @ factor).max(axis=1) for normal in normals])
+    if df < math.inf:
+        largest /= np.sqrt(random.chisquare(df, draws) / df)
+    return max(pointwise, float(np.quantile(largest, level)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mest.errors import IdentificationError, check_between
-from mest.results.wald import INDEFINITE, SINGULAR, correlation
+from mest.results.wald import INDEFINITE, SINGULAR, correlation, wald_quantile
 from mest.storage import reduction
 
 
@@ -32,15 +32,15 @@ class ConfidenceSet(list[tuple[float, float]]):
 
 
 def invert_test(
-    values: np.ndarray, cov: np.ndarray, level: float, units: float = math.inf
+    values: np.ndarray, cov: np.ndarray, level: float, units: float = math.inf, df: float = math.inf
 ) -> ConfidenceSet:
     """{b: g' inv(V) g <= c}, where g = first half - b * second half and V is its covariance.
 
     The boundary solves det(c V - g g') = 0, a quadratic eigenvalue problem, so no grid is needed.
     Given the number of independent `units`, V is instead the uncentred one of a score test.
+    Given `df`, c is from the F distribution, which makes that allowance itself.
     """
     from scipy.linalg import eigvals
-    from scipy.special import chdtri
 
     check_between("level", level, 0, 1)
     if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < INDEFINITE:
@@ -49,7 +49,7 @@ def invert_test(
             "in every cluster. Cluster in one way, or on something finer."
         )
     k = len(values) // 2
-    critical = chdtri(k, 1 - level)
+    critical, units = wald_quantile(level, k, df), units if df == math.inf else math.inf
     if critical >= units:
         return ConfidenceSet([(-math.inf, math.inf)])
     critical /= 1 - critical / units

@@ -115,7 +115,7 @@ class Effect(IVResult):
         It is a list of `(lower, upper)`, whose ends may be infinite.
         """
         ratio = self._ratio()
-        return invert_test(ratio._values, ratio._cov, level, self._score_units)
+        return invert_test(ratio._values, ratio._cov, level, self._score_units, ratio.df)
 
 
 def _with_ratio(parts: Callable[[Theta], Any], theta: Theta) -> Value:

@@ -71,7 +71,8 @@ def f_statistic(coefficients: Estimates, df: int | None = None) -> tuple[float, 
         test = coefficients.test()
     except IdentificationError:
         return np.nan, _why_no_f(coefficients._cov)
-    return test.statistic / (df or test.df), ""
+    statistic = test.statistic * (test.df if test.df_denominator < np.inf else 1)
+    return statistic / (df or test.df), ""
 
 
 NO_CLUSTERED_F = (

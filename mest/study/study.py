@@ -242,10 +242,10 @@ class Study(StudyModels):
     def _variance_for(self, init: Theta, n_parameters: int | None) -> Variance:
         """A study that is `within` must still count the effects that were taken out."""
         if self._is_within:
-            if self.correction == "hc3":
+            if self._variance.leaves_out:
                 raise InputError(
-                    "With absorb=, correction='hc3' is for 2SLS and not for LIML or GMM, nor for "
-                    "study.within(). Use correction='hc1'."
+                    f"With absorb=, correction={self.correction!r} is for 2SLS and not for LIML or "
+                    "GMM, nor for study.within(). Use correction='hc1'."
                 )
             warn_of_many_effects(self._dataset, self._variance)
             effects = sum(free_effects(self._dataset).values())

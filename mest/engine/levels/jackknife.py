@@ -34,10 +34,10 @@ def leaving_factors(slots: Sequence[Factor], nested: Sequence[str], ways: int) -
     keys = list(nested) if ways else [max(slots, key=lambda factor: factor.size).key]
     others = [factor for factor in slots if factor.key not in keys]
     if ways > 1:
-        raise InputError("With level effects, correction='hc3' allows one way of clustering.")
+        raise InputError("With level effects, the jackknife (hc3) allows one way of clustering.")
     if (count := sum(factor.size for factor in others)) > _MOST_DUMMIES:
         raise InputError(
-            f"correction='hc3' treats the effects of {listing({f.name: 0 for f in others})} as "
+            f"The jackknife (hc3) treats the effects of {listing({f.name: 0 for f in others})} as "
             f"dummies, and allows {_MOST_DUMMIES} of those; here are {count:,}. Use "
             "correction='hc1', or clusters that each hold whole levels."
         )
