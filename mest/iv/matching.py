@@ -10,7 +10,7 @@ import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta
 from mest.binding.functions import Static
-from mest.errors import InputError, check_between, check_count, warn
+from mest.errors import InputError, check_between, check_choice, check_count, warn
 from mest.iv import pairing
 from mest.iv.weighting import arm_differences
 from mest.study import BalancedEffect, Columns, Nuisance, Study
@@ -51,6 +51,7 @@ def matched_late(
     absorb: Absorb = None,
     k: int = 1,
     caliper: float = 0.25,
+    algorithm: str = "greedy",
     cluster: Clusters = None,
     weights: PerRow = None,
     freq_weights: PerRow = None,
@@ -60,12 +61,13 @@ def matched_late(
 ) -> MatchedEffect:
     """The Wald ratio in a sample matched, without replacement, on the logit of the propensity.
 
-    Matching is exact while k times the two arms' sizes is at most 100,000,000, and greedy above.
     As in the paper, the variance treats the matched rows as independent.
 
     Args:
         k: The most unencouraged rows for each encouraged one. They share its weight equally.
         caliper: The widest gap within a pair, in standard deviations of the logit.
+        algorithm: `"greedy"` takes the closest remaining pair each time. `"exact"` makes as many
+            pairs as possible and then the closest, which stretches them where one arm is scarce.
         weights: Refused, since a matched pair has no sampling weight.
         seed: Breaks ties between rows with the same propensity.
         absorb: Refused.
@@ -75,6 +77,7 @@ def matched_late(
             "matched_late cannot honour absorb=. Use weighted_late, whose matching weights can."
         )
     check_count("k", k)
+    check_choice("algorithm", algorithm, ["greedy", "exact"])
     if caliper != np.inf:
         check_between("caliper", caliper, 0, np.inf)
     if weights is not None:
@@ -97,12 +100,11 @@ def matched_late(
     study = study.repeated().predict({"propensity": Nuisance("z")})  # each copy is matched alone
     # Rounded, so that rows with equal covariates tie exactly.
     logit = (study.rows["x"] @ np.asarray(study.model("propensity")[1])).round(10)
-    encouraged, controls, algorithm = _match(logit, study.rows, k, caliper, seed)
+    encouraged, controls = _match(logit, study.rows, k, caliper, algorithm, seed)
     if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > _IMBALANCE:
         warn(
             f"The matched arms still differ by {abs(gap):.2f} standard deviations of the logit, "
-            "because making as many pairs as possible stretches them. See .balance(), and use a "
-            "smaller caliper or weighted_late."
+            "which biases the estimate. See .balance(), and use a smaller caliper or weighted_late."
         )
     partners = np.bincount(encouraged, minlength=len(logit))
     share = np.minimum(partners, 1.0)
@@ -127,18 +129,22 @@ def matched_late(
 
 
 def _match(
-    logit: np.ndarray, columns: Columns, k: int, caliper: float, seed: int
-) -> tuple[np.ndarray, np.ndarray, str]:
+    logit: np.ndarray, columns: Columns, k: int, caliper: float, algorithm: str, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     # Shuffling a canonical order breaks ties at random, yet the same way for any row order.
     order = np.lexsort([columns["y"], columns["d"], columns["z"], logit])
     order = np.random.default_rng(seed).permutation(order)
     order = order[np.argsort(logit[order], kind="stable")]
     encouraged = np.repeat(order[columns["z"][order] == 1], k)
     controls = order[columns["z"][order] == 0]
-    exact = len(encouraged) * len(controls) <= pairing.EXACT_LIMIT
+    if algorithm == "exact" and len(encouraged) * len(controls) > pairing.EXACT_LIMIT:
+        raise InputError(
+            f"algorithm='exact' allows {pairing.EXACT_LIMIT:,} for k times the two arms' sizes. "
+            "Use algorithm='greedy'."
+        )
     width = caliper * (logit.std(ddof=1) or 1.0)
-    find = pairing.exact_pairs if exact else pairing.greedy_pairs
+    find = pairing.exact_pairs if algorithm == "exact" else pairing.greedy_pairs
     pairs = find(logit[encouraged], logit[controls], width)
     if len(np.unique(encouraged[pairs[:, 0]])) < 2:
         raise InputError(f"Fewer than two rows find a match within caliper={caliper}. Widen it.")
-    return encouraged[pairs[:, 0]], controls[pairs[:, 1]], "exact" if exact else "greedy"
+    return encouraged[pairs[:, 0]], controls[pairs[:, 1]]
