@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mest.engine.rows import Chunk
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
 from mest.study.models import StudyModels
@@ -12,6 +13,10 @@ from mest.study.models import StudyModels
 EXTREME_PROPENSITY = 0.02  # a row beyond this has fewer than one counterpart in fifty
 TOLERATED_SHARE = 0.01  # of rows that may be so extreme, as some are in any large sample
 LARGEST_INVERSE_WEIGHT = 100  # beyond which one row can move the estimate by itself
+# The bins in which the propensity is compared with the instrument's mean; finer where it matters.
+_CALIBRATION_EDGES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
+_BADLY = 2.0  # the factor by which the odds in a bin must be off
+_SURELY = 4.0  # and the standard errors
 _BIN_EDGES = np.linspace(0, 1, 51)
 
 
@@ -26,11 +31,55 @@ def check_overlap(study: StudyModels, inverse_weights: bool, remedy: str) -> Non
         is_inflated = np.where(rows["z"] == 1, e, 1 - e) < 1 / LARGEST_INVERSE_WEIGHT
         return np.array([count.sum(), count @ is_extreme, count @ is_inflated])
 
+    check_calibration(study)
     total, extreme, inflated = study.total(counts, enough=lambda _: True)
     if extreme > TOLERATED_SHARE * total or (inverse_weights and inflated):
         warn(
             f"Overlap is poor: {extreme / total:.2%} of rows have an instrument propensity outside "
             f"{EXTREME_PROPENSITY} to {1 - EXTREME_PROPENSITY}. {remedy}"
+        )
+
+
+def check_calibration(study: StudyModels) -> None:
+    """Warn if, among rows of like propensity, the instrument's mean is far from it."""
+    dataset, bins = study._dataset, len(_CALIBRATION_EDGES) + 1
+    clusters = max(dataset.rows.cluster_counts[:1], default=1)
+
+    def sums(chunk: Chunk) -> np.ndarray:
+        """By cluster and bin: rows, weight, z, e, and z's variance as modelled and as seen."""
+        rows = study._columns(chunk)
+        e, z, mass = rows[str(study.propensity)], rows["z"], chunk.mass
+        cell = np.searchsorted(_CALIBRATION_EDGES, e)
+        cell += bins * chunk.clusters[0] if chunk.clusters else 0
+        squares = mass * chunk.weight * (e * (1 - e)), mass * chunk.weight * (z - e) ** 2
+        values = chunk.count, mass, mass * z, mass * e, *squares
+        totals = [np.bincount(cell, value, clusters * bins) for value in values]
+        return np.array(totals, float).reshape(-1, clusters, bins)
+
+    def misses(by_cluster: np.ndarray) -> np.ndarray:
+        """Each bin's distance in standard errors, or 0 if its odds are not far off."""
+        _, mass, seen, expected, *variances = by_cluster.sum(axis=1)
+        with np.errstate(all="ignore"):
+            gaps = by_cluster[2] - by_cluster[3]
+            between = ((gaps - by_cluster[1] * (seen - expected) / mass) ** 2).sum(axis=0)
+            variance = np.maximum(variances[0], between)
+            if clusters > 1 and np.nansum(between) > 2 * variances[0].sum():
+                # The instrument goes by cluster, so each is one draw however many rows it has.
+                variance = (by_cluster[3] * (by_cluster[1] - by_cluster[3])).sum(axis=0)
+            odds = (seen / (mass - seen)) / (expected / (mass - expected))
+            is_far = np.abs(np.log(odds)) > np.log(_BADLY)
+            # Halfway to the variance that is seen, since a count near zero is skewed.
+            errors = (variance * np.maximum(variance, variances[1])) ** 0.25
+            return np.nan_to_num(np.where(is_far, np.abs(seen - expected) / errors, 0.0))
+
+    totals = dataset.screen(sums, lambda found: misses(found).max() > _SURELY)
+    if (found := misses(totals)).max() > _SURELY:
+        rows, mass, seen, expected = totals.sum(axis=1)[:4, found.argmax()]
+        warn(
+            f"The instrument's propensity is badly calibrated: in {rows:,.0f} rows where it "
+            f"averages {expected / mass:.2f}, {study.name('z')!r} averages {seen / mass:.2f}. A "
+            "wrong model can bias the estimate. Give skewed covariates a spline, as in "
+            "'bs(income, df=5)', or add interactions; if a learner overfits, smooth it."
         )
 
 
