@@ -148,7 +148,10 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     if given.shape not in (exact.shape, exact.shape[: 1 + (exact.shape[1] > 1)]):
         raise InputError(f"The claimed influence has shape {given.shape}; it needs {exact.shape}.")
     given = given.reshape(exact.shape)
-    rivals = {slip: lineage.sandwich.influence(rows, m) for slip, m in mistaken_maps(lineage)}
+    rivals = {
+        slip: lineage.sandwich.influence(rows, m, rows.n / rows.mass)
+        for slip, m in mistaken_maps(lineage)
+    }
     rivals["it is not centred"] = exact + np.average(given, axis=0, weights=rows.chunk.count)
     floor = rtol * np.sqrt((exact**2).mean(axis=0))
     scope = f"in {len(exact):,} rows"

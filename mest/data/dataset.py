@@ -31,6 +31,7 @@ class Dataset:
     positions: np.ndarray | None = None  # in the table; None for files
     groupings: tuple[Grouping, ...] = ()  # one for each of `sampling.absorbed`
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows dropped with their levels
+    cluster_labels: tuple[pd.Index, ...] = ()  # for each way, by code
     known: dict[Any, Any] = field(default_factory=dict)  # counts by level, for just these rows
 
     def in_memory(self, what: str) -> MemoryRows:
@@ -106,9 +107,18 @@ class Dataset:
         """The rows at some positions, in memory."""
         assert self.positions is not None
         chunk = self.in_memory("Choosing rows").chunk.take(chosen)
-        clusters = tuple((np.cumsum(np.bincount(codes) > 0) - 1)[codes] for codes in chunk.clusters)
-        rows = MemoryRows(replace(chunk, clusters=clusters))
-        return replace(self, rows=rows, positions=self.positions[chosen], known={})
+        members = [np.bincount(codes) for codes in chunk.clusters]
+        ways = zip(members, chunk.clusters, strict=True)
+        rows = MemoryRows(
+            replace(chunk, clusters=tuple((np.cumsum(n > 0) - 1)[c] for n, c in ways))
+        )
+        return replace(self._keeping(rows, members), positions=self.positions[chosen])
+
+    def _keeping(self, rows: Rows, members: Sequence[np.ndarray]) -> Dataset:
+        """With fewer rows, of which each cluster has so many `members`."""
+        ways = zip(self.cluster_labels, members, strict=False)
+        labels = tuple(known[np.flatnonzero(counts)] for known, counts in ways)
+        return replace(self, rows=rows, cluster_labels=labels, known={})
 
     def where(self, keep: Callable[[Chunk], np.ndarray]) -> Dataset:
         """The rows that a mask keeps. For files it takes a pass to count them."""
@@ -133,7 +143,7 @@ class Dataset:
         assert isinstance(rows, StreamRows)
         counts = tuple(int(codes[-1]) + 1 for codes in new_codes)
         rows = replace(rows, n=totals[0], mass=totals[1], cluster_counts=counts)
-        return replace(self, rows=rows, known={})
+        return self._keeping(rows, members)
 
     def reweighted(self, factor: np.ndarray) -> Dataset:
         """The rows with their sampling weights multiplied, and the zeros dropped; in memory."""

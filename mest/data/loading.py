@@ -28,8 +28,6 @@ from mest.errors import InputError, MestError, warn
 
 Encoder = Callable[[Batch], dict[Any, np.ndarray]]
 
-FEW_CLUSTERS = 30  # within the usual 20 to 50 (Cameron and Miller, 2015)
-
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
 
@@ -80,15 +78,18 @@ def load(
         batch = batch if keep.all() else batch.take(positions)
         weight, count = sampling.weights_of(batch)
         _report_rows(count.sum(), dropped, gaps, missing)
-        codes = tuple(way.factorize()[0] for way in sampling.labels_of(batch))
+        ways = [way.factorize() for way in sampling.labels_of(batch)]
+        codes, labels = (tuple(way[part] for way in ways) for part in (0, 1))
         found = dict(Grouping.found_in(batch, columns) for columns in sampling.absorbed)
         columns = learn(batch, "memory")(batch) | {g.factor.key: own for g, own in found.items()}
         rows = MemoryRows(Chunk(columns, weight, count, codes))
-        dataset = Dataset(rows, sampling, dropped, table, positions, groupings=tuple(found))
+        dataset = Dataset(
+            rows, sampling, dropped, table, positions, tuple(found), cluster_labels=labels
+        )
     if dataset.dropped:
         _warn_of_filling(formulas)
     dataset = ready_for_passes(dataset)
-    check_clusters(dataset)
+    require_clusters(dataset)
     return dataset
 
 
@@ -161,7 +162,9 @@ def _stream(
     sample = first_pass.sample()
     subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
-    return Dataset(rows, sampling, sum(dropped), scan, groupings=groupings)
+    return Dataset(
+        rows, sampling, sum(dropped), scan, groupings=groupings, cluster_labels=tuple(labels)
+    )
 
 
 def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> None:
@@ -178,16 +181,11 @@ def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> No
         warn(f"Dropped {dropped:,} rows with missing values ({where}); {n:,.0f} remain.")
 
 
-def check_clusters(dataset: Dataset, earlier: Sequence[int] = ()) -> None:
-    """Refuse one cluster, and warn of few unless the `earlier` counts already did."""
+def require_clusters(dataset: Dataset) -> None:
+    """Refuse one cluster."""
     for name, count in zip(dataset.sampling.clusters, dataset.rows.cluster_counts, strict=False):
         if count < 2:
             raise InputError(
                 f"All rows used are in one cluster of {name!r}, so there is no clustered "
                 "variance. Cluster on something finer, or not at all."
-            )
-        if count < FEW_CLUSTERS <= min(earlier, default=FEW_CLUSTERS):
-            warn(
-                f"{name!r} has only {count} clusters, and with few clusters standard errors tend "
-                "to be too small. Compare with correction='hc3' or the bootstrap."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -101,7 +102,15 @@ def block_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> np.ndar
 
 
 @in_float64
-def row_values(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:
-    """psi for each of this host's rows."""
-    parts = [block_values(model, np.array(theta), block) for block in blocks_for(model, rows)]
-    return np.concatenate([np.zeros((0, model.program.n_equations)), *parts])
+def row_values(
+    model: Model, rows: Rows, theta: np.ndarray, onto: np.ndarray | None = None
+) -> np.ndarray:
+    """psi for each of this host's rows, perhaps times the matrix `onto`."""
+    theta, parts = np.array(theta), [np.zeros((0, model.program.n_equations))]
+    parts[0] = parts[0] if onto is None else parts[0] @ onto
+    started = ((block, start_values(model, theta, block)) for block in blocks_for(model, rows))
+    # Pairs, so that the device works on the next block while the host takes this one.
+    for (block, values), _ in itertools.pairwise(itertools.chain(started, [None])):  # type: ignore[misc]
+        real = np.asarray(values)[: block.span.stop - block.span.start]
+        parts.append(real if onto is None else real @ onto)
+    return np.concatenate(parts)

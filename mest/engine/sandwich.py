@@ -14,7 +14,7 @@ from mest.engine.model import Model, in_float64
 from mest.engine.passes import row_values, run_pass
 from mest.engine.rounding import without_noise
 from mest.engine.rows import MemoryRows, Rows
-from mest.engine.solver import ILL_CONDITIONED, Root, final_pass
+from mest.engine.solver import ILL_CONDITIONED, Root, final_pass, quiet_blas
 from mest.engine.stages import invert, one_stage
 
 
@@ -28,10 +28,11 @@ class Sandwich:
     scores: Model
     inverse_bread: np.ndarray
 
-    def influence(self, rows: MemoryRows, jacobian: np.ndarray) -> np.ndarray:
-        """Each row's influence on a function of theta, times its sampling weight."""
-        projected = row_values(self.scores, rows, self.theta) @ (jacobian @ self.inverse_bread).T
-        return np.asarray(projected * (rows.chunk.weight * rows.n / rows.mass)[:, None])
+    def influence(self, rows: MemoryRows, jacobian: np.ndarray, scale: float) -> np.ndarray:
+        """Each row's influence on a function of theta, times its sampling weight and a `scale`."""
+        with quiet_blas():
+            projected = row_values(self.scores, rows, self.theta, (jacobian @ self.inverse_bread).T)
+        return np.asarray(projected * (rows.chunk.weight * scale)[:, None])
 
 
 @in_float64

@@ -71,7 +71,7 @@ def fit(
         caller="fit",
     )
     if problem.places:
-        return problem.solved_with_levels(max_steps).fit(problem.variance)._finished()
+        return problem.answer(problem.solved_with_levels(max_steps).fit(problem.variance))
     problem.bound.check_square()
     bound, rows, variance = problem.bound, problem.dataset.rows, problem.variance
 
@@ -80,7 +80,7 @@ def fit(
         return find_root(bound.model, rows, start, bound.names, variance, max_steps)
 
     root = problem.solved(solve)
-    return finish(bound.model, bound.layout, problem.dataset, root, variance)._finished()
+    return problem.answer(finish(bound.model, bound.layout, problem.dataset, root, variance))
 
 
 def sandwich(
@@ -119,7 +119,7 @@ def sandwich(
     problem.bound.check_square()
     root = problem.solved(lambda: _given_root(problem, tolerance))
     model, layout = problem.bound.model, problem.bound.layout
-    return finish(model, layout, problem.dataset, root, problem.variance)._finished()
+    return problem.answer(finish(model, layout, problem.dataset, root, problem.variance))
 
 
 def _given_root(problem: Problem, tolerance: float) -> Root:

@@ -99,7 +99,7 @@ def gmm(
     dataset, variance = problem.dataset, problem.variance
     minimise = _minimiser(bound, variance, method, first, max_steps)
     found = problem.solved(lambda: minimise(dataset.rows, problem.piloted(max_steps)))
-    return _finish(bound, dataset, found, variance, minimise)._finished()
+    return problem.answer(_finish(bound, dataset, found, variance, minimise))
 
 
 def _first_weighting(bound: Bound, first: Any) -> Weighting:

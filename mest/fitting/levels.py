@@ -19,7 +19,7 @@ from mest.binding.schema import Schema
 from mest.data import levels as level_data
 from mest.data.dataset import Dataset
 from mest.data.grouping import name_of
-from mest.data.loading import check_clusters
+from mest.data.loading import require_clusters
 from mest.engine.diagnosis import Names
 from mest.engine.guards import guarded
 from mest.engine.levels.jackknife import leaving_factors, level_jackknife
@@ -153,8 +153,7 @@ def solve_levels(
                 pairs = zip(levels.slots, spans, strict=True)
                 which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
             rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
-        if rows is not dataset:
-            check_clusters(rows, dataset.rows.cluster_counts)
+        require_clusters(rows)
         medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
         return _OneRow(np.append(root.theta, medians), Solved(bound, places, levels, rows, root))
 

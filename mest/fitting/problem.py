@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -33,6 +33,10 @@ from mest.errors import (
 )
 from mest.fitting.levels import Solved, solve_levels
 from mest.fitting.terms import Reader
+from mest.results.concentration import check_clusters_of_fit
+from mest.results.fit import Fit
+
+R = TypeVar("R", bound=Fit)
 
 
 @runtime_checkable
@@ -153,6 +157,11 @@ class Problem:
             raise ConvergenceError(f"{error} {cause} {remedies}") from error
         self._check_limits(found.theta)
         return found
+
+    def answer(self, fit: R) -> R:
+        """A fit as the answer to a user's call, after any warnings about its variance."""
+        check_clusters_of_fit(fit, self.variance.correction)
+        return fit._finished()
 
     def solved_with_levels(self, max_steps: int) -> Solved:
         """The root of a psi that has level effects."""

@@ -193,6 +193,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     else:
         effect = fit.take(places[0], treatments[0])
         first_stage.warn_if_weak()
+    study.check_variance(effect)
     is_wald = len(study.zeros()) == len(instruments) == 1 and study.is_binary("z")
     is_wald = is_wald and not study.absorbed
     whole = study.uncentre(fit, {"covariate": "x"})

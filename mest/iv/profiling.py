@@ -138,6 +138,11 @@ def as_profile(table: Estimates, study: Study, method: str, fit: Fit) -> Profile
     """Check the complier share, and finish a profile."""
     compliers = table["share", "complier"]
     require_positive(compliers)
+    # The mean of a rare indicator always hangs on a row or two, and its standard error shows that.
+    design = study.designs["v"]
+    plain = np.flatnonzero(~design.is_indicator & ~design.is_sparse)[1:]
+    watched = [*(design.names[j] for j in plain), "share"]
+    study.check_variance(table[[(name, "complier") for name in watched]].relabel(watched))
     return Profile.of(
         table,
         method=method,

@@ -45,7 +45,8 @@ class Lineage:
 
     def influence(self) -> np.ndarray:
         """Each row's influence on each quantity."""
-        return self.sandwich.influence(self.dataset.in_memory("influence()"), self.jacobian)
+        rows = self.dataset.in_memory("influence()")
+        return self.sandwich.influence(rows, self.jacobian, rows.n / rows.mass)
 
     def resampled_rows(self) -> Chunk:
         """The rows, if their dependence is of a kind that resampling keeps."""

@@ -18,7 +18,7 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design, is_zero_or_one, levels_of
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
-from mest.data.loading import Encoder, check_clusters, load
+from mest.data.loading import Encoder, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
@@ -94,8 +94,7 @@ class StudyRows:
         return twin
 
     def _on(self, dataset: Dataset) -> Self:
-        if dataset.rows.cluster_counts != self.n_clusters:
-            check_clusters(dataset, self.n_clusters)
+        require_clusters(dataset)
         return self._changed(_dataset=dataset)
 
     def _computed(self) -> Computed:

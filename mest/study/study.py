@@ -26,11 +26,18 @@ from mest.fitting.levels import solve_absorbing, warn_of_many_effects
 from mest.fitting.loaded import bind_to, fit_dataset
 from mest.fitting.problem import choose_variance
 from mest.results.combination import median_of
+from mest.results.concentration import (
+    concentration,
+    warn_of_dominant_unit,
+    warn_of_few_clusters,
+    warn_of_unequal_clusters,
+)
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.lineage import resamples
 from mest.study.balance import BalancedEffect, Weight, balance_table, by_both_roles
+from mest.study.clustering import check_effects_above_clusters
 from mest.study.columns import WEIGHTS
 from mest.study.effect import Effect, ratio_and_parts
 from mest.study.first_stage import FirstStage, require_first_stage, scalar_first_stage
@@ -153,6 +160,7 @@ class Study(StudyModels):
         self._folds, self._seed = folds, seed
         self._load(table, roles, {"x": covariates, **designs}, sampling, missing, centre)
         vars(self).update(vars(self._settled()))
+        self._has_few_clusters = warn_of_few_clusters(self._dataset, correction)
 
     def __repr__(self) -> str:
         keys = [key for key in self._keys()[:-2] if not key.startswith("<")]
@@ -379,12 +387,14 @@ class Study(StudyModels):
         fits = [fit] if isinstance(fit, Estimates) else list(fit)
         threes = [ratio_and_parts(one, parts, self.spread("d"), self.name("d")) for one in fits]
         three = median_of(threes)
-        central = fits[int(np.argmin([abs(t.vector[0] - three.vector[0]) for t in threes]))]
+        middle = int(np.argmin([abs(t.vector[0] - three.vector[0]) for t in threes]))
+        central = fits[middle]
         fitted = self if self.nuisances or not isinstance(central, StudyFit) else central.study
         extra: dict[str, Any] = {"_predictions": fitted.predictions}
         if fitted.propensity is not None:
             check_overlap(fitted, inverse_weights, poor_overlap)
             extra["_overlap"] = Deferred(lambda: propensity_histogram(fitted))
+        fitted.check_variance(threes[middle].take(0, self.name("d")))
         if weight is not None:
             extra["_balance"] = Deferred(lambda: by_both_roles(fitted, weight))
         if fitted.nuisances and fitted.is_cross_fitted:
@@ -400,6 +410,15 @@ class Study(StudyModels):
             _ratio=Deferred(lambda: three.take([1, 2], ["reduced form", "first stage"])),
             **extra,
         )
+
+    def check_variance(self, target: Estimates) -> None:
+        """Warn if an interval hangs on few rows or clusters. `effect` does this itself."""
+        for found in concentration(target):
+            warn_of_unequal_clusters(found, target.labels, self.correction, self._has_few_clusters)
+            warn_of_dominant_unit(found, target.labels)
+        refits_effects = self._variance.leaves_out and not self.is_cross_fitted
+        if "z" in self._keys() and not refits_effects:
+            check_effects_above_clusters(self._dataset, self.designs["x"])
 
     def check_overlap(self, remedy: str, *, inverse_weights: bool = True) -> None:
         """Warn of poor overlap in the fitted propensity. `effect` does this itself."""

@@ -64,7 +64,8 @@ def synthetic_cace(
     Args:
         reference: The candidate that is taken to be unbiased. It is always included.
         bias: How the others' biases are estimated: `"raw"`, `"shrunk"` or `"split"`, which takes
-            the weights from the other half of the rows and has a bootstrap standard error.
+            the weights from the other half of the rows. Its standard error is the bootstrap's,
+            with the squared distance from the reference added to the variance.
         candidates: Some of `iv`, `tsls`, `per_protocol`, `as_treated`, `principal_score`,
             `principal_score_assisted`, `iv_stratified`, `as_treated_stratified` and
             `per_protocol_stratified`. By default all.
@@ -115,6 +116,7 @@ def synthetic_cace(
     )
     _check_reference(reference, left_out)
     estimates = solved.estimates()
+    study.check_variance(estimates[reference])
     if covariance == "bootstrap":
         draws = np.concatenate([solved.refit(c) for c in study.resamples(reps, seed)])[:reps]
         shaky = ~(np.isfinite(draws).mean(axis=0) > 0.5)
@@ -181,6 +183,16 @@ def _split(
         raise InputError(f"{reference!r} has no fit in one half of the rows; use bias='raw'.")
     moved = raw.linear([[0.0]], plus=estimates[0])  # on the same rows, with another value
     spread = from_replicates(moved, estimates[1 : reps + 1, None], "refit")
+    # The bootstrap cannot see the bias, for which the distance from the reference stands.
+    bias = estimates[0] - raw.candidates[reference].estimate
     average = pd.Series(0.0, raw.weights.index, name="weight")
     average.iloc[kept] = weights[0]
-    return Combination.of(spread, candidates=raw.candidates, weights=average, left_out=raw.left_out)
+    return Combination.of(
+        spread,
+        variance_type=f"estimated mean squared error, from the {spread.variance_type}",
+        df=raw.df,
+        _cov=spread.cov.to_numpy() + bias**2,
+        candidates=raw.candidates,
+        weights=average,
+        left_out=raw.left_out,
+    )
