@@ -16,8 +16,12 @@ from mest.data.sampling import Sampling
 from mest.data.stream import StreamRows
 from mest.data.table import Batch, MemoryTable, Table
 from mest.engine import devices
+from mest.engine.meat import add_by_group
 from mest.engine.rows import Chunk, MemoryRows, Rows, aligned_copy
 from mest.errors import InputError
+
+# Rows, and for each the place of the row that it is a piece of; None if no row was divided.
+Pieces = tuple[Chunk, np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class Dataset:
     groupings: tuple[Grouping, ...] = ()  # one for each of `sampling.absorbed`
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows dropped with their levels
     cluster_labels: tuple[pd.Index, ...] = ()  # for each way, by code
+    has_pieces: bool = False  # whether some input row's frequency weight is shared by several rows
     known: dict[Any, Any] = field(default_factory=dict)  # counts by level, for just these rows
 
     def in_memory(self, what: str) -> MemoryRows:
@@ -61,11 +66,17 @@ class Dataset:
         """The labels of the rows used, in memory."""
         return self.input_index[self.positions]
 
-    def by_input_row(self, values: np.ndarray) -> pd.DataFrame:
-        """Columns of values for the rows used, under the input's labels and in its order."""
+    def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The input's positions in order, and their values. A row in pieces gets their mean."""
         assert self.positions is not None
-        order = np.argsort(self.positions, kind="stable")
-        return pd.DataFrame(values[order], self.input_index[self.positions[order]])
+        if not self.has_pieces:
+            order = np.argsort(self.positions, kind="stable")
+            return self.positions[order], values[order]
+        (positions, codes), count = np.unique(self.positions, return_inverse=True), self.chunk.count
+        totals = np.zeros((len(positions), values[0].size))
+        add_by_group(totals, codes, values.reshape(len(values), -1) * 1.0, count)
+        means = (totals / np.bincount(codes, count)[:, None]).reshape(-1, *values.shape[1:])
+        return positions, means >= 0.5 if values.dtype == bool else means
 
     def batch(self, names: Sequence[Name], what: str) -> Batch:
         """More columns of the user's table for the rows used, in memory."""
@@ -98,6 +109,18 @@ class Dataset:
         if not isinstance(rows, StreamRows):
             return replace(self, rows=changed)
         return replace(self, rows=replace(rows, read=lambda: change(rows.read()), drawn=changed))
+
+    def in_pieces(self, divide: Callable[[Iterator[Chunk]], Iterator[Pieces]]) -> Dataset:
+        """The rows after a change that may share a row's frequency weight among several."""
+        if not self.rows.in_memory:
+            return self.transformed(lambda chunks: (chunk for chunk, _ in divide(chunks)))
+        chunk, source = next(divide(self.rows.chunks()))
+        if source is None:
+            return replace(self, rows=MemoryRows(chunk))
+        assert self.positions is not None
+        return replace(
+            self, rows=MemoryRows(chunk), positions=self.positions[source], has_pieces=True
+        )
 
     def with_columns(self, compute: Callable[[Chunk], Mapping[Any, np.ndarray]]) -> Dataset:
         """The same rows with more columns."""

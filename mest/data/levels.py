@@ -54,23 +54,16 @@ def level_sizes(dataset: Dataset) -> dict[Factor, np.ndarray]:
     return dict(dataset.known["sizes"])
 
 
-def groups_per_level(
-    dataset: Dataset, factor: Factor, group_of: Callable[[Chunk], np.ndarray], groups: int
-) -> np.ndarray:
-    """The number of different groups, such as clusters, among each level's rows."""
-
-    def table(chunk: Chunk) -> object:
-        codes = group_of(chunk).astype(int) if len(chunk) else np.zeros(0, int)
-        return cross_table(chunk.columns[factor.key], codes, chunk.count, (factor.size, groups))
-
-    return np.diff(dataset.reduce(table, operator.add).indptr)
-
-
 def clusters_per_level(dataset: Dataset, factor: Factor, way: int = 0) -> np.ndarray:
     """The number of clusters that each level's rows lie in."""
+    shape = factor.size, dataset.rows.cluster_counts[way]
+
+    def table(chunk: Chunk) -> object:
+        codes = chunk.clusters[way] if len(chunk) else np.zeros(0, int)
+        return cross_table(chunk.columns[factor.key], codes, chunk.count, shape)
+
     if (key := ("clusters", factor, way)) not in dataset.known:
-        count = dataset.rows.cluster_counts[way]
-        dataset.known[key] = groups_per_level(dataset, factor, lambda c: c.clusters[way], count)
+        dataset.known[key] = np.diff(dataset.reduce(table, operator.add).indptr)
     return np.asarray(dataset.known[key])
 
 

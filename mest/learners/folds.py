@@ -3,110 +3,211 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mest.data.dataset import Dataset, extended
+from mest.data.dataset import Dataset, Pieces, extended
 from mest.data.design import Design, is_zero_or_one
-from mest.data.levels import clusters_per_level, groups_per_level, level_sizes
+from mest.data.nesting import Levels, count_and_sum, levels_with_effects
 from mest.engine.rows import Chunk
-from mest.errors import InputError, warn
+from mest.errors import InputError, listing, warn
 
 _DEALS = 8191  # shuffled rounds before they repeat; a prime, to be out of step with any pattern
-_FEW_IN_A_LEVEL = 5  # clusters, below which holding one out distorts the level's own effect
-_MOST_CELLS = 50_000_000  # in a table of clusters by levels
-_TOLERABLE_SHARE = 0.1  # of rows in levels of few clusters, up to which the bias is slight
+_ROUNDS_APART = 37  # at which one level's rows start, beyond those of the one before
+_FEW_IN_AN_ARM = 3  # a level's clusters, below which holding one out distorts the level's effect
+_WORTH_SPLITTING = 4  # rows to a cluster in a level, below which the level is simply rare
+_MOST_CELLS = 50_000_000  # in a table of clusters by dummies
+_TOLERABLE_THIN = 0.02  # the share of rows in such levels, up to which the bias is slight
+_TOLERABLE_UNSEEN = 0.1  # and in levels that given folds hold whole
+_MOST_PIECES = 200_000  # rows into which frequency weights are written out
+
+
+class Strata(NamedTuple):
+    """Levels within which rows are dealt to the folds."""
+
+    name: str
+    size: int
+    level_of: Callable[[Chunk], np.ndarray]
+
+
+_ONE_STRATUM = Strata("", 1, lambda chunk: np.zeros(len(chunk), int))
 
 
 def with_folds(
-    dataset: Dataset, count: int, seed: int, by_arm: bool = True, by_row: bool = False
+    dataset: Dataset, count: int, seed: int, by_arm: bool = True, strata: Strata | None = None
 ) -> Dataset:
-    """Add the column "fold". Clusters stay whole unless `by_row`; `by_arm` balances "z"."""
+    """Add the column "fold". Clusters stay whole, unless rows are dealt within `strata`.
+
+    `by_arm` balances "z". The copies of a row with a frequency weight are dealt one by one.
+    """
     random = np.random.default_rng(seed)
 
     def arm_of(chunk: Chunk) -> np.ndarray:
-        return chunk.columns["z"] if by_arm else np.zeros(len(chunk))
+        return chunk.columns["z"].astype(int) if by_arm else np.zeros(len(chunk), int)
 
-    if dataset.rows.cluster_counts and not by_row:
-        sizes = _by_cluster(dataset, arm_of, 2)
-        for arm in np.flatnonzero((sizes > 0).sum(axis=0) == 1):
-            raise InputError(
-                f"One cluster of {dataset.sampling.clusters[0]!r} holds every row in which the "
-                f"instrument is {arm}. Its effect cannot be told from the instrument's, and no "
-                "number of folds helps. The design needs several clusters in each arm."
-            )
-        fold_of = _deal_clusters(sizes, count, random)
-        # The sample of files has no clusters; it only starts the solver, so any split will do.
-        return dataset.with_columns(
-            lambda c: {"fold": fold_of[c.clusters[0]] if c.clusters else np.arange(len(c)) % count}
+    if not dataset.rows.cluster_counts or strata is not None:
+        return _deal_rows(dataset, count, random, arm_of, strata or _ONE_STRATUM)
+    sizes = _by_cluster(dataset, arm_of, 2)
+    for arm in np.flatnonzero((sizes > 0).sum(axis=0) == 1):
+        raise InputError(
+            f"One cluster of {dataset.sampling.clusters[0]!r} holds every row in which the "
+            f"instrument is {arm}. Its effect cannot be told from the instrument's, and no "
+            "number of folds helps. The design needs several clusters in each arm."
         )
-    # Each arm's rows are dealt in shuffled rounds, which needs no more than a count of rows seen.
-    deals = random.permuted(np.tile(np.arange(count), (2, _DEALS, 1)), axis=2).reshape(2, -1)
-
-    def dealt(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-        seen = [0, 0]
-        for chunk in chunks:
-            folds = np.zeros(len(chunk))
-            for arm in 0, 1:
-                rows = np.flatnonzero(arm_of(chunk) == arm)
-                folds[rows] = deals[arm, (seen[arm] + np.arange(len(rows))) % deals.shape[1]]
-                seen[arm] += len(rows)
-            yield extended(chunk, {"fold": folds})
-
-    return dataset.transformed(dealt)
-
-
-def must_split_clusters(dataset: Dataset) -> bool:
-    """Whether folds of whole clusters would leave absorbed levels with few rows to learn from."""
-    if not (dataset.groupings and dataset.rows.cluster_counts):
-        return False
-    most = _TOLERABLE_SHARE * dataset.rows.n
-    return any(
-        sizes @ (clusters_per_level(dataset, factor) < _FEW_IN_A_LEVEL) > most
-        for factor, sizes in level_sizes(dataset).items()
+    fold_of = _deal_clusters(sizes, count, random)
+    # The sample of files has no clusters; it only starts the solver, so any split will do.
+    return dataset.with_columns(
+        lambda c: {"fold": fold_of[c.clusters[0]] if c.clusters else np.arange(len(c)) % count}
     )
 
 
-def check_levels_are_seen(dataset: Dataset, name: str, count: int) -> None:
-    """Refuse given folds that hold absorbed levels whole, whose effects could not be learnt."""
-    for factor, sizes in level_sizes(dataset).items() if dataset.groupings else ():
-        is_whole = groups_per_level(dataset, factor, lambda c: c.columns["fold"], count) == 1
-        if (share := sizes @ is_whole / sizes.sum()) > _TOLERABLE_SHARE:
-            raise InputError(
-                f"{share:.0%} of rows are in levels of {factor.name!r} that lie inside one fold of "
-                f"{name!r}, so the other folds cannot learn their effects. Give folds a number."
-            )
+def _deal_rows(
+    dataset: Dataset,
+    count: int,
+    random: np.random.Generator,
+    arm_of: Callable[[Chunk], np.ndarray],
+    strata: Strata,
+) -> Dataset:
+    """Deal each arm of each level in shuffled rounds, which needs only a count of the rows seen."""
+    deals = random.permuted(np.tile(np.arange(count), (2, _DEALS, 1)), axis=2)
+    turns = deals.argsort(axis=2)
+
+    def dealt(chunks: Iterator[Chunk]) -> Iterator[Pieces]:
+        seen = np.arange(strata.size).repeat(2) * _ROUNDS_APART * count
+        for chunk in chunks:
+            arm, copies = arm_of(chunk), chunk.count.astype(int)
+            cell = 2 * strata.level_of(chunk) + arm
+            after = seen[cell] + pd.Series(copies).groupby(cell).cumsum().to_numpy()
+            seen += np.bincount(cell, copies, len(seen)).astype(int)
+            if copies.max(initial=1) == 1:
+                rounds, turn = np.divmod(after - 1, count)
+                yield extended(chunk, {"fold": deals[arm, rounds % _DEALS, turn]}), None
+                continue
+            # How many of a cell's first so many copies each fold gets, after and before this row.
+            rounds, turn = np.divmod([after, after - copies], count)
+            so_far = rounds[..., None] + (turns[arm, rounds % _DEALS] < turn[..., None])
+            shares = so_far[0] - so_far[1]
+            source, fold = np.nonzero(shares)
+            pieces = extended(chunk.take(source), {"fold": fold})
+            yield replace(pieces, count=shares[source, fold].astype(float)), source
+
+    return dataset.in_pieces(dealt)
+
+
+def written_out(dataset: Dataset) -> Dataset:
+    """Rows in memory with their frequency weights in small pieces, for folds inside a fold."""
+    chunk = dataset.chunk
+    copies = chunk.count.astype(int)
+    most = np.inf if copies.sum() <= _MOST_PIECES else max(1, _MOST_PIECES // len(chunk))
+    pieces = np.minimum(copies, most).astype(int)
+    if pieces.max() == 1:
+        return dataset
+    source = np.arange(len(chunk)).repeat(pieces)
+    number = np.arange(len(source)) - (pieces.cumsum() - pieces)[source]
+    counts = (copies[source] + number) // pieces[source]
+    made = replace(chunk.take(source), count=counts.astype(float))
+    return dataset.in_pieces(lambda _: iter([(made, source)]))
+
+
+def strata_for(dataset: Dataset, design: Design) -> Strata | None:
+    """The levels within which to deal rows, or None to deal all rows, or whole clusters, alike.
+
+    With a cluster held out, a level that lies in a few clusters would be unseen or one-armed.
+    """
+    every = levels_with_effects(dataset, design)
+    if not dataset.rows.cluster_counts:
+        return (
+            _as_strata(every[0], np.ones(len(every[0].names), bool)) if dataset.groupings else None
+        )
+    _require_one_way(dataset)
+    (clusters,) = dataset.rows.cluster_counts
+    for number, levels in enumerate(every):
+        if number == len(dataset.groupings) and len(levels.names) * clusters > _MOST_CELLS:
+            break  # the dummies' levels then have many clusters each
+        table = levels.by_cluster(dataset, lambda c: count_and_sum(c, _arms(c)))
+        rows, ones = table.real, table.imag
+        fewest = np.minimum((ones > 0).sum(axis=1), (rows - ones > 0).sum(axis=1))
+        sizes, spanned = rows.sum(axis=1), (rows > 0).sum(axis=1)
+        is_thin = np.where(ones.nnz, fewest, spanned) < _FEW_IN_AN_ARM
+        is_thin &= sizes >= _WORTH_SPLITTING * spanned
+        if sizes @ is_thin > _TOLERABLE_THIN * dataset.rows.n:
+            return _as_strata(levels, is_thin | (number < len(dataset.groupings)))
+    return None
+
+
+def _arms(chunk: Chunk) -> np.ndarray:
+    """A binary instrument, or zeros."""
+    z = chunk.columns.get("z", np.zeros(len(chunk)))
+    return z if z.ndim == 1 and is_zero_or_one(z) else np.zeros(len(chunk))
+
+
+def _as_strata(levels: Levels, chosen: np.ndarray) -> Strata:
+    """A stratum for each chosen level, and one for the other rows."""
+    numbers = np.where(chosen, np.arange(len(chosen)) + 1, 0)
+
+    def level_of(chunk: Chunk) -> np.ndarray:
+        members, found = levels.members(chunk).tocoo(), np.zeros(len(chunk), int)
+        np.maximum.at(found, members.row, numbers[members.col])
+        return found
+
+    names = dict.fromkeys(np.array(levels.names, object)[chosen])
+    return Strata(listing(names, 3), len(chosen) + 1, level_of)
+
+
+def check_levels_are_seen(dataset: Dataset, design: Design, name: str, count: int) -> None:
+    """Object to given folds that hold levels whole, whose effects could not be learnt."""
+    for number, levels in enumerate(levels_with_effects(dataset, design)):
+        table = levels.by_group(dataset, lambda c: 1.0, lambda c: c.columns["fold"], count)
+        unseen = table.sum(axis=1) * ((table > 0).sum(axis=1) == 1)
+        if (share := min(1.0, unseen.sum() / dataset.rows.n)) <= _TOLERABLE_UNSEEN:
+            continue
+        names = listing(dict.fromkeys(np.array(levels.names, object)[unseen > 0]), 3)
+        message = (
+            f"{share:.0%} of rows are in levels of {names} that lie inside one fold of {name!r}, "
+            "so the other folds cannot learn their effects. Give folds a number."
+        )
+        if number < len(dataset.groupings):
+            raise InputError(message)
+        warn(message)
 
 
 def inner_folds(dataset: Dataset, rows: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A fold for each of some rows in memory."""
     whole, random = dataset.chunk, np.random.default_rng(seed)
     units = pd.factorize(whole.clusters[0][rows])[0] if whole.clusters else np.arange(len(rows))
-    z = whole.columns.get("z", np.zeros(len(whole)))
-    arms = z[rows].astype(int) if z.ndim == 1 and is_zero_or_one(z) else np.zeros(len(rows), int)
+    arms = _arms(whole)[rows].astype(int)
     if units.max() + 1 == len(rows):
-        folds = np.zeros(len(rows), int)
-        folds[np.lexsort([random.random(len(rows)), arms])] = np.arange(len(rows)) % count
+        folds, order = np.zeros(len(rows), int), random.random(len(rows))
+        if dataset.has_pieces and whole.count.max() > 1:  # a row's pieces go to different folds
+            assert dataset.positions is not None
+            order = order[pd.factorize(dataset.positions[rows])[0]]
+        folds[np.lexsort([order, arms])] = np.arange(len(rows)) % count
         return folds
     sizes = np.bincount(2 * units + arms, minlength=2 * (units.max() + 1)).reshape(-1, 2)
     return _deal_clusters(sizes, min(count, len(sizes)), random)[units]
+
+
+def _require_one_way(dataset: Dataset) -> None:
+    if len(dataset.rows.cluster_counts) > 1:
+        raise InputError(
+            "Folds cannot keep two kinds of cluster whole at once. Cluster in one way, or where "
+            "the estimator allows it use folds=1."
+        )
 
 
 def _by_cluster(
     dataset: Dataset, level_of: Callable[[Chunk], np.ndarray], levels: int
 ) -> np.ndarray:
     """Each cluster's number of rows at each of some levels."""
-    if len(dataset.rows.cluster_counts) > 1:
-        raise InputError(
-            "Folds cannot keep two kinds of cluster whole at once. Cluster in one way, or where "
-            "the estimator allows it use folds=1."
-        )
+    _require_one_way(dataset)
     size = dataset.rows.cluster_counts[0] * levels
 
     def count(chunk: Chunk) -> np.ndarray:
         codes = chunk.clusters[0] if chunk.clusters else np.zeros(0, int)
-        return np.bincount(codes * levels + level_of(chunk).astype(int), minlength=size)
+        return np.bincount(codes * levels + level_of(chunk).astype(int), chunk.count, size)
 
     return dataset.reduce(count).reshape(-1, levels)
 
@@ -126,29 +227,6 @@ def _deal_clusters(sizes: np.ndarray, count: int, random: np.random.Generator) -
     rest = rest[np.argsort(sizes[rest, 1] / sizes[rest].sum(axis=1), kind="stable")]
     folds[rest] = np.arange(len(rest)) % count
     return folds
-
-
-def check_nesting(dataset: Dataset, key: str, design: Design) -> None:
-    """Warn of a category whose levels have so few clusters that holding one out distorts them."""
-    if not dataset.rows.cluster_counts:
-        return
-    for category in design.categories:
-        size = len(category.columns) + 1
-        if size * dataset.rows.cluster_counts[0] > _MOST_CELLS:  # so levels have many clusters
-            continue
-
-        def level_of(chunk: Chunk, columns: np.ndarray = category.columns) -> np.ndarray:
-            return (chunk.columns[key][:, columns] @ np.arange(1, len(columns) + 1)).astype(int)
-
-        rows = _by_cluster(dataset, level_of, size)
-        thin = rows.sum(axis=0) @ ((rows > 0).sum(axis=0) < _FEW_IN_A_LEVEL) / rows.sum()
-        if thin > _TOLERABLE_SHARE:
-            warn(
-                f"{thin:.0%} of rows are in levels, like {design.names[category.columns[0]]!r}, "
-                f"that span fewer than {_FEW_IN_A_LEVEL} clusters. Folds keep clusters whole, so "
-                "the models cannot adjust for those levels and the estimate may be badly biased. "
-                "Use folds=1."
-            )
 
 
 def check_given_folds(dataset: Dataset, name: str, count: int) -> None:

@@ -277,8 +277,8 @@ class Estimates(Stored):
         of its square over n is the hc0 variance.
         """
         lineage = available(self._lineage, "influence()")
-        frame = lineage.dataset.by_input_row(lineage.influence())
-        frame.columns = self._layout.labels
+        positions, values = lineage.dataset.by_input_row(lineage.influence())
+        frame = pd.DataFrame(values, lineage.dataset.input_index[positions], self._layout.labels)
         frame.loc[:, np.isnan(self._values)] = np.nan
         return frame.iloc[:, 0] if isinstance(self.estimate, float) else frame
 

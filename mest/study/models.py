@@ -37,12 +37,13 @@ from mest.fitting.loaded import solve_dataset
 from mest.learners import absorbing
 from mest.learners.crossfit import cross_fit_models
 from mest.learners.folds import (
+    Strata,
     check_given_folds,
     check_levels_are_seen,
-    check_nesting,
     inner_folds,
-    must_split_clusters,
+    strata_for,
     with_folds,
+    written_out,
 )
 from mest.learners.glm import GLM
 from mest.learners.regression import (
@@ -76,7 +77,7 @@ class StudyModels(StudyLevels):
     _stack: Models = ()  # those that are fitted again with each psi
     _coefficients: Mapping[str, pd.Series] = {}  # on the centred designs
     _effects: Mapping[str, Effects] = {}  # of the absorbed levels
-    _splits_clusters = False  # whether the folds do
+    _folds_within = ""  # the levels within which the folds split clusters
     _tasks: tuple[Any, dict[tuple[str, str], Task]] = (None, {})  # with the rows that they are for
 
     def _computed(self) -> Computed:
@@ -103,23 +104,28 @@ class StudyModels(StudyLevels):
         found = (k for k, m in self._nuisances.items() if m.response == "z" and m.logistic)
         return next(found, None)
 
-    def with_folds(
-        self, count: int | None = None, seed: int | None = None, *, by_row: bool = False
-    ) -> Self:
+    def with_folds(self, count: int | None = None, seed: int | None = None) -> Self:
         """The study with a `"fold"` in each row, by default from its own `folds` and `seed`.
 
-        Random folds keep clusters whole unless `by_row`, and balance a binary instrument's arms.
+        Random folds keep clusters whole, and balance a binary instrument's arms. They share out a
+        row's frequency weight, so the study may then have several rows for it.
         """
         folds, seed = self._folds if count is None else count, self._seed if seed is None else seed
+        return self._with_folds(folds, seed, None)
+
+    def _with_folds(self, folds: int | str, seed: int, strata: Strata | None) -> Self:
         dataset = self._dataset
         if isinstance(folds, str):
             check_given_folds(dataset, folds, len(self._fold_labels))
         else:
             by_arm = "z" in dataset.preview.chunk.columns and self.is_binary("z")
-            dataset = with_folds(dataset, folds, seed, by_arm, by_row)
-        return self._changed(
-            _dataset=dataset, _folds=folds, _split_seed=seed, _splits_clusters=by_row
-        )
+            dataset = with_folds(dataset, folds, seed, by_arm, strata)
+        within = strata.name if strata and self.n_clusters else ""
+        return self._changed(_dataset=dataset, _folds=folds, _split_seed=seed, _folds_within=within)
+
+    def written_out(self) -> Self:
+        """The study with each frequency weight in small pieces, which `inner_folds` can part."""
+        return self._changed(_dataset=written_out(self._dataset))
 
     def with_seed(self, seed: int) -> Self:
         """The study with another seed for its learners, and for folds that are not yet drawn."""
@@ -132,12 +138,13 @@ class StudyModels(StudyLevels):
             raise InputError("repeats needs random splits, so folds must be a number above 1.")
         if not self.is_cross_fitted:
             return [self]
-        check_nesting(self._dataset, "x", self.designs["x"])
-        seeds = np.random.default_rng(self._seed).integers(2**31, size=repeats)
+        seeds, strata = np.random.default_rng(self._seed).integers(2**31, size=repeats), None
+        dataset, design = self._dataset, self.designs["x"]
         if isinstance(self._folds, str):
-            check_levels_are_seen(self._dataset, self._folds, len(self._fold_labels))
-        by_row = not isinstance(self._folds, str) and must_split_clusters(self._dataset)
-        return [self.with_folds(seed=seed, by_row=by_row) for seed in seeds.tolist()]
+            check_levels_are_seen(dataset, design, self._folds, len(self._fold_labels))
+        else:
+            strata = strata_for(dataset, design)
+        return [self._with_folds(self._folds, seed, strata) for seed in seeds.tolist()]
 
     def predict(self, nuisances: Mapping[str, Nuisance]) -> Self:
         """The study with these nuisances' predictions in each row, to be treated as known.
@@ -259,11 +266,11 @@ class StudyModels(StudyLevels):
         self, nuisances: Mapping[str, Nuisance], wanted: Mapping[str, Regression]
     ) -> Self:
         models = {name: (wanted[name], learner_of(nuisances[name])) for name in nuisances}
-        if not self._dataset.rows.in_memory and not all(
-            isinstance(m[1], GLM) for m in models.values()
-        ):
+        is_plain = all(isinstance(learner, GLM) for _, learner in models.values())
+        if not (self._dataset.rows.in_memory or is_plain):
             raise cannot_stream("A learner other than GLM()")
         study = self if self._split_seed is not None else self.splits(1)[0]
+        study = study if is_plain else study.written_out()  # such a learner may draw its own folds
         count = len(self._fold_labels) if isinstance(study._folds, str) else study._folds
         dataset, rare = cross_fit_models(
             study._dataset, self.designs, models, count, study._split_seed or 0

@@ -190,11 +190,21 @@ class StudyRows:
         return self._dataset.index
 
     def on_input(self, values: np.ndarray, otherwise: Any = np.nan) -> pd.Series:
-        """A value for each row used as a Series on the whole input's index."""
+        """A value for each row used as a Series on the whole input's index.
+
+        A row whose frequency weight was shared among folds gets the mean, or the majority.
+        """
         self._dataset.in_memory("A result for each row")
         every = np.full(len(self._dataset.input_index), otherwise)
-        every[self._dataset.positions] = values
+        positions, values = self._dataset.by_input_row(np.asarray(values))
+        every[positions] = values
         return pd.Series(every, self._dataset.input_index)
+
+    def on_used(self, values: np.ndarray) -> pd.Series:
+        """The same for only the input's rows that are used."""
+        self._dataset.in_memory("A result for each row")
+        positions, values = self._dataset.by_input_row(np.asarray(values))
+        return pd.Series(values, self._dataset.input_index[positions])
 
     def reweighted(self, factor: np.ndarray) -> Self:
         """The study with sampling weights times a factor, and without the rows where it is 0."""

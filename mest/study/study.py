@@ -399,11 +399,13 @@ class Study(StudyModels):
             extra["_balance"] = Deferred(lambda: by_both_roles(fitted, weight))
         if fitted.nuisances and fitted.is_cross_fitted:
             extra["_score_units"] = min(self.n_clusters, default=self.n)
+        if fitted._folds_within:
+            method += (
+                f", with folds that split clusters within the levels of {fitted._folds_within}"
+            )
         return (Effect if weight is None else BalancedEffect).of(
             three.take(0, self.name("d")),
-            method=f"{method}, with folds that split clusters"
-            if fitted._splits_clusters
-            else method,
+            method=method,
             estimand=estimand + fitted.restriction,
             fit=central,
             first_stage=self.first_stage(three.take(2, "first stage")),

@@ -281,12 +281,6 @@ def test_codes_never_reach_a_learner_as_quantities(as_labels):
     same(iv.dr_late(frame, **options, learner=learner), iv.dr_late(frame, **options))
 
 
-@pytest.mark.filterwarnings("ignore:Some rare", "ignore:Overlap is poor")
-def test_a_category_with_few_clusters_to_a_level_warns():
-    with pytest.warns(mest.MestWarning, match="site.*folds=1"):
-        iv.dr_late(F.assign(site=(F.g // 3).astype(str)), **ROLES, covariates=["site"], cluster="g")
-
-
 def test_follow_ups_refuse_an_instrument_that_discourages():
     result = iv.dr_late(F.assign(z=1 - F.z), **ROLES, covariates=["income"])
     for name, arguments in {

@@ -42,8 +42,7 @@ ESTIMATORS = {
     "dr": (partial(iv.dr_late, **ROLES, **X, folds="fold"), ""),
     "dr stacked": (partial(iv.dr_late, **ROLES, **X, folds=1), ""),
     "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
-    # Its inner folds are drawn by position, so they part the copies of a repeated row.
-    "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files counts"),
+    "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files"),
     "soft exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION, weighting="soft"), "files"),
     "synthetic": (partial(iv.synthetic_cace, **ROLES, **X), "files"),
 }
@@ -84,7 +83,7 @@ def test_units(name):
     same(run(name, moved), baseline(name))
 
 
-@each("counts")
+@each()
 @pytest.mark.parametrize("correction, cluster", [("hc1", None), ("hc0", "g")])
 def test_frequency_weights_equal_repeated_rows(name, correction, cluster):
     frame, options = data(name), {"correction": correction, "cluster": cluster}

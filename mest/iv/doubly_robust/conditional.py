@@ -164,8 +164,8 @@ def per_row(splits: list[Split], learner: Any, seed: int, average: float) -> Row
         contrasts = {"y contrast": s.y1 - s.y0, "d contrast": s.d1 - s.d0}
         study = split.study.with_columns(lambda _, known=contrasts: known)  # type: ignore[misc]
         study = study.with_seed(seed) if study.is_cross_fitted else study.with_folds(_FOLDS, seed)
-        rows = study.predict(nuisances).rows
-        predictions.append([rows[name] for name in nuisances])
+        study = study.predict(nuisances)
+        predictions.append([study.on_used(study.rows[name]) for name in nuisances])
     numerator, share = np.median(predictions, axis=0)
     if (doubtful := share < _NEAR_ZERO).any():
         warn(
@@ -174,7 +174,7 @@ def per_row(splits: list[Split], learner: Any, seed: int, average: float) -> Row
         )
     effects = numerator / np.where(share != 0, share, np.nan)
     effects = effects.clip(-1, 1) if study.is_binary("y") else effects
-    index = study.index
+    index = predictions[0][0].index
     return RowEffects(
         pd.Series(effects, index, name="effect"),
         pd.Series(share, index, name="complier_share"),

@@ -104,7 +104,6 @@ def density(splits: list[Split], variable: str, at: Any, bandwidth: float | None
         points = levels if at is None else np.atleast_1d(at).tolist()
         if unseen := [point for point in points if point not in levels]:
             raise InputError(f"Column {variable!r} never has the value {listing(unseen)}.")
-        values = np.column_stack([np.asarray(column == point, float) for point in points])
     else:
         every = np.repeat(column, study.rows["count"].astype(int))
         low, first, third, high = np.quantile(every, [0.005, 0.25, 0.75, 0.995])
@@ -113,10 +112,18 @@ def density(splits: list[Split], variable: str, at: Any, bandwidth: float | None
             bandwidth = float(0.9 * spread * len(every) ** -0.2)
         check_between("bandwidth", bandwidth, 0, np.inf)
         points = list(np.linspace(low, high, 40) if at is None else at)
-        values = np.exp(-(((column[:, None] - points) / bandwidth) ** 2) / 2)
-        values /= bandwidth * np.sqrt(2 * np.pi)
-    with_intercept = {"v": np.insert(values, 0, 1, axis=1)}
-    splits = [replace(s, study=s.study.with_columns(lambda _: with_intercept)) for s in splits]
+
+    def with_values(split: Split) -> Split:
+        own = split.study.column(variable, "density()")
+        if bandwidth is None:
+            values = np.column_stack([np.asarray(own == point, float) for point in points])
+        else:
+            values = np.exp(-(((own[:, None] - points) / bandwidth) ** 2) / 2)
+            values /= bandwidth * np.sqrt(2 * np.pi)
+        with_intercept = {"v": np.insert(values, 0, 1, axis=1)}
+        return replace(split, study=split.study.with_columns(lambda _: with_intercept))
+
+    splits = list(map(with_values, splits))
     table, _ = _means(splits, range(len(points)))
     labels = pd.MultiIndex.from_product([points, GROUPS], names=[variable, "group"])
     return Density.of(table.take(np.arange(len(labels)), labels), bandwidth=bandwidth)

@@ -127,7 +127,7 @@ def exclude_noncompliers(
             "The first stage is negative, and only a positive one is rewarded. Use 1 minus the "
             "treatment, and reverse the sign of the result."
         )
-    study, is_hard = study.with_folds(), weighting == "hard"
+    study, is_hard = study.written_out().with_folds(), weighting == "hard"
     choice = _choose(study, learner, is_hard, isinstance(folds, str), seed)
     if len(np.unique(study.rows["z"][choice.keep])) < 2:
         raise InputError("The rows kept leave an arm empty. Use more rows or a smoother learner.")

@@ -156,7 +156,8 @@ def _split(
     """Weight each half's candidates as the other half's differences suggest."""
     kept, _ = distinct_candidates(raw.candidates, reference)
     cov = raw.candidates.cov.to_numpy()[np.ix_(kept, kept)]
-    rows = solved.study.with_folds(2, seed).rows
+    solved = replace(solved, study=solved.study.with_folds(2, seed))
+    rows = solved.study.rows
 
     def crossed(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # A resampled row stays in its half, so that no copy of it lands in the other.
@@ -175,9 +176,8 @@ def _split(
         return estimates, weights
 
     batches = list(solved.study.resamples(reps + 1, seed))
-    batches[0][0] = rows[
-        "count"
-    ]  # the data itself rides in the first batch, to share a compilation
+    # The data itself rides in the first batch, to share a compilation.
+    batches[0][0] = rows["count"]
     estimates, weights = (np.concatenate(part) for part in zip(*map(crossed, batches), strict=True))
     if np.isnan(estimates[0]):
         raise InputError(f"{reference!r} has no fit in one half of the rows; use bias='raw'.")
