@@ -15,8 +15,9 @@ from jax.lax import stop_gradient
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
+from mest.iv.discontinuity.bandwidth import check_widths, choose_window
 from mest.iv.discontinuity.bins import binned
-from mest.iv.discontinuity.window import Cutoff, Width, Window, check_widths, choose_window
+from mest.iv.discontinuity.window import Cutoff, Width, Window
 from mest.plots import curves, diagnostics
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates

@@ -10,8 +10,9 @@ import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow
 from mest.errors import InputError, MestWarning, check_choice, check_count, warn
+from mest.iv.discontinuity.bandwidth import choose_window
 from mest.iv.discontinuity.estimator import discontinuity
-from mest.iv.discontinuity.window import Cutoff, Width, choose_window
+from mest.iv.discontinuity.window import Cutoff, Width
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.exclusion.scoring import (
     ROUNDING,
