@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -13,7 +14,7 @@ import pandas as pd
 
 from mest.aliases import Theta, Value
 from mest.binding.functions import Static
-from mest.errors import InputError, check_choice
+from mest.errors import InputError, MestError, MestWarning, check_choice
 from mest.plots import diagnostics, intervals
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
@@ -24,6 +25,9 @@ from mest.study.sections import BALANCE, Picture, Sections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MATERIAL = 0.1  # of the interval's width, by which an end of the set must differ
+_SURELY_STRONG = 400  # a first-stage F beyond which weakness cannot move an end so far
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,6 +112,24 @@ class Effect(IVResult):
                 Picture("The instrument's propensity in each arm", self._figures()["overlap"]),
             ]
         }
+
+    def _footing(self) -> list[str]:
+        return [*super()._footing(), *self._differing_set()]
+
+    def _differing_set(self) -> list[str]:
+        """A line with the weak-instrument set, if that differs materially from the interval."""
+        if not np.all(np.asarray(self.first_stage.f_statistic) < _SURELY_STRONG):
+            return []
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MestWarning)  # the estimate has given these
+                found = self.weak_iv_set()
+        except MestError:
+            return []
+        ends = self.summary()[["lower", "upper"]].to_numpy()[0]
+        if found.kind == "bounded" and np.abs(found[0] - ends).max() <= _MATERIAL * np.ptp(ends):
+            return []
+        return [f"The weak-instrument set differs from the interval, and is safer: {found}."]
 
     def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
         """The Anderson-Rubin set, which is valid however weak the instrument is.
