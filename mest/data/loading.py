@@ -93,6 +93,18 @@ def load(
     return dataset
 
 
+def complete_in(dataset: Dataset, names: Sequence[Name]) -> Dataset | None:
+    """The rows in memory that have some more columns, with a warning; None if all have."""
+    dataset.in_memory("Reading more columns")
+    assert dataset.positions is not None
+    batch = next(dataset.table.batches(names)).take(dataset.positions)
+    keep, dropped, gaps = Sampling().usable(batch, names)
+    if not dropped:
+        return None
+    _report_rows(dataset.chunk.count @ keep, dropped, gaps, "drop")
+    return replace(dataset.take(np.flatnonzero(keep)), dropped=dataset.dropped + dropped)
+
+
 def _warn_of_filling(formulas: Sequence[Formula]) -> None:
     for term in (term for formula in formulas for term in formula.factors):
         if _HANDLES_MISSING.search(term):

@@ -150,7 +150,7 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
         result = estimator(data)
         if isinstance(result, Estimates):
             labels.append(result._layout.labels)
-            tested, inverse_df = result, np.full(len(result._values), 1 / result.df)
+            tested, inverse_df = result._tested, np.full(len(result._values), 1 / result.df)
             return result._values, result._errors, tested._values, tested._errors, inverse_df
         pair = (result.estimate, result.se) if isinstance(result, Solution) else result
         if not isinstance(pair, tuple) or len(pair) != 2:

@@ -59,6 +59,7 @@ class Estimates(Stored):
     _values: np.ndarray
     _cov: np.ndarray
     _layout: Layout
+    _basis: Estimates | None = None  # what intervals and tests are made from, if not these
     _lineage: Lineage | None = needs_rows()
 
     __iter__: ClassVar[None] = None
@@ -120,12 +121,17 @@ class Estimates(Stored):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, intervals and two-sided p-values against zero."""
         table = self._intervals(wald.critical_value(level, self.df))
-        return table.assign(p_value=wald.p_values(self._values, self._errors, self.df))
+        tested = self._tested
+        return table.assign(p_value=wald.p_values(tested._values, tested._errors, self.df))
+
+    @property
+    def _tested(self) -> Estimates:
+        return self if self._basis is None else self._basis
 
     def _intervals(self, multiple: float) -> pd.DataFrame:
-        values, errors = self._values, self._errors
-        ends = {"lower": values - multiple * errors, "upper": values + multiple * errors}
-        return pd.DataFrame({"estimate": values, "se": errors, **ends}, self._layout.labels)
+        centre, reach = self._tested._values, multiple * self._tested._errors
+        table = {"estimate": self._values, "se": self._errors}
+        return pd.DataFrame(table | {"lower": centre - reach, "upper": centre + reach}, self.labels)
 
     def bands(self, level: float = 0.95, *, draws: int = 100_000, seed: int = 0) -> pd.DataFrame:
         """Intervals that cover all the estimates at once (sup-t).
@@ -133,7 +139,7 @@ class Estimates(Stored):
         The multiple of the standard error is in `.attrs["critical_value"]`.
         """
         check_count("draws", draws, 100)
-        multiple = wald.sup_t(self._cov, level, draws, seed, self.df)
+        multiple = wald.sup_t(self._tested._cov, level, draws, seed, self.df)
         table = self._intervals(multiple)
         table.attrs["critical_value"] = multiple
         return table
@@ -251,6 +257,10 @@ class Estimates(Stored):
         apply: Callable[[np.ndarray], np.ndarray],
     ) -> Estimates:
         """The result of a map with this Jacobian, which `apply` evaluates on rows of draws."""
+        basis = self._basis
+        if basis is not None:
+            moved = values + jacobian @ (basis._values - self._values)
+            basis = basis._mapped(moved, jacobian, layout, apply)
         return Estimates(
             n=self.n,
             n_dropped=self.n_dropped,
@@ -260,6 +270,7 @@ class Estimates(Stored):
             _values=values,
             _cov=wald.transformed(self._cov, jacobian, np.isnan(values)),
             _layout=layout,
+            _basis=basis,
             _lineage=self._lineage and self._lineage.then(jacobian, apply),
         )
 
@@ -291,7 +302,8 @@ class Estimates(Stored):
         """
         chosen = self if what is None else self._select(what)
         null = align(value, chosen._layout.labels, "value")
-        return wald.wald_test(chosen._values - null, chosen._cov, chosen._layout.labels, self.df)
+        tested = chosen._tested
+        return wald.wald_test(tested._values - null, tested._cov, chosen.labels, self.df)
 
     def fieller(
         self, numerator: Selector, denominator: Selector, level: float = 0.95
@@ -445,6 +457,7 @@ def from_replicates(of: Estimates, draws: np.ndarray, method: str, failed: int =
         variance_type=f"{method} bootstrap{clustered}, {reps:,} replicates, {failed + lost} failed",
         df=np.inf,
         _cov=cov,
+        _basis=None,
         method=method,
         failed=failed + lost,
         _draws=draws,

@@ -18,13 +18,13 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design, is_zero_or_one, levels_of
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
-from mest.data.loading import Encoder, load, require_clusters
+from mest.data.loading import Encoder, complete_in, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
 from mest.engine.model import in_float64
 from mest.engine.rows import Chunk, MemoryRows, aligned_copy
-from mest.errors import InputError, listing, warn
+from mest.errors import InputError, check_choice, listing, warn
 from mest.study import dates
 from mest.study.columns import Columns, Computed
 from mest.study.roles import Role, check_one_role_each
@@ -228,13 +228,19 @@ class StudyRows:
         column = self.column(name)
         return distinct(column) if is_numeric(column) else levels_of(name, column)
 
-    def with_design(self, key: str, covariates: Covariates, *, describe: bool = False) -> Self:
-        """The study with one more design, from any columns that are complete in the rows used.
+    def with_design(
+        self, key: str, covariates: Covariates, *, describe: bool = False, missing: str = "raise"
+    ) -> Self:
+        """The study with one more design, from any columns of the input.
 
-        With `describe`, it is like the constructor's: uncentred, and with every level.
+        With `describe`, it is like the constructor's: uncentred, and with every level. With
+        `missing="drop"`, rows that lack one of those columns are dropped with a warning.
         """
         table = self._dataset.table
         terms = Terms.parse(covariates, table)
+        check_choice("missing", missing, ["raise", "drop"])
+        if missing == "drop" and (whole := complete_in(self._dataset, terms.columns)) is not None:
+            return self._on(whole).with_design(key, covariates, describe=describe)
         batch = self._dataset.batch(terms.columns, "Reading more columns")
         warn_of_codes(table, batch, terms.plain_columns)
         design = terms.learn(batch, "memory", describe)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from mest.errors import InputError, check_between, check_choice
+from mest.iv.discontinuity.calonico import calonico
 from mest.iv.discontinuity.imbens_kalyanaraman import imbens_kalyanaraman
 from mest.iv.discontinuity.window import Window
 from mest.study import Columns, Study
 
-_KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.702}
+# Those of Imbens and Kalyanaraman's rule.
+_KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.702, "epanechnikov": 3.1999}
 _SINGLE, _DOUBLE = 2e-7, 1e-14  # relative rounding in a column that was float32, and float64
 
 
@@ -25,7 +27,7 @@ def check_widths(widths: list[Any]) -> tuple[float, float]:
 
 
 def choose_window(study: Study, cutoff: Any, bandwidth: Any, kernel: str) -> Window:
-    """The window that these options ask for, by default with Imbens and Kalyanaraman's widths."""
+    """The window that these options ask for, by default that of Calonico and others."""
     check_choice("kernel", kernel, _KERNEL_CONSTANTS)
     (running,) = study.names("r")
     cutoff = study.as_number(running, cutoff, "cutoff")
@@ -39,8 +41,14 @@ def choose_window(study: Study, cutoff: Any, bandwidth: Any, kernel: str) -> Win
     # 6.5 - 6.1 exceeds 0.4 in floating point, and by far more if the column was once float32.
     precision = _SINGLE if fractional and not beyond_single else _DOUBLE
     everything = Window(float(cutoff), (np.inf, np.inf), "uniform", precision * abs(cutoff))
-    if bandwidth is None:
-        bandwidth = imbens_kalyanaraman(study, everything) * _KERNEL_CONSTANTS[kernel]
+    pilot = None
+    if isinstance(bandwidth, str) and bandwidth.isalpha():
+        check_choice("bandwidth", bandwidth, ["cct", "ik"])
+    if isinstance(bandwidth, str) and bandwidth == "ik":
+        bandwidth = pilot = imbens_kalyanaraman(study, everything) * _KERNEL_CONSTANTS[kernel]
+    elif bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "cct"):
+        bandwidth, pilot = calonico(study, everything, kernel)
     given = list(bandwidth) if np.ndim(bandwidth) else [bandwidth, bandwidth]
     widths = check_widths([study.as_number(running, w, "bandwidth", length=True) for w in given])
-    return Window(float(cutoff), widths, kernel, precision * (abs(cutoff) + max(widths)))
+    slack = precision * (abs(cutoff) + max(widths))
+    return Window(float(cutoff), widths, kernel, slack, None if pilot is None else (pilot, pilot))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -12,17 +12,19 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.iv.discontinuity.bandwidth import check_widths, choose_window
 from mest.iv.discontinuity.bins import binned
-from mest.iv.discontinuity.window import Cutoff, Width, Window
+from mest.iv.discontinuity.density import density_test
+from mest.iv.discontinuity.window import Cutoff, Width, Window, basis
 from mest.plots import curves, diagnostics
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.study import Effect, Study
+from mest.results.wald import Test
+from mest.study import Effect, Study, StudyFit
 from mest.study.sections import Part, Picture, Sections, number
 
 if TYPE_CHECKING:
@@ -32,22 +34,18 @@ _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error
 _TERMS = ["level", "jump", "left slope", "right slope", "left square", "right square"]
 
 
-def basis(u: Value, z: Value, size: int = 4) -> list[Value]:
-    """A polynomial on each side, whose second coefficient is the jump."""
-    return [1.0 + 0 * u, z, u * (1 - z), u * z, u**2 * (1 - z), u**2 * z][:size]
-
-
 def _psi(absorbs: bool, theta: Theta, row: Row) -> Equations:
     """K b (v - x @ gamma - b @ beta), for v the outcome and the treatment, and b each `basis`.
 
     As in rdrobust, gamma comes from the linear fit and is held fixed. So are absorbed effects,
-    which are a part of that fit's level.
+    which are a part of that fit's level. With a pilot bandwidth the quadratic has its own kernel,
+    and the "corrected" line is fitted to v less that quadratic's squares.
     """
 
-    def local(value: Any, coefficients: Any, extra: Any = ()) -> Any:
+    def local(value: Any, coefficients: Any, extra: Any = (), kernel: str = "k") -> Any:
         terms = jnp.array(basis(row["u"], row["z"], len(coefficients) - len(extra)))
         terms = jnp.concatenate([terms, extra]) if len(extra) else terms
-        return terms * (row["k"] * (value - terms @ coefficients))
+        return terms * (row[kernel] * (value - terms @ coefficients))
 
     equations: dict[str, Any] = {}
     for key in "y", "d":
@@ -57,7 +55,13 @@ def _psi(absorbs: bool, theta: Theta, row: Row) -> Equations:
             value -= row["x"][1:] @ stop_gradient(own["covariates"][4:])
             if absorbs:
                 value -= stop_gradient(own["covariates"][0])
-        equations[key] |= {fit: local(value, own[fit]) for fit in own if fit != "covariates"}
+        equations[key]["linear"] = local(value, own["linear"])
+        if "corrected" in own:
+            equations[key]["quadratic"] = local(value, own["quadratic"], kernel="pilot")
+            squares = jnp.array(basis(row["u"], row["z"], 6)[4:]) @ own["quadratic"][4:]
+            equations[key]["corrected"] = local(value - squares, own["corrected"])
+        elif "quadratic" in own:
+            equations[key]["quadratic"] = local(value, own["quadratic"])
     return equations
 
 
@@ -65,11 +69,15 @@ def _jumps(theta: Theta) -> list[Any]:
     return [theta[key]["linear"][1] for key in ("y", "d")]
 
 
+def _corrected_jumps(theta: Theta) -> list[Any]:
+    return [theta[key].get("corrected", theta[key]["quadratic"])[1] for key in ("y", "d")]
+
+
 def _bias_corrected(theta: Theta) -> Any:
-    """The quadratic jumps' ratio, linearised at the linear one (Calonico et al., 2014)."""
+    """The corrected jumps, after their ratio linearised at the linear one (CCT, 2014)."""
     outcome, treatment = stop_gradient(_jumps(theta))
-    effect = outcome / treatment
-    return effect + (theta["y"]["quadratic"][1] - effect * theta["d"]["quadratic"][1]) / treatment
+    effect, (top, bottom) = outcome / treatment, _corrected_jumps(theta)
+    return jnp.stack([effect + (top - effect * bottom) / treatment, top, bottom])
 
 
 def _covariate_jumps(theta: Theta, row: Row) -> Equations:
@@ -87,14 +95,31 @@ class Discontinuity(Effect):
     Attributes:
         bandwidth: The left and right widths.
         bias_corrected: The bias-corrected estimate with its robust standard error, from local
-            quadratics at the same bandwidth. None if a side has only two distinct values.
+            quadratics. None if a side has only two distinct values. If mest chose the bandwidth,
+            the result's intervals and tests are this one's.
     """
 
     bandwidth: tuple[float, float]
     bias_corrected: Estimates | None
     _window: Window
     _bins: Deferred[tuple[pd.DataFrame, pd.DataFrame]]
+    _sides: tuple[int, int] | None = None
+    _density: Deferred[Test] | None = None
     _study: Study | None = needs_rows()
+
+    @property
+    def pilot_bandwidth(self) -> tuple[float, float]:
+        """The widths of the quadratics. If you gave the bandwidth, they are the same."""
+        return self._window.for_bias.widths
+
+    @property
+    def n_by_side(self) -> tuple[int, int]:
+        """The rows within the bandwidth on the left, and on the right."""
+        return available(self._sides, "n_by_side")
+
+    def density_test(self) -> Test:
+        """Test that the running variable's density is the same on both sides of the cutoff."""
+        return available(self._density, "density_test()")()
 
     def histogram(self) -> pd.Series:
         """Rows by interval of the running variable, out to twice the bandwidth.
@@ -113,7 +138,7 @@ class Discontinuity(Effect):
         study = self._window.inside(whole).unadjusted()
         study = study if columns else study.without_redundant(whole, "the rows near the cutoff")
         if columns is not None:
-            study = study.with_design("x", columns)
+            study = study.with_design("x", columns, missing="drop")
         names = study.designs["x"].names[1:]
         if not names:
             raise InputError("The fit has no covariates, so name the columns to check.")
@@ -131,7 +156,7 @@ class Discontinuity(Effect):
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", MestWarning)
-                    other = discontinuity(study, replace(self._window, widths=widths))
+                    other = discontinuity(study, self._window.times(multiple))
                 row |= {**other.summary().iloc[0], "n": other.n, "f": other.first_stage.f_statistic}
                 rows.append(row | {"problem": ""})
             except MestError as error:
@@ -141,7 +166,13 @@ class Discontinuity(Effect):
 
     def _details(self) -> dict[str, Any]:
         corrected = self.bias_corrected and dict(self.bias_corrected.summary().iloc[0])
-        return {"bandwidth": self.bandwidth, "bias_corrected": corrected}
+        return {
+            "bandwidth": self.bandwidth,
+            "pilot_bandwidth": self.pilot_bandwidth,
+            "n_by_side": self._sides,
+            "bias_corrected": corrected,
+            "interval": "conventional" if self._basis is None else "robust bias-corrected",
+        }
 
     def _sections(self) -> Sections:
         figures = self._figures()
@@ -154,6 +185,7 @@ class Discontinuity(Effect):
                 f"standard error {number(corrected.se)}."
             )
         parts += [
+            *self._checks(),
             Picture("Binned means of the treatment and the outcome", figures["stages"]),
             "A step in the histogram at the cutoff would suggest that people chose their side.",
             Picture("Histogram of the running variable", figures["histogram"]),
@@ -168,7 +200,21 @@ class Discontinuity(Effect):
             lines.append(
                 f"Bias-corrected: {corrected.estimate:.5g} (robust se {corrected.se:.5g})."
             )
-        return lines
+        if self._basis is not None:
+            lines.append(
+                "The interval and p-value are the robust bias-corrected ones, with pilot width "
+                f"{self.pilot_bandwidth[0]:.4g}."
+            )
+        return lines + self._checks()
+
+    def _checks(self) -> list[str]:
+        if self._sides is None:  # as in an early pickle
+            return []
+        try:
+            density = f"Test of equal density at the cutoff: p = {self.density_test().p_value:.2g}."
+        except MestError as error:
+            density = str(error)
+        return [f"{self._sides[0]:,} rows on the left, {self._sides[1]:,} on the right.", density]
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         cutoff = self._window.cutoff
@@ -213,9 +259,10 @@ def fuzzy_rd(
     Args:
         running: The running variable. A row at the cutoff is on the right.
         cutoff: Where treatment changes. It may be a date, if the running variable is one.
-        bandwidth: A half-width, or a pair `(left, right)`. By default Imbens and Kalyanaraman's.
-            For dates it is a number of days, or a `Timedelta`.
-        kernel: `"triangular"` or `"uniform"`, which includes the window's edges.
+        bandwidth: A half-width, or a pair `(left, right)`. For dates it is a number of days,
+            or a `Timedelta`. By default it is `"cct"`, the rule of Calonico, Cattaneo and Titiunik;
+            `"ik"` is Imbens and Kalyanaraman's. With a rule, intervals are robust to its bias.
+        kernel: `"triangular"`, `"epanechnikov"` or `"uniform"`, which includes the window's edges.
     """
     if isinstance(treatment, list | tuple):
         raise InputError("The treatment must be a column's name, and only one.")
@@ -240,27 +287,16 @@ def fuzzy_rd(
 def discontinuity(study: Study, window: Window) -> Discontinuity:
     """The estimate in one window."""
     near = window.inside(study).without_redundant(study, "the rows within the bandwidth")
-    names = near.designs["x"].names[1:]
-    zeros = {"linear": pd.Series(0.0, _TERMS[:4])}
-    if window.support(study, 2) > 2:
-        zeros["quadratic"] = pd.Series(0.0, _TERMS)
-    else:
-        warn("A side has only two distinct values, too few for .bias_corrected. Widen bandwidth=.")
-    if names or near.absorbed:
-        zeros["covariates"] = near.absorbing(pd.Series(0.0, [*_TERMS[:4], *names]))
     if near.rows_per_level < _FEW_IN_A_LEVEL:
         warn(
             f"Within the bandwidth there are only {near.rows_per_level:.1f} rows for each absorbed "
             "level, so the standard errors are too small. Leave out absorb=, which a discontinuity "
             "does not need to be valid."
         )
-    psi = Static(_psi, (bool(near.absorbed),))
     try:
-        fit = near.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
-    except IdentificationError:  # the quadratics are only a check, and should not cost the estimate
-        if zeros.pop("quadratic", None) is None:
-            raise
-        fit = near.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
+        fit, curved = _fits(study, near, window)
+    except IdentificationError:  # the quadratics should not cost the estimate
+        fit, curved = _fit(near, near, []), None
         warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
     cutoff = study.as_text(study.names("r")[0], window.cutoff)
     effect = near.effect(
@@ -270,17 +306,48 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         estimand=f"The average effect of {study.name('d')} on {study.name('y')} among compliers "
         f"at {study.name('r')} = {cutoff}.",
     )
-    corrected = None
-    if "quadratic" in zeros:
-        corrected = fit.derive(Static(_bias_corrected), labels=[study.name("d")])
+    corrected, robust = None, {}
+    if curved is not None:
+        three = curved.derive(Static(_bias_corrected))
+        corrected = three.take(0, study.name("d"))
+        if window.pilot is not None:
+            robust = {"_basis": corrected, "_ratio": Deferred(lambda: three.take([1, 2]))}
+    left, right = near.total(lambda rows: np.array([1 - rows["z"], rows["z"]]) @ rows["count"])
     return Discontinuity.of(
         effect,
         bandwidth=window.widths,
         bias_corrected=corrected,
         _window=window,
+        _sides=(round(left), round(right)),
+        _density=Deferred(lambda: density_test(study, window)),
         _bins=Deferred(lambda: (binned(study, window), _lines(near, window, fit))),
         _study=study,
+        **robust,
     )
+
+
+def _fits(study: Study, near: Study, window: Window) -> tuple[StudyFit, StudyFit | None]:
+    """A fit with the lines, and one with the quadratics too. They may be the same."""
+    if window.for_bias.support(study, 2) == 2:
+        warn("A side has only two distinct values, too few for .bias_corrected. Widen bandwidth=.")
+        return _fit(near, near, []), None
+    if window.for_bias.widths == window.widths:
+        return (fit := _fit(near, near, ["quadratic"])), fit
+    kept = np.isin(study.zeros().index, near.zeros().index)
+    wide = window.inside(study, with_pilot=True).with_columns(
+        lambda rows: {"pilot": window.for_bias.weight(rows), "x": rows["x"][:, kept]}
+    )
+    return _fit(near, near, []), _fit(wide, near, ["quadratic", "corrected"])
+
+
+def _fit(rows: Study, near: Study, more: list[str]) -> StudyFit:
+    """The lines and some `more` of `_psi`, with the covariates that vary `near` the cutoff."""
+    names = near.designs["x"].names[1:]
+    zeros = {k: pd.Series(0.0, _TERMS[: 6 if k == "quadratic" else 4]) for k in ["linear", *more]}
+    if names or near.absorbed:
+        zeros["covariates"] = near.absorbing(pd.Series(0.0, [*_TERMS[:4], *names]))
+    psi = Static(_psi, (bool(near.absorbed),))
+    return rows.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
 
 
 def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mest.aliases import Value
 from mest.errors import InputError
 from mest.storage import Stored
 from mest.study import Columns, Study
@@ -17,14 +18,34 @@ Width = float | str | datetime.timedelta | np.timedelta64
 SIDES = ("left", "right")
 
 
+def basis(u: Value, z: Value, size: int = 4) -> list[Value]:
+    """A polynomial on each side, whose second coefficient is the jump."""
+    return [1.0 + 0 * u, z, u * (1 - z), u * z, u**2 * (1 - z), u**2 * z][:size]
+
+
 @dataclass(frozen=True)
 class Window(Stored):
-    """A kernel around a cutoff. Within `slack` of the cutoff or an edge counts as on it."""
+    """A kernel around a cutoff. Within `slack` of the cutoff or an edge counts as on it.
+
+    If mest chose the widths, `pilot` holds those from which the bias is estimated.
+    """
 
     cutoff: float
     widths: tuple[float, float]
     kernel: str
     slack: float
+    pilot: tuple[float, float] | None = None
+
+    def times(self, multiple: float) -> Window:
+        """With wider or narrower widths."""
+        pilot = self.pilot and (multiple * self.pilot[0], multiple * self.pilot[1])
+        widths = multiple * self.widths[0], multiple * self.widths[1]
+        return replace(self, widths=widths, pilot=pilot)
+
+    @property
+    def for_bias(self) -> Window:
+        """The window of the quadratics."""
+        return replace(self, widths=self.pilot or self.widths, pilot=None)
 
     def distance(self, rows: Columns) -> np.ndarray:
         """The running variable less the cutoff."""
@@ -37,15 +58,16 @@ class Window(Stored):
         width = np.where(u >= 0, self.widths[1], self.widths[0])
         if self.kernel == "uniform":
             return 1.0 * (np.abs(u) <= width + self.slack)
-        return np.where(np.abs(u) < width - self.slack, 1 - np.abs(u) / width, 0.0)
+        height = 1 - (np.abs(u) / width) ** (2 if self.kernel == "epanechnikov" else 1)
+        return np.where(np.abs(u) < width - self.slack, height, 0.0)
 
     def columns(self, rows: Columns) -> dict[str, np.ndarray]:
         """The distance "u", the side "z" and the kernel "k"."""
         u = self.distance(rows)
         return {"u": u, "z": u >= 0, "k": self.weight(rows)}
 
-    def inside(self, study: Study) -> Study:
-        """The study of the rows that have weight."""
+    def inside(self, study: Study, with_pilot: bool = False) -> Study:
+        """The study of the rows that have weight, or `with_pilot` weight in either window."""
         self.support(study, 2)
 
         def columns(rows: Columns) -> dict[str, np.ndarray]:
@@ -53,20 +75,22 @@ class Window(Stored):
             own = self.columns(rows)
             return own | {"k": own["k"] * min(self.widths) / np.take(self.widths, own["z"])}
 
-        return study.where(lambda rows: self.weight(rows) > 0).with_columns(columns)
+        other = self.for_bias if with_pilot else self
+        near = study.where(lambda rows: self.weight(rows) + other.weight(rows) > 0)
+        return near.with_columns(columns)
 
     def support(self, study: Study, least: int, why: str = "within the bandwidth") -> int:
-        """The fewest distinct values on a side, counting to 3. Under `least` is an error."""
+        """The fewest distinct values on a side, counting to 5. Under `least` is an error."""
 
         def values(rows: Columns) -> list[set[float]]:
             u = self.distance(rows)[self.weight(rows) > 0]
             steps = np.round(u / (4 * self.slack)) if self.slack else u
-            return [set(np.unique(steps[(u >= 0) == right])[:3]) for right in (False, True)]
+            return [set(np.unique(steps[(u >= 0) == right])[:5]) for right in (False, True)]
 
         def merge(a: list[set[float]], b: list[set[float]]) -> list[set[float]]:
             return [one | other for one, other in zip(a, b, strict=True)]
 
-        found = study.total(values, combine=merge, enough=lambda sides: min(map(len, sides)) >= 3)
+        found = study.total(values, combine=merge, enough=lambda sides: min(map(len, sides)) >= 5)
         for side, seen, width in zip(SIDES, found, self.widths, strict=True):
             if len(seen) < least:
                 cutoff = study.as_text(study.names("r")[0], self.cutoff)
@@ -74,6 +98,6 @@ class Window(Stored):
                 raise InputError(
                     f"{study.name('r')!r} has {len(seen)} distinct values {reach}on the {side} of "
                     f"the cutoff {cutoff}, and {least} are needed. Check the "
-                    "cutoff, or give a wider bandwidth=."
+                    f"cutoff, or give {'a wider ' if np.isfinite(width) else ''}bandwidth=."
                 )
-        return min(3, *map(len, found))
+        return min(5, *map(len, found))

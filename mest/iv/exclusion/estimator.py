@@ -28,7 +28,7 @@ from mest.learners.adapter import as_learner
 from mest.learners.task import Predictor
 from mest.progress import progress
 from mest.results.deferred import Deferred
-from mest.study import Effect, Study
+from mest.study import Columns, Effect, Study
 
 _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny
@@ -110,7 +110,9 @@ def exclude_noncompliers(
             choose_window(study, cutoff, bandwidth, kernel or "triangular"),
             f", at {running} = {cutoff}",
         )
-        study = window.inside(study).without_redundant(study, "the rows within the bandwidth")
+        study = window.inside(study, with_pilot=True).without_redundant(
+            study, "the rows within the bandwidth"
+        )
 
     def estimate(rows: Study) -> Effect:
         chosen = rows.without_redundant(study, "the rows kept")
@@ -134,24 +136,32 @@ def exclude_noncompliers(
         raise InputError("The rows kept leave an arm empty. Use more rows or a smoother learner.")
     kept = study.reweighted(choice.keep * (1.0 if is_hard else choice.scores))
     final = estimate(kept)
+    # Rows that only the pilot bandwidth reaches are judged too, but serve for the bias alone.
+    inside = _inside(study.rows)
+    study, kept = (one.where(_inside) for one in (study, kept))
+    keep = choice.keep[inside]
     who = "the compliers who were kept" + ("" if is_hard else ", weighted by their scores")
     return Exclusion.of(
         final,
         method="Data-driven exclusion" if is_hard else "Compliance weighting",
         estimand=f"The average effect of {treatment} on {outcome} among {who}{where}. It may "
         "differ from that among all compliers.",
-        kept=study.on_input(choice.keep, False).rename("kept"),
-        scores=study.on_input(choice.scores).rename("score"),
+        kept=study.on_input(keep, False).rename("kept"),
+        scores=study.on_input(choice.scores[inside]).rename("score"),
         thresholds=choice.thresholds,
         n_eff=_effective_size(kept, final),
         on_kept=final,
         on_full=full,
         _full_n_eff=_effective_size(study, full),
         _search=choice.search,
-        _description=Deferred(lambda: _describe(study, choice.keep)),
+        _description=Deferred(lambda: _describe(study, keep)),
         _design=study.designs["predictors"],
         _voters=choice.models,
     )
+
+
+def _inside(rows: Columns) -> np.ndarray:
+    return rows["k"] > 0 if "k" in rows else np.ones(len(rows["z"]), bool)
 
 
 class _Choice(NamedTuple):
@@ -171,6 +181,7 @@ def _choose(study: Study, learner: Any, tune: bool, folds_given: bool, seed: int
     order = np.arange(len(z))
     if folds_given:  # then nothing should hang on the order of the rows
         order = np.lexsort([rows["d"], z, *features.matrix.T[::-1]])
+    order = order[_inside(rows)[order]]
     thresholds, searches = np.full(len(labels), _ABOVE_ZERO), []
 
     def train(positions: np.ndarray) -> Predictor:

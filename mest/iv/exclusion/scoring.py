@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mest.aliases import Row
-from mest.iv.discontinuity.estimator import basis
+from mest.iv.discontinuity.window import basis
 from mest.learners import GLM
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor

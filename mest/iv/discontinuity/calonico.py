@@ -1,0 +1,168 @@
+"""The bandwidth of Calonico, Cattaneo and Titiunik (2014), with its pilot bandwidth.
+
+The steps are those of Calonico, Cattaneo, Farrell and Titiunik (2017). Each finds the width at
+which one coefficient's jump has the least mean squared error, with a bias from the step before.
+"""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mest.aliases import Equations, Row, Theta
+from mest.binding.functions import Static
+from mest.errors import ConvergenceError, IdentificationError, InputError, MestWarning
+from mest.iv.discontinuity.running import Running, describe_running
+from mest.iv.discontinuity.window import SIDES, Window, basis
+from mest.results.estimates import Estimates
+from mest.study import Columns, Study
+
+# Silverman's rule for each kernel, which gives the width at which the variances are estimated.
+_RULE_OF_THUMB = {"triangular": 2.576, "uniform": 1.843, "epanechnikov": 2.34}
+_POWERS = np.arange(5)  # up to the quartic, which gives the first step's bias
+_REGULARISER = 3.0  # times the variance of an estimated bias, which keeps a width finite
+_FEWEST_VALUES = 10  # on a side for the higher polynomials, where rows share values
+_SHARED = 0.2  # the share of rows that repeat a value, from which the values count as mass points
+_JUST_INSIDE, _WELL_INSIDE = 1 + 1e-6, 1.25  # a width, over the distance of its last value
+_OUTCOME, _TREATMENT, _NEXT_POWER = range(3)
+
+
+def _polynomials(is_used: np.ndarray, is_next: np.ndarray, theta: Theta, row: Row) -> Equations:
+    """K b (v - b @ theta) on each side, for v each of y, d and the next power of t.
+
+    b is a polynomial in t, the distance in widths. The powers that it does not use get the
+    coefficient 0, so that every order has the same shape and is compiled once.
+    """
+    powers = jnp.stack([row["t"] ** int(power) for power in _POWERS])
+    responses = jnp.stack([row["y"], row["d"], powers @ is_next])
+    sides = jnp.stack([1 - row["z"], row["z"]]) * row["k"]
+    residuals = sides[:, None] * (responses - theta @ powers)
+    return residuals[..., None] * (is_used * powers) - (1 - is_used) * theta
+
+
+def _with_covariates(theta: Theta, row: Row) -> Equations:
+    """K (b, x) (v - (b, x) @ theta), for v each of y and d, and b a line on each side."""
+    terms = jnp.concatenate([jnp.array(basis(row["u"], row["z"])), row["x"][1:]])
+    return row["k"] * jnp.outer(jnp.stack([row["y"], row["d"]]) - theta @ terms, terms)
+
+
+class _Fitted(NamedTuple):
+    """Coefficients by side, response and power, for the distance in units of `width`."""
+
+    estimates: Estimates
+    width: float
+
+
+def calonico(study: Study, everything: Window, kernel: str) -> tuple[float, float]:
+    """The bandwidth of the estimate, and the pilot bandwidth of its bias."""
+    values = everything.support(study, 3)
+    running = describe_running(study, everything)
+    if values < len(_POWERS):  # too few to choose among
+        return (_WELL_INSIDE * float(running.reach.max()),) * 2
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MestWarning)  # the estimate gives those that matter
+            plain = study.unadjusted().with_correction("hc0")
+            return _Search(plain, replace(everything, kernel=kernel), running).run()
+    except (ConvergenceError, IdentificationError) as error:
+        raise InputError(
+            "The rows near the cutoff are too few for the default bandwidth. Give bandwidth=."
+        ) from error
+
+
+class _Search:
+    def __init__(self, study: Study, window: Window, running: Running) -> None:
+        self.window, self.running = window, running
+        has_mass_points = running.distinct < (1 - _SHARED) * study.n
+        self.fewest = _FEWEST_VALUES if has_mass_points else len(_POWERS)
+        thumb = _RULE_OF_THUMB[window.kernel] * running.spread * running.distinct**-0.2
+        self.near = self.within_reach(thumb, self.fewest)
+        self.study = self.adjusted(study)
+        self.is_sharp = self.has_a_side_of_one_kind()
+
+    def run(self) -> tuple[float, float]:
+        whole = self.fit(4, tuple(self.running.reach * _JUST_INSIDE))
+        third = self.within_reach(self.best(3, 3, whole, 0.0), self.fewest)
+        pilot = self.within_reach(self.best(2, 2, self.fit(3, (third, third)), _REGULARISER), 4)
+        width = self.best(0, 1, self.fit(2, (pilot, pilot)), _REGULARISER)
+        return self.within_reach(width, 2, _WELL_INSIDE), pilot
+
+    def within_reach(self, width: float, values: int, margin: float = _JUST_INSIDE) -> float:
+        """A width no wider than the data, yet with so many distinct values on each side."""
+        least = max(side[:values][-1] for side in self.running.nearest) * margin
+        return float(max(np.fmin(width, self.running.reach.max()), least))
+
+    def rows_within(self, study: Study, widths: tuple[float, ...]) -> Study:
+        window = replace(self.window, widths=(widths[0], widths[1]))
+        inside = study.where(lambda rows: window.weight(rows) > 0)
+        return inside.with_columns(
+            lambda rows: (own := window.columns(rows)) | {"t": own["u"] / max(widths)}
+        )
+
+    def adjusted(self, study: Study) -> Study:
+        """The study with the covariates' part taken out of the outcome and the treatment."""
+        if len(study.zeros()) == 1:
+            return study
+        near = self.rows_within(study, (self.near,) * 2).without_redundant(study, "these rows")
+        kept = np.isin(study.zeros().index, near.zeros().index)
+        slopes = near.solve(Static(_with_covariates), np.zeros((2, 3 + kept.sum())))[:, 4:]
+
+        def without_covariates(rows: Columns) -> dict[str, np.ndarray]:
+            y, d = slopes @ rows["x"][:, kept][:, 1:].T
+            return {"y": rows["y"] - y, "d": rows["d"] - d, "treated": rows["d"]}
+
+        return study.with_columns(without_covariates)
+
+    def has_a_side_of_one_kind(self) -> bool:
+        """Whether the treatment is constant on a side. The rule is then for the outcome's jump."""
+
+        def extremes(rows: Columns) -> np.ndarray:
+            d, is_right = rows.get("treated", rows["d"]), self.window.distance(rows) >= 0
+            sides = d[~is_right], d[is_right]
+            return np.array([[v.max(initial=-np.inf), -v.min(initial=np.inf)] for v in sides])
+
+        return not self.study.total(extremes, combine=np.maximum).sum(axis=1).all()
+
+    def fit(self, order: int, widths: tuple[float, ...]) -> _Fitted:
+        psi = functools.partial(
+            _polynomials,
+            np.where(order >= _POWERS, 1.0, 0.0),
+            np.where(order + 1 == _POWERS, 1.0, 0.0),
+        )
+        fit = self.rows_within(self.study, widths).fit(psi, np.zeros((2, 3, len(_POWERS))))
+        return _Fitted(fit, max(widths))
+
+    def best(self, power: int, order: int, higher: _Fitted, regulariser: float) -> float:
+        """The best width for the jump in one power's coefficient, from a polynomial of an order.
+
+        At the width h its variance is V / h^(2 power + 1), and its bias is B h^(order + 1 - power).
+        """
+        near = self.fit(order, (self.near,) * 2)
+        coefficients = near.estimates.estimate[:, :, power]
+        # Each side's part in the jump, and the ratio linearised on each side.
+        weights = np.array([[-1.0, 0.0], [1.0, 0.0]])
+        if not self.is_sharp:
+            outcome, treatment = coefficients[:, _OUTCOME], coefficients[:, _TREATMENT]
+            weights = weights[:, :1] * np.column_stack([1 / treatment, -outcome / treatment**2])
+        variance = (2 * power + 1) * self.near * _jump(near.estimates, weights, power)[1]
+        constants = coefficients[:, _NEXT_POWER, None] / higher.width ** (order + 1)
+        bias, its_variance = _jump(higher.estimates, weights * constants, order + 1)
+        squared_bias = 2 * (order + 1 - power) * (bias**2 + regulariser * its_variance)
+        with np.errstate(all="ignore"):
+            return float((variance / squared_bias) ** (1 / (2 * order + 3)))
+
+
+def _jump(estimates: Estimates, weights: np.ndarray, power: int) -> tuple[float, float]:
+    """A sum of one power's coefficients, with a weight for each side's y and d; and its variance.
+
+    The published rule adds the two sides' variances, even if a cluster lies on both.
+    """
+    matrix = np.zeros((2, *estimates.estimate.shape))
+    matrix[[0, 1], [0, 1], :_NEXT_POWER, power] = weights
+    sides = estimates.linear(matrix.reshape(2, -1), SIDES)
+    return sides.vector.sum(), (sides.se**2).sum()
