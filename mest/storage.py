@@ -48,6 +48,7 @@ KINDS = {
     "GLM": "learners.glm:GLM",
     "GMMFit": "fitting.gmm:GMMFit",
     "IVResult": "study.effect:IVResult",
+    "JackknifeTest": "results.weak_sets:JackknifeTest",
     "Layout": "binding.layout:Layout",
     "LinearEffect": "iv.linear:LinearEffect",
     "ListedColumns": "data.design:_Columns",

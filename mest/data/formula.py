@@ -77,6 +77,22 @@ class Formula(Stored):
         """The factors that are categories."""
         return list(self._levels)
 
+    def take_categories(self, examples: Batch) -> list[tuple[str, ...]]:
+        """Remove the terms that are made of categories alone, and give each one's columns."""
+
+        def is_category(text: str) -> bool:
+            factor = self.factors.get(text)
+            if factor is None or [factor.name] != factor.columns:
+                return False
+            return factor.is_category or not is_numeric(examples[factor.name])
+
+        taken = [term for term in self._terms if all(map(is_category, term))]
+        found = [tuple(self.factors[text].name for text in term) for term in taken]
+        self._terms = [term for term in self._terms if term not in taken]
+        left = {text for term in self._terms for text in term}
+        self.factors = {text: factor for text, factor in self.factors.items() if text in left}
+        return found
+
     def learn_missing(self, complete: Batch, scope: Scope) -> None:
         """Learn what `missing` needs, from rows whose columns are complete."""
         for factor in self.factors.values():

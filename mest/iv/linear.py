@@ -1,4 +1,4 @@
-"""Linear IV: the Wald estimator, two-stage least squares, LIML and GMM."""
+"""Linear IV: the Wald estimator, two-stage least squares, LIML, GMM and UJIVE."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,15 +27,26 @@ from mest.aliases import (
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, check_choice
 from mest.fitting.gmm import GMMFit
+from mest.iv import leniency
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
+from mest.results.weak_sets import ConfidenceSet, JackknifeTest
 from mest.study import Columns, Effect, FirstStage, Study
 from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage
+from mest.study.instruments import Instruments
+from mest.study.leniency import Projected
 
-_METHODS = {"2sls": "Two-stage least squares", "liml": "LIML", "gmm": "Two-step GMM"}
+_METHODS = {
+    "2sls": "Two-stage least squares",
+    "liml": "LIML",
+    "gmm": "Two-step GMM",
+    "ujive": "UJIVE",
+}
 _TITLES = {"d": "treatment", "z": "instrument"}
+_MANY = 10  # instruments, from which the Wald form of Anderson and Rubin's test is not trusted
+_UNITS_PER_WALD = 20  # and the rows or clusters that it needs, times K to the power 1.5
 _ROUNDING = 1e-12  # of a variable's range, below which a residual is no more than that
 _SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals
 
@@ -45,11 +57,33 @@ class LinearEffect(Effect):
 
     Attributes:
         kappa: The k-class constant: LIML's, and otherwise 1.
+        n_instruments: The number of instruments that are independent given the covariates.
     """
 
     kappa: float
     _j_test: Deferred[wald.Test | None]
     _sargan: Deferred[wald.Test | None]
+    n_instruments: int | None = None
+    _jackknife_test: Deferred[JackknifeTest] | None = None
+    _n_left_out: int = 0
+
+    def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The Anderson-Rubin set, which is valid however weak the instruments are.
+
+        It is a list of `(lower, upper)`, whose ends may be infinite. With many instruments it is
+        the jackknife form's.
+        """
+        if self._jackknife_test is None:
+            return super().weak_iv_set(level)
+        return self._jackknife_test().confidence_set(level)
+
+    def _notes(self) -> list[str]:
+        lines = (
+            [f"{self.n_instruments:,} instruments."] if (self.n_instruments or 0) >= _MANY else []
+        )
+        if self._n_left_out:
+            lines.append(f"Left out {self._n_left_out:,} rows whose leniency no others can tell.")
+        return lines
 
     @property
     def j_test(self) -> wald.Test | None:
@@ -71,6 +105,7 @@ def tsls(
     covariates: Covariates = None,
     absorb: Absorb = None,
     method: str = "2sls",
+    effects: str | None = None,
     cluster: Clusters = None,
     weights: PerRow = None,
     freq_weights: PerRow = None,
@@ -81,24 +116,30 @@ def tsls(
 
     Args:
         treatment: One numeric column or a list. With several, `.estimate` is a vector.
-        instrument: One numeric column or a list, at least as long.
-        method: `"2sls"`, `"liml"` or `"gmm"` (two-step, from 2SLS).
+        instrument: A column, a formula such as `"C(judge)"`, or a list of these. A column of text
+            or categories gives an instrument for each level.
+        method: `"2sls"`, `"liml"`, `"gmm"` (two-step, from 2SLS), or `"ujive"`, the jackknife
+            estimator, which many instruments do not bias.
+        effects: What the standard error assumes of the effect: that it is `"constant"`, or that it
+            is `"varying"` between people. The default is `"varying"` for UJIVE alone.
     """
     check_choice("method", method, _METHODS)
+    check_choice("effects", effects, [None, "constant", "varying"])
+    effects_vary = effects == "varying" or (effects is None and method == "ujive")
     treatments, instruments = (
         list(names) if isinstance(names, list | tuple) else [names]
         for names in (treatment, instrument)
     )
-    if len(instruments) < len(treatments):
-        raise InputError(
-            f"{len(treatments)} treatments need at least as many instruments; got "
-            f"{len(instruments)}."
-        )
+    by_leniency = method == "ujive" or effects_vary
+    may_project = method in ("2sls", "ujive") and len(treatments) == 1
+    if by_leniency and not may_project:
+        raise InputError("UJIVE and effects='varying' are for one treatment, and not LIML or GMM.")
+    coded = Instruments(instruments, as_codes=by_leniency or (None if may_project else False))
     study = Study(
         data,
         outcome=outcome,
         treatment=treatments,
-        instrument=instruments,
+        instrument=coded,
         covariates=covariates,
         absorb=absorb,
         cluster=cluster,
@@ -107,8 +148,60 @@ def tsls(
         correction=correction,
         missing=missing,
         centre=True,
+        in_memory="UJIVE, like effects='varying'," if by_leniency else None,
     )
+    if by_leniency or coded.code_keys:
+        return _by_leniency(study, method, effects_vary)
+    if len(study.names("z")) < len(treatments):
+        raise InputError(
+            f"{len(treatments)} treatments need at least as many instruments; got "
+            f"{len(study.names('z'))}."
+        )
     return linear_effect(study, method)
+
+
+def _estimand(study: Study, is_wald: bool = False) -> str:
+    weighting = "." if is_wald else ", averaged with the weights of a linear model."
+    return f"The effect of {study.name('d')} on {study.name('y')} among compliers{weighting}"
+
+
+def _by_leniency(study: Study, method: str, effects_vary: bool) -> LinearEffect:
+    """UJIVE, or 2SLS without a column for each instrument."""
+    leaving_out = method == "ujive"
+    projected = Projected.for_leaving_out(study) if leaving_out else Projected(study)
+    fit = leniency.leniency_fit(projected, leaving_out, effects_vary)
+    (effect,), count = fit.vector, projected.n_instruments
+    first_stage = leniency.leniency_first_stage(projected, leaving_out).warn_if_weak()
+    if not leaving_out:
+        errors = leniency.error_covariance(projected, effect)
+        leniency.warn_of_bias(count, first_stage.f_statistic, errors)
+
+    def refuse(what: str) -> Any:
+        raise InputError(f"{what} needs method='2sls' and a column for each of a few instruments.")
+
+    def sargan() -> wald.Test | None:
+        _require_plain_sampling(study)
+        return refuse("Sargan's test") if leaving_out else leniency.sargan(projected, effect)
+
+    def jackknife_test() -> JackknifeTest:
+        ready = projected if leaving_out else Projected.for_leaving_out(study)
+        return leniency.jackknife_test(ready, effect)
+
+    return LinearEffect.of(
+        fit.take(0),
+        method=_METHODS[method],
+        estimand=_estimand(study),
+        first_stage=first_stage,
+        fit=fit,
+        kappa=1.0,
+        n_instruments=count,
+        _n_left_out=round(study.n - projected.study.n),
+        _predictions=study.predictions,
+        _ratio=Deferred(lambda: refuse("The reduced form")),
+        _jackknife_test=Deferred(jackknife_test),
+        _j_test=Deferred(lambda: refuse("The J test") if count > 1 else None),
+        _sargan=Deferred(lambda: sargan() if count > 1 else None),
+    )
 
 
 def _fitted(coefficients: Theta, row: Row, key: str) -> Value:
@@ -194,22 +287,58 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         effect = fit.take(places[0], treatments[0])
         first_stage.warn_if_weak()
     study.check_variance(effect)
+    strength = np.min(first_stage.conditional_f)
+    if method != "liml" and leniency.could_be_biased(spare + 1, strength):
+        leniency.warn_of_bias(
+            spare + 1, strength, _error_covariance(within(), fit.estimate, first, first_stage)
+        )
     is_wald = len(study.zeros()) == len(instruments) == 1 and study.is_binary("z")
     is_wald = is_wald and not study.absorbed
     whole = study.uncentre(fit, {"covariate": "x"})
     return LinearEffect.of(
         effect,
         method="Wald estimator" if is_wald else _METHODS[method],
-        estimand=f"The effect of {study.name('d')} on {study.name('y')} among compliers"
-        + ("." if is_wald else ", averaged with the weights of a linear model."),
+        estimand=_estimand(study, is_wald),
         first_stage=first_stage,
         fit=whole.relabel([*study.zeros().index, *treatments]),
         kappa=kappa,
+        n_instruments=len(instruments),
+        _jackknife_test=_jackknife_test(study, effect.vector[0]),
         _predictions=study.predictions,
         _ratio=Deferred(reduced_form_and_first_stage),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
         _sargan=Deferred(lambda: _sargan(within(), two_stage, spare) if spare else None),
     )
+
+
+def _jackknife_test(study: Study, centre: float) -> Deferred[JackknifeTest] | None:
+    """The test for the weak-instrument set, if the instruments are too many for Wald's form."""
+    count, units = len(study.names("z")), min(study.n_clusters, default=study.n)
+    is_crowded = count > 2 and _UNITS_PER_WALD * count**1.5 > units
+    can_leave_out = study.is_in_memory and len(study.n_clusters) < 2
+    if count < _MANY or not can_leave_out:
+        is_needed = is_crowded and (count >= _MANY or study.correction in ("hc0", "hc1"))
+    else:
+        is_needed = True
+    if not is_needed or len(study.names("d")) > 1:
+        return None
+    return Deferred(lambda: leniency.jackknife_test(Projected.for_leaving_out(study), centre))
+
+
+def _error_covariance(
+    study: Study, theta: Theta, first: list[Theta], first_stage: FirstStage
+) -> np.ndarray:
+    """The covariance of the residuals and those of the weakest first stage."""
+    weakest = int(np.argmin(first_stage.conditional_f))
+
+    def products(rows: Columns) -> np.ndarray:
+        u = rows["y"] - _fitted(theta, rows, "d")
+        v = rows["d"][:, weakest] - _fitted(first[weakest], rows, "z")
+        both = np.array([np.ones(len(u)), u, v])
+        return (both * rows["weight"]) @ both.T
+
+    sums = study.total(products, enough=lambda _: True)
+    return sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0]
 
 
 def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
@@ -323,10 +452,14 @@ def _liml_kappa(study: Study) -> float:
     return float(1 / eigvalsh(with_instruments, without)[-1])
 
 
-def _sargan(study: Study, two_stage: Psi, spare: int) -> wald.Test:
-    """n times the R-squared of the 2SLS residuals on the covariates and instruments."""
+def _require_plain_sampling(study: Study) -> None:
     if study.n_clusters or study.has_sampling_weights:
         raise InputError("Sargan's test allows neither clusters nor weights; use .j_test.")
+
+
+def _sargan(study: Study, two_stage: Psi, spare: int) -> wald.Test:
+    """n times the R-squared of the 2SLS residuals on the covariates and instruments."""
+    _require_plain_sampling(study)
     theta = study.solve(two_stage, _zeros(study, "d"))
     residuals = study.with_columns(lambda rows: {"y": rows["y"] - _fitted(theta, rows, "d")})
     if residuals.spread("y") < _ROUNDING * study.spread("y"):

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from mest.errors import IdentificationError, check_between
 from mest.results.wald import INDEFINITE, SINGULAR, correlation, wald_quantile
-from mest.storage import reduction
+from mest.storage import Stored, reduction
 
 
 class ConfidenceSet(list[tuple[float, float]]):
@@ -86,6 +89,13 @@ def invert_test(
         np.block([[zero, identity], [-form[:k, :k], linear]]),
         np.block([[identity, zero], [zero, form[k:, k:]]]),
     )
+    return _where(accepts, roots, centre, unit)
+
+
+def _where(
+    accepts: Callable[[float], bool], roots: np.ndarray, centre: float, unit: float
+) -> ConfidenceSet:
+    """(b + centre) * unit for the b that a test accepts, given every b at which that can change."""
     # A root that is not real only adds a harmless cut, since each stretch is then tested.
     cuts = sorted(set(roots[np.isfinite(roots)].real.tolist())) or [0.0]
     edges = [-math.inf, *cuts, math.inf]
@@ -98,3 +108,36 @@ def invert_test(
     return ConfidenceSet(
         (float((a + centre) * unit), float((b + centre) * unit)) for a, b in pieces
     )
+
+
+@dataclass(frozen=True, eq=False)
+class JackknifeTest(Stored):
+    """A statistic Q = values @ (1, -b, b^2) that has mean zero if the effect is `centre` + b.
+
+    With K instruments it is like X - K, for X chi-squared. Its variance is estimated under the
+    null, and so is like 2 X. That gives the critical value, which tends to the normal one.
+    """
+
+    values: np.ndarray
+    cov: np.ndarray
+    centre: float
+    n_instruments: int
+
+    def confidence_set(self, level: float) -> ConfidenceSet:
+        """The effects at which Q is not significantly positive."""
+        check_between("level", level, 0, 1)
+        if not (np.diag(self.cov) > 0).all():
+            raise IdentificationError("The confidence set is undefined: the model fits exactly.")
+        quantile = wald_quantile(level, self.n_instruments)
+        critical = (quantile - self.n_instruments) / math.sqrt(2 * quantile)
+        unit = (self.cov[0, 0] / self.cov[2, 2]) ** 0.25
+        scale = np.array([1, -unit, unit**2]) / math.sqrt(self.cov[0, 0])
+        flipped = np.fliplr(self.cov * np.outer(scale, scale))
+        statistic = Polynomial(self.values * scale)
+        variance = Polynomial([np.trace(flipped, 2 - power) for power in range(5)])
+
+        def accepts(b: float) -> bool:
+            return bool(statistic(b) <= critical * math.sqrt(max(variance(b), 0.0)))
+
+        roots = (statistic**2 - critical**2 * variance).roots()
+        return _where(accepts, roots, self.centre / unit, unit)

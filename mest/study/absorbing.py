@@ -27,6 +27,7 @@ class StudyLevels(StudyRows):
     """The part of `Study` that deals with `absorb=`. Without that, its methods change nothing."""
 
     _is_within = False  # whether the effects have been taken out of the columns themselves
+    _is_projected = False  # whether the covariates have been too
 
     @property
     def absorbed(self) -> list[str]:

@@ -30,11 +30,12 @@ class FirstStage(Estimates):
     f_statistic: Any
     conditional_f: Any
     _why_no_f: str = ""
+    _enough_f: float = WEAK_F
 
     @property
     def weak(self) -> bool:
-        """Whether any conditional F is below 10, or could not be computed."""
-        return not np.all(np.asarray(self.conditional_f) >= WEAK_F)
+        """Whether any conditional F is below 10, or could not be computed. UJIVE needs less."""
+        return not np.all(np.asarray(self.conditional_f) >= self._enough_f)
 
     def warn_if_weak(self, remedy: str | None = None) -> Self:
         """Warn below the usual threshold, or if there is no F to compare with it."""
@@ -43,8 +44,8 @@ class FirstStage(Estimates):
         elif self.weak:
             remedy = remedy or "Report .weak_iv_set() instead."
             warn(
-                f"The instrument is weak. {self._strength()} Below {WEAK_F:.0f}, the estimate may "
-                f"be biased and its interval too short. {remedy}"
+                f"The instrument is weak. {self._strength()} Below {self._enough_f:.3g}, the "
+                f"estimate may be biased and its interval too short. {remedy}"
             )
         return self
 
@@ -52,7 +53,7 @@ class FirstStage(Estimates):
         if self._why_no_f:
             return f"The first-stage F is undefined. {self._why_no_f}"
         if np.ndim(self.f_statistic) == 0:
-            return f"First-stage F = {self.f_statistic:,.1f}."
+            return f"First-stage F = {self.f_statistic:,.{1 if self._enough_f == WEAK_F else 2}f}."
         each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
         return f"Conditional first-stage F: {each}."
 

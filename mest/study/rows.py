@@ -18,15 +18,17 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design, is_zero_or_one, levels_of
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
+from mest.data.levels import within_levels
 from mest.data.loading import Encoder, complete_in, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
 from mest.engine.model import in_float64
 from mest.engine.rows import Chunk, MemoryRows, aligned_copy
-from mest.errors import InputError, check_choice, listing, warn
+from mest.errors import IdentificationError, InputError, check_choice, listing, warn
 from mest.study import dates
 from mest.study.columns import Columns, Computed
+from mest.study.instruments import Instruments
 from mest.study.roles import Role, check_one_role_each
 
 DESCRIBED = "v"  # the key of the design that has every level, uncentred
@@ -38,6 +40,8 @@ class StudyRows:
     designs: Mapping[str, Design]
     """The covariates' matrices by key, each with its columns' `.names` and `.matrix_of(frame)`."""
 
+    _instrument_codes: list[str] = []  # noqa: RUF012  # the keys of categories that are not in "z"
+
     def _load(
         self,
         table: Table,
@@ -46,6 +50,7 @@ class StudyRows:
         sampling: Sampling,
         missing: str,
         centre: bool,
+        instruments: Instruments | None,
     ) -> None:
         for role in roles.values():
             role.check_form()
@@ -53,12 +58,21 @@ class StudyRows:
         terms = {key: Terms.parse(given, table) for key, given in covariates.items()}
         sources = [name for parsed in terms.values() for name in parsed.columns]
         check_one_role_each(roles, sources, sampling)
+        if instruments is not None:
+            table.require(instruments.formula_columns)
+            in_formulas = Role("instrument", list(dict.fromkeys(instruments.formula_columns)))
+            check_one_role_each({**roles, "z": in_formulas}, [], Sampling())
+            sources += instruments.formula_columns
+        roles, coded = dict(roles), list[Instruments]()
         designs: dict[str, Design] = {}
         self._roles, self._centre, self.designs = roles, centre, designs
         self._binary: dict[str, bool] = {}
         self._fold_labels: list[Any] = []
 
         def learn(examples: Batch, scope: Scope) -> Encoder:
+            if instruments is not None and instruments.learn(examples, scope):
+                roles.pop("z", None)
+                coded.append(instruments)
             for key, role in roles.items():
                 if role.kind == "folds":
                     self._fold_labels = role.fold_labels(examples)
@@ -75,10 +89,11 @@ class StudyRows:
             columns = {key: design.matrix(batch) for key, design in designs.items()}
             for key, role in roles.items():
                 columns[key] = aligned_copy(role.encode(batch, self._fold_labels))
-            return columns
+            return columns | (coded[0].encode(batch) if coded else {})
 
         names = [name for role in roles.values() for name in role.names]
         formulas = [parsed.formula for parsed in terms.values() if parsed.formula]
+        formulas += instruments.formulas if instruments else []
         self._dataset: Dataset = load(table, names + sources, sampling, learn, missing, formulas)
         if len(designs["x"].names) + 1 >= self.n:
             raise InputError(
@@ -87,6 +102,25 @@ class StudyRows:
             )
         for key in (key for key in "zd" if key in roles):
             require_variation(self._dataset, designs["x"], key, roles[key].title, roles[key].names)
+        for instruments in coded:
+            self._instrument_codes = instruments.code_keys
+            if not instruments.code_keys:
+                roles["z"] = Role("instrument", self._independent_instruments(instruments.names))
+
+    def _independent_instruments(self, names: list[Name]) -> list[Name]:
+        """Drop the columns of "z" that add nothing, as some of a category's dummies usually do."""
+        both = self._dataset.with_columns(
+            lambda chunk: {"both": np.hstack([chunk.columns["x"], chunk.columns["z"]])}
+        )
+        both = within_levels(both, ["both"]) if both.groupings else both
+        keep = ~redundant_columns(both, "both")[len(self.designs["x"].names) :]
+        if keep.sum() < len(self.names("d")):
+            raise IdentificationError(
+                f"Given the covariates and absorbed effects, {keep.sum()} of the instruments' "
+                f"{len(keep)} columns are left, too few to identify the effect of {self.name('d')}."
+            )
+        self._dataset = self._dataset.with_columns(lambda c: {"z": c.columns["z"][:, keep]})
+        return [name for name, kept in zip(names, keep, strict=True) if kept]
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy.copy(self)
@@ -115,6 +149,11 @@ class StudyRows:
     def n_clusters(self) -> tuple[int, ...]:
         """The number of clusters in each way, and with two ways then in their intersection."""
         return self._dataset.rows.cluster_counts
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether the rows are in memory, and not in files."""
+        return self._dataset.rows.in_memory
 
     @property
     def has_sampling_weights(self) -> bool:

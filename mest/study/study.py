@@ -41,6 +41,7 @@ from mest.study.clustering import check_effects_above_clusters
 from mest.study.columns import WEIGHTS
 from mest.study.effect import Effect, ratio_and_parts
 from mest.study.first_stage import FirstStage, require_first_stage, scalar_first_stage
+from mest.study.instruments import Instruments
 from mest.study.models import StudyModels
 from mest.study.nuisances import Nuisance, check_names, in_stack
 from mest.study.orthogonality import check_orthogonal
@@ -109,7 +110,7 @@ class Study(StudyModels):
         *,
         outcome: Name | None = None,
         treatment: Name | Sequence[Name] | None = None,
-        instrument: Name | Sequence[Name] | None = None,
+        instrument: Name | Sequence[Name] | Instruments | None = None,
         covariates: Covariates = None,
         absorb: Absorb = None,
         cluster: Clusters = None,
@@ -138,6 +139,10 @@ class Study(StudyModels):
         for key in [*columns, *designs]:
             if key in _OWN_KEYS or (key in columns and key in designs):
                 raise InputError(f"A row already has the key {key!r}. Choose another.")
+        instruments = instrument if isinstance(instrument, Instruments) else None
+        if instruments is not None:
+            instruments.parse(table)
+            instrument = instruments.plain or None
         kind: Any = "binary" if binary else "number"
         every = {
             "y": Role("outcome", outcome),
@@ -158,7 +163,9 @@ class Study(StudyModels):
         sampling = sampling.absorbing(table, factors_in(absorb))
         self._variance = choose_variance(table, sampling, correction)
         self._folds, self._seed = folds, seed
-        self._load(table, roles, {"x": covariates, **designs}, sampling, missing, centre)
+        self._load(
+            table, roles, {"x": covariates, **designs}, sampling, missing, centre, instruments
+        )
         vars(self).update(vars(self._settled()))
         self._has_few_clusters = warn_of_few_clusters(self._dataset, correction)
 
@@ -249,8 +256,8 @@ class Study(StudyModels):
 
     def _variance_for(self, init: Theta, n_parameters: int | None) -> Variance:
         """A study that is `within` must still count the effects that were taken out."""
-        if self._is_within:
-            if self._variance.leaves_out:
+        if self._is_within and self.absorbed:
+            if self._variance.leaves_out and not self._is_projected:
                 raise InputError(
                     f"With absorb=, correction={self.correction!r} is for 2SLS and not for LIML or "
                     "GMM, nor for study.within(). Use correction='hc1'."
@@ -262,13 +269,14 @@ class Study(StudyModels):
 
     def _guarded(self, fit: F) -> F:
         """Refuse to refit resamples with effects taken out once, unless they go with a cluster."""
-        if not self._is_within or len(nested_factors(self._dataset)) == len(self.absorbed):
+        may_refit = not self._is_within or len(nested_factors(self._dataset)) == len(self.absorbed)
+        if may_refit and not self._is_projected:
             return fit
 
         def refuse(_: np.ndarray) -> np.ndarray:
             raise InputError(
-                "With absorb=, only 2SLS can be refitted to resamples, and not LIML or GMM. Use "
-                ".bootstrap(method='multiplier')."
+                "This fit is to residuals that were taken once, as for UJIVE, or for LIML or GMM "
+                "with absorb=, so it cannot be refitted. Use .bootstrap(method='multiplier')."
             )
 
         return replace(fit, _lineage=fit._lineage and replace(fit._lineage, refit=refuse))
