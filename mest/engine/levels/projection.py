@@ -6,7 +6,7 @@ The hat matrix is then that factor's, plus U U' for U those columns.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
@@ -16,6 +16,7 @@ from mest.errors import InputError
 _REDUNDANT = 1e-9  # what is left of a column's sum of squares, below which it adds nothing
 _MOST_COLUMNS = 8000  # beside the largest factor; their products take half a gigabyte
 _CELLS_AT_ONCE = 2**22
+_MOST_CELLS = 2**26  # in one cluster's part of U
 ALONE = 1e-7  # one minus a leverage, below which nothing else can predict the row
 
 
@@ -76,22 +77,27 @@ class Projection:
             found[rows] += (self._orthonormal(rows) ** 2).sum(axis=1)
         return found
 
-    def block(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and eigenvectors of some rows' block of the symmetric hat matrix."""
-        levels, places = np.unique(self._level[rows], return_inverse=True)
-        if len(rows) * (len(levels) + len(self._whitener)) > 8 * _CELLS_AT_ONCE:
+    def blocks(self, clusters: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The eigenvalues and eigenvectors of each cluster's block of the symmetric hat matrix."""
+        sizes, width = np.array(list(map(len, clusters))), len(self._whitener)
+        if sizes.max() * (width + min(sizes.max(), len(self._level_mass))) > _MOST_CELLS:
             raise InputError(
-                f"A cluster of {len(rows):,} rows is too large to leave out with so many "
+                f"A cluster of {sizes.max():,} rows is too large to leave out with so many "
                 "instruments and controls. Cluster by what is assigned together, if that is finer."
             )
-        dummies = np.zeros((len(rows), len(levels)))
-        shares = self._mass[rows] / self._level_mass[self._level[rows]]
-        dummies[np.arange(len(rows)), places] = np.sqrt(shares)
-        root = np.column_stack([dummies, self._orthonormal(rows)])
-        if len(rows) <= root.shape[1]:
-            return np.linalg.eigh(root @ root.T)
-        directions, strengths, _ = np.linalg.svd(root, full_matrices=False)
-        return strengths**2, directions
+        shares = np.sqrt(self._mass / self._level_mass[self._level])
+        batch = sizes.cumsum() * width // _CELLS_AT_ONCE
+        for some in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(batch)) + 1):
+            together = self._orthonormal(np.concatenate([clusters[g] for g in some]))
+            for g, own in zip(some, np.split(together, sizes[some].cumsum()[:-1]), strict=True):
+                rows = clusters[g]
+                dummies = self._level[rows, None] == np.unique(self._level[rows])
+                root = np.hstack([dummies * shares[rows, None], own])
+                if len(rows) <= root.shape[1]:
+                    yield np.linalg.eigh(root @ root.T)
+                else:
+                    directions, strengths, _ = np.linalg.svd(root, full_matrices=False)
+                    yield strengths**2, directions
 
 
 def _dummies(codes: np.ndarray) -> sparse.csr_array:
@@ -135,8 +141,9 @@ class LeaveOut:
             self.stuck, self.control_leverage = (wide - narrow)[is_alone].sum(), narrow
             return
         order = np.argsort(clusters, kind="stable")
-        for rows in np.split(order, np.cumsum(np.bincount(clusters))[:-1]):
-            (narrow, of_narrow), (wide, of_wide) = controls.block(rows), everything.block(rows)
+        members = np.split(order, np.cumsum(np.bincount(clusters))[:-1])
+        each = zip(members, controls.blocks(members), everything.blocks(members), strict=True)
+        for rows, (narrow, of_narrow), (wide, of_wide) in each:
             is_alone = wide > 1 - ALONE
             self.stuck += (
                 is_alone.sum() - (narrow @ (of_narrow.T @ of_wide[:, is_alone]) ** 2).sum()
