@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
-from rdrobust import rdrobust
+from rdrobust import rdrobust, rdrobust_RDsenate
 
 import mest
 from mest import iv
@@ -70,12 +70,15 @@ def test_a_sharp_design():
     assert result.first_stage.f_statistic == np.inf
 
 
-def test_the_bandwidth_approaches_the_optimum():
+def test_imbens_and_kalyanaramans_bandwidth_approaches_the_optimum():
     errors = []
     for n in 2000, 400_000:
         variances = 2 * 1.25 + 0.2 * 0.8 + 0.7 * 0.3
         best = 3.4375 * (variances / (0.5 * 12**2 * n)) ** 0.2
-        found = [iv.fuzzy_rd(smooth(n, seed), **ROLES, cutoff=0).bandwidth[0] for seed in range(4)]
+        found = [
+            iv.fuzzy_rd(smooth(n, seed), **ROLES, cutoff=0, bandwidth="ik").bandwidth[0]
+            for seed in range(4)
+        ]
         errors.append(np.abs(np.divide(found, best) - 1).mean())
     assert errors[1] < 0.04 and errors[1] < errors[0]
 
@@ -149,3 +152,95 @@ def test_a_level_found_only_outside_the_bandwidth():
     options = ROLES | {"cutoff": 0, "bandwidth": 0.5, "covariates": ["site"]}
     with pytest.warns(mest.MestWarning, match="clinic.*within the bandwidth"):
         same(iv.fuzzy_rd(frame, **options), iv.fuzzy_rd(frame[frame.r < 0.8], **options))
+
+
+def senate():
+    frame = rdrobust_RDsenate().reset_index().dropna(subset=["vote", "demvoteshlag1"])
+    return frame.assign(y=frame.vote, r=frame.margin, d=frame.margin >= 0)
+
+
+def veterans():
+    names = {"home_ownership": "y", "vet_wwko": "d", "qob_minus_kw": "r"}
+    return mest.datasets.load("mortgages").rename(columns=names)
+
+
+def pensions():
+    """Eligibility by income has no real cutoff, but the rule needs none."""
+    frame = mest.datasets.load("401k")
+    return frame.assign(y=frame.p401k, r=frame.inc - 30, d=frame.inc >= 30)
+
+
+@pytest.mark.filterwarnings("ignore:The instrument is weak", "ignore:Mass points", "ignore:divide")
+@pytest.mark.parametrize(
+    "data, ours, theirs",
+    [
+        (senate, {}, {}),
+        (senate, {"kernel": "epanechnikov"}, {}),
+        (senate, {"kernel": "uniform"}, {}),
+        (senate, {"cluster": "state"}, {"cluster": "state"}),
+        (senate, {"covariates": ["demvoteshlag1"]}, {"covs": ["demvoteshlag1"]}),
+        (veterans, {}, {"fuzzy": "d"}),
+        (pensions, {}, {}),
+    ],
+)
+def test_the_default_bandwidth_is_near_rdrobusts(data, ours, theirs):
+    frame = data()
+    result = iv.fuzzy_rd(frame, **ROLES, cutoff=0, **ours)
+    columns = {option: frame[name] for option, name in theirs.items()}
+    expected = rdrobust(frame.y, frame.r, kernel=ours.get("kernel", "triangular"), **columns)
+    close([result.bandwidth, result.pilot_bandwidth], expected.bws, 0.15)
+
+
+@pytest.mark.parametrize("kernel", ["triangular", "epanechnikov"])
+def test_with_a_chosen_bandwidth_all_inference_is_robust(kernel):
+    frame = smooth(3000)
+    result = iv.fuzzy_rd(frame, **ROLES, cutoff=0, kernel=kernel)
+    widths = {"h": result.bandwidth[0], "b": result.pilot_bandwidth[0], "kernel": kernel}
+    plain, robust = (
+        rdrobust(frame.y, frame.r, fuzzy=frame.d, vce=v, **widths) for v in ("hc0", "hc3")
+    )
+    table = result.summary().iloc[0]
+    close(table[["estimate", "se"]], [plain.coef.iloc[0, 0], plain.se.iloc[0, 0]])
+    close(table[["lower", "upper", "p_value"]], [*robust.ci.iloc[2], robust.pv.iloc[2, 0]])
+    close(result.n_by_side, plain.N_h, 0)
+    close(result.test().p_value, table.p_value)
+    close(result.derive(lambda effect: 100 * effect).summary().lower, [100 * table.lower])
+    assert "robust bias-corrected" in str(result)
+    given = iv.fuzzy_rd(frame, **ROLES, cutoff=0, kernel=kernel, bandwidth=result.bandwidth)
+    close(given.summary().iloc[0][["lower", "upper"]], plain.ci.iloc[0])
+
+
+def test_exclusion_at_a_cutoff_has_the_robust_interval_of_the_rows_kept():
+    frame = smooth(6000)
+    options = ROLES | {"cutoff": 0, "predictors": ["x"], "learner": mest.learners.GLM()}
+    result, whole = iv.exclude_noncompliers(frame, **options), iv.fuzzy_rd(frame, **ROLES, cutoff=0)
+    close(result.on_full.summary(), whole.summary())
+    close(result.summary().lower, result.on_kept.bias_corrected.summary().lower)
+    assert result.n == result.kept.sum() and frame.r[result.kept].abs().max() < whole.bandwidth[0]
+
+
+@pytest.mark.parametrize("digits", [None, 1])
+def test_the_density_test_sees_sorting_and_nothing_else(digits):
+    def p_value(seed, movers):
+        random = np.random.default_rng(seed)
+        r = random.gamma(5, 0.5, 8000) - 2
+        r = r if digits is None else r.round(digits)
+        r = np.where(
+            (r < 0) & (r > -0.35) & (random.random(8000) < movers), -r - 0.1 * bool(digits), r
+        )
+        data = {"y": random.normal(size=8000), "d": r >= 0, "r": r}
+        return iv.fuzzy_rd(data, **ROLES, cutoff=0, bandwidth=0.5).density_test().p_value
+
+    from scipy.stats import kstest
+
+    assert kstest([p_value(seed, 0.0) for seed in range(40)], "uniform").pvalue > 0.01
+    assert p_value(0, 0.25) < 0.001
+
+
+def test_continuity_drops_rows_that_lack_a_column():
+    frame = smooth(3000).assign(later=lambda f: f.x.where(f.w < 1.3))
+    result = iv.fuzzy_rd(frame, **ROLES, cutoff=0, bandwidth=0.5)
+    with pytest.warns(mest.MestWarning, match="Dropped .* in 'later'"):
+        found = result.continuity(["later"])
+    kept = frame.dropna()
+    close(found.estimate, [rdrobust(kept.x, kept.r, h=0.5).coef.iloc[0, 0]])

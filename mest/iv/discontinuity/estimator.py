@@ -24,22 +24,24 @@ from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.wald import Test
-from mest.study import Effect, Study, StudyFit
+from mest.study import Columns, Effect, Study, StudyFit
 from mest.study.sections import Part, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
+_MOST_LEVERAGE = 0.99  # a row that is fitted exactly has no residual to enlarge
 _TERMS = ["level", "jump", "left slope", "right slope", "left square", "right square"]
 
 
-def _psi(absorbs: bool, theta: Theta, row: Row) -> Equations:
+def _psi(absorbs: bool, in_meat: bool, theta: Theta, row: Row) -> Equations:
     """K b (v - x @ gamma - b @ beta), for v the outcome and the treatment, and b each `basis`.
 
     As in rdrobust, gamma comes from the linear fit and is held fixed. So are absorbed effects,
     which are a part of that fit's level. With a pilot bandwidth the quadratic has its own kernel,
-    and the "corrected" line is fitted to v less that quadratic's squares.
+    and the "corrected" line is fitted to v less that quadratic's squares. In the meat both then
+    have the quadratic's leave-one-out residual, as under rdrobust's hc3.
     """
 
     def local(value: Any, coefficients: Any, extra: Any = (), kernel: str = "k") -> Any:
@@ -56,7 +58,12 @@ def _psi(absorbs: bool, theta: Theta, row: Row) -> Equations:
             if absorbs:
                 value -= stop_gradient(own["covariates"][0])
         equations[key]["linear"] = local(value, own["linear"])
-        if "corrected" in own:
+        if in_meat:
+            terms = jnp.array(basis(row["u"], row["z"], 6))
+            residual = (value - terms @ own["quadratic"]) / (1 - row["leverage"])
+            equations[key]["quadratic"] = row["pilot"] * terms * residual
+            equations[key]["corrected"] = row["k"] * terms[:4] * residual
+        elif "corrected" in own:
             equations[key]["quadratic"] = local(value, own["quadratic"], kernel="pilot")
             squares = jnp.array(basis(row["u"], row["z"], 6)[4:]) @ own["quadratic"][4:]
             equations[key]["corrected"] = local(value - squares, own["corrected"])
@@ -337,7 +344,24 @@ def _fits(study: Study, near: Study, window: Window) -> tuple[StudyFit, StudyFit
     wide = window.inside(study, with_pilot=True).with_columns(
         lambda rows: {"pilot": window.for_bias.weight(rows), "x": rows["x"][:, kept]}
     )
-    return _fit(near, near, []), _fit(wide, near, ["quadratic", "corrected"])
+    return _fit(near, near, []), _fit(_with_leverage(wide), near, ["quadratic", "corrected"])
+
+
+def _with_leverage(wide: Study) -> Study:
+    """Add each row's leverage in the quadratics, which near the cutoff is far from zero."""
+    unit = wide.spread("u")
+
+    def terms(rows: Columns) -> np.ndarray:
+        return np.array(basis(rows["u"] / unit, rows["z"], 6))
+
+    products = wide.total(lambda r: (terms(r) * r["pilot"] * r["weight"]) @ terms(r).T)
+
+    def leverage(rows: Columns) -> dict[str, np.ndarray]:
+        distance = (terms(rows) * (np.linalg.pinv(products) @ terms(rows))).sum(axis=0)
+        found = distance * rows["pilot"] * rows["weight"] / rows["count"]
+        return {"leverage": found.clip(max=_MOST_LEVERAGE)}
+
+    return wide.with_columns(leverage)
 
 
 def _fit(rows: Study, near: Study, more: list[str]) -> StudyFit:
@@ -346,8 +370,10 @@ def _fit(rows: Study, near: Study, more: list[str]) -> StudyFit:
     zeros = {k: pd.Series(0.0, _TERMS[: 6 if k == "quadratic" else 4]) for k in ["linear", *more]}
     if names or near.absorbed:
         zeros["covariates"] = near.absorbing(pd.Series(0.0, [*_TERMS[:4], *names]))
-    psi = Static(_psi, (bool(near.absorbed),))
-    return rows.fit(psi, {"y": zeros, "d": zeros}, n_parameters=4 + len(names))
+    psi, meat = (Static(_psi, (bool(near.absorbed), flag)) for flag in (False, True))
+    leaves_out = "corrected" in more and near.correction in ("hc0", "hc1") and not near.absorbed
+    init, k = {"y": zeros, "d": zeros}, 4 + len(names)
+    return rows.fit(psi, init, n_parameters=k, meat=meat if leaves_out else None)
 
 
 def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:
