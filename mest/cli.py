@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _READING = ["encoding", "sep", "decimal", "sheet", "text"]
 _DEMO = [
     *("401k", "--outcome", "nettfa", "--treatment", "p401k", "--instrument", "e401k"),
-    *("--covariates", "inc + age + I(age**2) + marr + fsize"),
+    *("--covariates", "bs(inc, df=5) + age + I(age**2) + marr + fsize"),
     *("--describe", "inc", "age", "marr", "fsize", "pira"),
 ]
 

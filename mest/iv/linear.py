@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ from mest.aliases import (
     Value,
 )
 from mest.binding.functions import Static
-from mest.errors import IdentificationError, InputError, check_choice
+from mest.errors import IdentificationError, InputError, check_choice, warn
 from mest.fitting.gmm import GMMFit
 from mest.iv import leniency
 from mest.results import wald
@@ -34,7 +34,7 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.weak_sets import ConfidenceSet, JackknifeTest
 from mest.study import Columns, Effect, FirstStage, Study
-from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage
+from mest.study.first_stage import NO_CLUSTERED_F, WEAK_F, f_statistic, require_first_stage
 from mest.study.instruments import Instruments
 from mest.study.leniency import Projected
 
@@ -76,6 +76,9 @@ class LinearEffect(Effect):
         if self._jackknife_test is None:
             return super().weak_iv_set(level)
         return self._jackknife_test().confidence_set(level)
+
+    def _is_surely_strong(self) -> bool:
+        return self._jackknife_test is None and super()._is_surely_strong()
 
     def _notes(self) -> list[str]:
         lines = (
@@ -287,11 +290,8 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         effect = fit.take(places[0], treatments[0])
         first_stage.warn_if_weak()
     study.check_variance(effect)
-    strength = np.min(first_stage.conditional_f)
-    if method != "liml" and leniency.could_be_biased(spare + 1, strength):
-        leniency.warn_of_bias(
-            spare + 1, strength, _error_covariance(within(), fit.estimate, first, first_stage)
-        )
+    if method != "liml" and spare > 1:
+        _check_bias(within, effect.vector, first_stage)
     is_wald = len(study.zeros()) == len(instruments) == 1 and study.is_binary("z")
     is_wald = is_wald and not study.absorbed
     whole = study.uncentre(fit, {"covariate": "x"})
@@ -325,20 +325,28 @@ def _jackknife_test(study: Study, centre: float) -> Deferred[JackknifeTest] | No
     return Deferred(lambda: leniency.jackknife_test(Projected.for_leaving_out(study), centre))
 
 
-def _error_covariance(
-    study: Study, theta: Theta, first: list[Theta], first_stage: FirstStage
-) -> np.ndarray:
-    """The covariance of the residuals and those of the weakest first stage."""
-    weakest = int(np.argmin(first_stage.conditional_f))
-
-    def products(rows: Columns) -> np.ndarray:
-        u = rows["y"] - _fitted(theta, rows, "d")
-        v = rows["d"][:, weakest] - _fitted(first[weakest], rows, "z")
-        both = np.array([np.ones(len(u)), u, v])
-        return (both * rows["weight"]) @ both.T
-
-    sums = study.total(products, enough=lambda _: True)
-    return sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0]
+def _check_bias(within: Callable[[], Study], effect: np.ndarray, first_stage: FirstStage) -> None:
+    """Warn if there are so many instruments that 2SLS leans towards least squares."""
+    robust = np.atleast_1d(first_stage.conditional_f)
+    count, weakest = len(first_stage.vector) // len(effect), int(np.argmin(robust))
+    if count < _MANY and not leniency.could_be_biased(count, robust[weakest]):
+        return
+    study, j = within(), 1 + weakest
+    without, with_instruments = _residual_products(study)
+    spare = study.n * (1 - 1 / study.rows_per_level) - len(study.zeros()) - count
+    with np.errstate(all="ignore"):
+        classical = (without[j, j] / with_instruments[j, j] - 1) * spare / count
+    # A level in which the treatment is constant has no variance, which inflates the robust F.
+    if classical < WEAK_F <= robust[weakest]:
+        warn(
+            f"The instruments are weak. The classical first-stage F is {classical:.1f}; the robust "
+            "one is larger, as when the treatment hardly varies at some of their levels. Report "
+            ".weak_iv_set() instead."
+        )
+    u = np.append(1.0, -effect)
+    shared = u @ with_instruments[j]
+    errors = np.array([[u @ without @ u, shared], [shared, with_instruments[j, j]]])
+    leniency.warn_of_bias(count, np.fmin(classical, robust[weakest]), errors)
 
 
 def _project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
@@ -432,10 +440,8 @@ def _efficient(study: Study) -> GMMFit:
     )
 
 
-def _liml_kappa(study: Study) -> float:
-    """The least ratio of the residual variance without the instruments to that with them."""
-    from scipy.linalg import eigvalsh
-
+def _residual_products(study: Study) -> np.ndarray:
+    """The cross-products of the outcome's and treatments' residuals, without and with "z"."""
     every = tuple(range(1 + len(study.names("d"))))
     short = study.solve(Static(_on_covariates), _for_each(study, every, study.zeros()))
     long = study.solve(Static(_projections, (every,)), _for_each(study, every, _zeros(study, "z")))
@@ -446,7 +452,14 @@ def _liml_kappa(study: Study) -> float:
         residuals = np.array(_responses(rows)) - np.array([without, with_instruments])
         return (residuals * rows["weight"]) @ residuals.transpose(0, 2, 1)
 
-    without, with_instruments = study.total(cross_products)
+    return study.total(cross_products)
+
+
+def _liml_kappa(study: Study) -> float:
+    """The least ratio of the residual variance without the instruments to that with them."""
+    from scipy.linalg import eigvalsh
+
+    without, with_instruments = _residual_products(study)
     if np.linalg.eigvalsh(wald.correlation(without)[0])[0] < _ROUNDING:
         return 1.0  # the outcome is fitted exactly, and then every kappa gives the same estimate
     return float(1 / eigvalsh(with_instruments, without)[-1])

@@ -116,9 +116,12 @@ class Effect(IVResult):
     def _footing(self) -> list[str]:
         return [*super()._footing(), *self._differing_set()]
 
+    def _is_surely_strong(self) -> bool:
+        return bool(np.all(np.asarray(self.first_stage.f_statistic) >= _SURELY_STRONG))
+
     def _differing_set(self) -> list[str]:
         """A line with the weak-instrument set, if that differs materially from the interval."""
-        if not np.all(np.asarray(self.first_stage.f_statistic) < _SURELY_STRONG):
+        if self._is_surely_strong():
             return []
         try:
             with warnings.catch_warnings():

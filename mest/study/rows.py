@@ -105,7 +105,8 @@ class StudyRows:
         for instruments in coded:
             self._instrument_codes = instruments.code_keys
             if not instruments.code_keys:
-                roles["z"] = Role("instrument", self._independent_instruments(instruments.names))
+                kept = self._independent_instruments(instruments.names)
+                self._roles = {**roles, "z": Role("instrument", kept)}
 
     def _independent_instruments(self, names: list[Name]) -> list[Name]:
         """Drop the columns of "z" that add nothing, as some of a category's dummies usually do."""
