@@ -1,0 +1,166 @@
+"""The two regressions of linear IV: their equations, and the strength of the first."""
+
+from __future__ import annotations
+
+import functools
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.aliases import (
+    Equations,
+    Row,
+    Theta,
+    Value,
+)
+from mest.binding.functions import Static
+from mest.errors import IdentificationError, InputError
+from mest.results.estimates import Estimates
+from mest.results.fit import Fit
+from mest.study import Columns, FirstStage, Study
+from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage
+
+_TITLES = {"d": "treatment", "z": "instrument"}
+_SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals
+
+
+def fitted_values(coefficients: Theta, row: Row, key: str) -> Value:
+    """Coefficients on the covariates and on "d" or "z", for a traced row or NumPy columns."""
+    return row["x"] @ coefficients["covariate"] + row[key] @ coefficients[_TITLES[key]]
+
+
+def moments(theta: Theta, row: Row) -> Equations:
+    """(x, z) u, where u = y - x @ gamma - d @ beta."""
+    residual = row["y"] - fitted_values(theta, row, "d")
+    return {"covariate": row["x"] * residual, "treatment": row["z"] * residual}
+
+
+def k_class(first: list[Theta], kappa: Value, theta: Theta, row: Row) -> Equations:
+    """(x, d - kappa (d - fitted d)) u. Holding the first stage fixed gives the usual sandwich."""
+    fitted = jnp.stack([fitted_values(own, row, "z") for own in first])
+    return moments(theta, {**row, "z": (1 - kappa) * row["d"] + kappa * fitted})
+
+
+def _responses(row: Row) -> list[Value]:
+    return [row["y"], *row["d"].T]
+
+
+def projections(which: tuple[int, ...], theta: Theta, row: Row) -> Equations:
+    """(x, z) (v - x @ a - z @ b), for v each of some of the outcome and the treatments."""
+    equations = OrderedDict()
+    for j, (name, own) in zip(which, theta.items(), strict=True):
+        residual = _responses(row)[j] - fitted_values(own, row, "z")
+        equations[name] = {"covariate": row["x"] * residual, "instrument": row["z"] * residual}
+    return equations
+
+
+def _on_covariates(theta: Theta, row: Row) -> Equations:
+    """x (v - x @ a), for v the outcome and each treatment."""
+    pairs = zip(theta.items(), _responses(row), strict=True)
+    return OrderedDict((name, row["x"] * (v - row["x"] @ own)) for (name, own), v in pairs)
+
+
+def starting_values(study: Study, key: str) -> dict[str, pd.Series]:
+    """Zeros for the covariates, and for "d" or "z"."""
+    return {"covariate": study.zeros(), _TITLES[key]: pd.Series(0.0, study.names(key))}
+
+
+def for_each(study: Study, which: Sequence[int], zeros: Theta) -> OrderedDict[str, Theta]:
+    """Starting values for some of (outcome, *treatments), under their names for messages."""
+    responses = study.names("y") + study.names("d")
+    return OrderedDict((str(responses[j]), zeros) for j in which)
+
+
+def project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
+    """The projections, and the instruments' coefficients in them."""
+    zeros = starting_values(study, "z")
+    psi, init = Static(projections, (tuple(which),)), for_each(study, which, zeros)
+    fit = study.fit(psi, init, n_parameters=sum(map(len, zeros.values())))
+    places = np.concatenate([own["instrument"] for own in fit.positions.values()])
+    return fit, fit.take(places)
+
+
+def fit_first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
+    """Each treatment's coefficients on the covariates and instruments, and their strength."""
+    treatments, instruments = study.names("d"), study.names("z")
+    which, why_no_f = range(1, 1 + len(treatments)), ""
+    try:
+        fit, slopes = project(study, which)
+    except (IdentificationError, InputError) as error:
+        if study.correction == "hc0":
+            raise
+        fit, slopes = project(study.with_correction("hc0"), which)
+        slopes, why_no_f = slopes.without_variance(), str(error)
+    places = np.arange(len(slopes.vector)).reshape(len(treatments), -1)
+    each_treatments = [slopes.take(own, instruments) for own in places]
+    of_instruments = study.spread("z")
+    for name, own, spread in zip(treatments, each_treatments, study.spread("d"), strict=True):
+        require_first_stage(own.vector, own.se, spread / of_instruments, name)
+        clustered = study.n_clusters and own.se.any()
+        if clustered and _fits_each_cluster(fit, name, spread * of_instruments):
+            why_no_f = why_no_f or NO_CLUSTERED_F
+    first = list(fit.estimate.values())
+    plain = [f_statistic(own) for own in each_treatments]
+    conditional = _conditional_f(study, first, slopes) if len(treatments) > 1 else plain
+    f, conditional_f = (
+        pd.Series([np.nan if why_no_f else value for value, _ in each], treatments)
+        for each in (plain, conditional)
+    )
+    if len(treatments) > 1:
+        slopes = slopes.relabel(pd.MultiIndex.from_product([treatments, instruments]))
+    else:
+        slopes = each_treatments[0] if len(instruments) > 1 else slopes.take(0, instruments[0])
+        f, conditional_f = float(f.iloc[0]), float(conditional_f.iloc[0])
+    why_no_f = why_no_f or next((cause for _, cause in conditional if cause), "")
+    return first, FirstStage.of(
+        slopes, f_statistic=f, conditional_f=conditional_f, _why_no_f=why_no_f
+    )
+
+
+def _fits_each_cluster(fit: Fit, treatment: str, units: np.ndarray) -> bool:
+    """Whether the instruments' equations add up to zero in every cluster.
+
+    With other covariates the variance is then not zero, but only their imbalance is in it.
+    """
+    sums = np.sqrt(np.abs(np.diag(fit.meat)[fit.positions[str(treatment)]["instrument"]]))
+    return bool((sums < _SUMMED_ROUNDING * units).all())
+
+
+def _conditional_f(study: Study, first: list[Theta], slopes: Estimates) -> list[tuple[float, str]]:
+    """What the instruments explain of each treatment beyond what they do through the others."""
+    found, zeros, count = [], starting_values(study, "d"), len(study.names("z"))
+    for j in range(len(first)):
+        others = [i for i in range(len(first)) if i != j]
+        init = zeros | {"treatment": zeros["treatment"].iloc[others]}
+        through = study.solve(functools.partial(_on_other_treatments, first, j), init)
+        contrast = np.insert(-through["treatment"], j, 1.0)
+        beyond = slopes.linear(np.kron(contrast, np.eye(count)), study.names("z"))
+        found.append(f_statistic(beyond, count - len(others)))
+    return found
+
+
+def _on_other_treatments(first: list[Theta], j: int, theta: Theta, row: Row) -> Equations:
+    """2SLS of treatment j on the other treatments."""
+    others = [i for i in range(len(first)) if i != j]
+    swapped = {**row, "y": row["d"][j], "d": jnp.stack([row["d"][i] for i in others])}
+    return k_class([first[i] for i in others], 1.0, theta, swapped)
+
+
+def residual_products(study: Study) -> np.ndarray:
+    """The cross-products of the outcome's and treatments' residuals, without and with "z"."""
+    every = tuple(range(1 + len(study.names("d"))))
+    short = study.solve(Static(_on_covariates), for_each(study, every, study.zeros()))
+    long = study.solve(
+        Static(projections, (every,)), for_each(study, every, starting_values(study, "z"))
+    )
+
+    def cross_products(rows: Columns) -> np.ndarray:
+        without = [rows["x"] @ own for own in short.values()]
+        with_instruments = [fitted_values(own, rows, "z") for own in long.values()]
+        residuals = np.array(_responses(rows)) - np.array([without, with_instruments])
+        return (residuals * rows["weight"]) @ residuals.transpose(0, 2, 1)
+
+    return study.total(cross_products)
