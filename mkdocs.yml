@@ -30,8 +30,10 @@ nav:
       - Simulation studies: simulation.md
   - IV methods:
       - Which estimator: choosing.md
+      - When intervals cover: coverage.md
       - Weighting and matching: methods/weighting.md
       - Linear IV: methods/linear.md
+      - Judges, examiners and providers: methods/many-instruments.md
       - Complier profiles: methods/profile.md
       - Doubly robust LATE: methods/doubly-robust.md
       - Regression discontinuity: methods/discontinuity.md

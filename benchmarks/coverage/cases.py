@@ -150,6 +150,7 @@ CASES = {
         partial(synthetic_1, bias="split", reps=30),
     ),
     "raw": Case("`synthetic_cace`, biased candidates", trial(-2.0), synthetic_1),
+    "raw-2": Case("the same, with the opposite bias", trial(2.0), synthetic_1),
     "surgeons": mended(
         "`dr_late`, hospital dummies, clustered by surgeon",
         designs.preferences,
@@ -157,7 +158,10 @@ CASES = {
         **BY_HOSPITAL,
     ),
     "surgeons-stacked": mended(
-        "the same with `folds=1`", designs.preferences, partial(by_surgeon, folds=1), **BY_HOSPITAL
+        "the same, absorbed, with `folds=1`",
+        designs.preferences,
+        partial(by_surgeon, covariates=None, absorb="hospital", folds=1),
+        **BY_HOSPITAL,
     ),
     "tsls": sound("`tsls`", designs.confounded, partial(tsls, **X)),
     "tsls-clusters": sound("`tsls`, 60 clusters", clusters(60, 30, 0.2), by_group),

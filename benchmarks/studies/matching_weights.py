@@ -71,9 +71,15 @@ def tables_2_and_3(reps: int) -> Iterator[dict[str, Any]]:
     for seed, ((k, n, beta), printed) in enumerate(PRINTED.items()):
         matched = "matching" if k == 1 else f"matching_{k}"
         estimators = {
-            "MW": (partial(mest.iv.weighted_late, covariates=PLAIN, k=k), matched),
+            "MW": (
+                partial(mest.iv.weighted_late, covariates=PLAIN, k=k, algorithm="exact"),
+                matched,
+            ),
             "IPW": (partial(mest.iv.weighted_late, covariates=PLAIN, weighting="ipw"), "ipw"),
-            "PSM": (partial(mest.iv.matched_late, covariates=PLAIN, k=k), matched),
+            "PSM": (
+                partial(mest.iv.matched_late, covariates=PLAIN, k=k, algorithm="exact"),
+                matched,
+            ),
         }
         for (name, (estimator, target)), text in zip(
             estimators.items(), printed.split("|"), strict=True

@@ -28,7 +28,9 @@ def preference_instrument(
     """Whether a patient's provider treats more than most, judged on other patients.
 
     The result has the data's index, and is NaN in the rows that must not be analysed: those that
-    supplied the rates, and those whose provider has too few cases. Cluster by provider.
+    supplied the rates, and those whose provider has too few cases. Cluster by provider, or by
+    hospital if the hospitals have their own effects. It is for the methods that need one binary
+    instrument; for a linear estimate, give the provider itself to `tsls(method="ujive")`.
 
     Args:
         provider: The column of surgeons, hospitals or areas.
