@@ -134,9 +134,10 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     """
     check_between("rtol", rtol, 0, 1)
     lineage: Lineage = available(result._lineage, "verify.influence")
-    exact, rows = lineage.influence(), lineage.dataset.in_memory("verify.influence")
+    dataset, rows = lineage.dataset, lineage.dataset.in_memory("verify.influence")
+    positions, exact = dataset.by_input_row(lineage.influence())
     given = claimed(result.estimate) if callable(claimed) else claimed
-    index, labels = lineage.dataset.index, result._layout.labels
+    index, labels = dataset.input_index[positions], result._layout.labels
     given = given.to_pandas() if hasattr(given, "to_pandas") else given
     if isinstance(given, Mapping):
         given = pd.DataFrame(given)
@@ -149,10 +150,11 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
         raise InputError(f"The claimed influence has shape {given.shape}; it needs {exact.shape}.")
     given = given.reshape(exact.shape)
     rivals = {
-        slip: lineage.sandwich.influence(rows, m, rows.n / rows.mass)
+        slip: dataset.by_input_row(lineage.sandwich.influence(rows, m, rows.n / rows.mass))[1]
         for slip, m in mistaken_maps(lineage)
     }
-    rivals["it is not centred"] = exact + np.average(given, axis=0, weights=rows.chunk.count)
+    counts = dataset.by_input_row(rows.chunk.count)[1]
+    rivals["it is not centred"] = exact + np.average(given, axis=0, weights=counts)
     floor = rtol * np.sqrt((exact**2).mean(axis=0))
     scope = f"in {len(exact):,} rows"
     return compare(exact, given, floor, rtol, labels, scope, rivals, result.n)
