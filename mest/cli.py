@@ -74,7 +74,11 @@ def _parser() -> argparse.ArgumentParser:
         help="columns, or one formula such as 'age + C(region)'",
     )
     add("--describe", **several, metavar="V", help="columns by which to profile the compliers")
-    add("--method", **several, help="functions of mest.iv; by default those that suit the design")
+    add(
+        "--method",
+        **several,
+        help="functions of mest.iv, or ujive; by default those that suit the design",
+    )
     add(
         "--absorb",
         **several,
@@ -88,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")
     add("--cutoff", type=_number_or_text, help="a number, or a date such as 2010-01-01")
-    add("--bandwidth", type=float, help="for dates, in days")
+    add("--bandwidth", type=_number_or_text, help="a number (for dates, of days), or cct or ik")
     add = analyze.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding")
     add("--sep", help="the separator")
@@ -131,9 +135,11 @@ def _run(options: argparse.Namespace, command: str) -> None:
         analysis.run(request, data, _names(options.method, ()))
         text = json.dumps(analysis.as_json(), indent=2) if options.json else _as_text(analysis)
     if options.report:
+        from mest.data.table import as_table
         from mest.report.page import render, write_whole
 
-        if request.instrument and request.columns(data) and "profile" not in analysis.results:
+        has_column = request.instrument in as_table(data).names
+        if has_column and request.columns(data) and "profile" not in analysis.results:
             with analysis.noting_warnings():
                 analysis.attempt(request, data, "profile")
         credit = data.attrs["credit"] if is_demo else None

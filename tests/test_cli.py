@@ -136,3 +136,19 @@ def test_absorb_takes_columns_and_interactions(file, capsys):
     found = json.loads(capsys.readouterr().out)["tsls"]
     close([found["estimate"], found["se"]], numpy_iv(frame, dummies))
     assert found["absorbed"]["levels"] == {"year": 21, "region:fold": 6}
+
+
+def test_a_category_or_a_formula_as_the_instrument(tmp_path, capsys):
+    frame = trial().assign(
+        arm=lambda f: f.z.astype(str) + f.region, code=lambda f: 2 * f.z + f.fold
+    )
+    frame.to_csv(path := tmp_path / "arms.csv")
+    roles = ["analyze", str(path), "--outcome", "y", "--treatment", "d", "--json"]
+    report = ["--report", str(tmp_path / "report.html")]
+    assert main([*roles, "--instrument", "arm", *report]) == 0
+    assert list(json.loads(capsys.readouterr().out)) == ["tsls"]
+    assert main([*roles, "--instrument", "C(code)", "--method", "ujive", *report]) == 0
+    printed = capsys.readouterr()
+    expected = mest.iv.tsls(frame, outcome="y", treatment="d", instrument="C(code)", method="ujive")
+    close(json.loads(printed.out)["ujive"]["estimate"], expected.estimate)
+    assert printed.err == ""

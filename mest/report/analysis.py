@@ -20,6 +20,7 @@ from mest.errors import InputError, MestError, MestWarning, check_choice, warn
 
 METHODS = [
     "tsls",
+    "ujive",
     "weighted_late",
     "matched_late",
     "dr_late",
@@ -67,6 +68,8 @@ class Request:
             options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
         else:
             options["outcome"] = self.outcome
+        if method == "ujive":
+            return iv.tsls(data, **options, method="ujive")
         return getattr(iv, method)(data, **options)
 
 
@@ -99,7 +102,8 @@ class Analysis:
         for method in required:
             if method not in self.results:
                 self.results[method] = request.run(method, data)
-        for method in () if methods else others:
+        has_one_column = request.instrument in as_table(data).names
+        for method in others if has_one_column and not methods else ():
             self.attempt(request, data, method)
 
     def attempt(self, request: Request, data: Data, method: str) -> None:
