@@ -168,6 +168,14 @@ class Dataset:
         rows = replace(rows, n=totals[0], mass=totals[1], cluster_counts=counts)
         return self._keeping(rows, members)
 
+    def unclustered(self) -> Dataset:
+        """The same rows, taken as independent."""
+        plain = self.transformed(lambda chunks: (replace(c, clusters=()) for c in chunks))
+        rows = plain.rows
+        rows = replace(rows, cluster_counts=()) if isinstance(rows, StreamRows) else rows
+        sampling = replace(self.sampling, clusters=())
+        return replace(plain, rows=rows, sampling=sampling, cluster_labels=(), known={})
+
     def reweighted(self, factor: np.ndarray) -> Dataset:
         """The rows with their sampling weights multiplied, and the zeros dropped; in memory."""
         kept = self.take(np.flatnonzero(factor > 0))

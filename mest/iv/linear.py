@@ -156,6 +156,8 @@ def tsls(
         centre=True,
         in_memory="UJIVE, like effects='varying'," if by_leniency else None,
     )
+    if method == "ujive" and not coded.code_keys and len(study.names("z")) == 1:
+        _warn_if_identifier(study)
     if by_leniency or coded.code_keys:
         return _by_leniency(study, method, effects_vary)
     if len(study.names("z")) < len(treatments):
@@ -164,6 +166,15 @@ def tsls(
             f"{len(study.names('z'))}."
         )
     return linear_effect(study, method)
+
+
+def _warn_if_identifier(study: Study) -> None:
+    values, name = np.unique(study.rows["z"]), study.name("z")
+    if len(values) > 2 and (values == values.round()).all():
+        warn(
+            f"{name!r} holds whole numbers, and is used as one numeric instrument. If it names the "
+            f"provider, write 'C({name})'. If it is a quantity, 2SLS needs no jackknife."
+        )
 
 
 def _estimand(study: Study, is_wald: bool = False) -> str:

@@ -217,5 +217,6 @@ def report_rare(
     warn(
         "Some rare categories are absent from an arm or fold, or predict perfectly there: "
         f"{found}. The coefficients of those models' rare columns were shrunk by a weak ridge "
-        "penalty, which keeps predictions finite. Merge rare levels to avoid it."
+        "penalty, which keeps predictions finite. To avoid it, merge rare levels or drop such a "
+        "column."
     )

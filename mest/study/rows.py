@@ -250,6 +250,12 @@ class StudyRows:
         """The study with sampling weights times a factor, and without the rows where it is 0."""
         return self._on(self._dataset.reweighted(factor))
 
+    def without_clusters_of(self, name: Name) -> Self:
+        """The study with independent rows, if that column is a way of clustering them."""
+        if name not in self._dataset.sampling.clusters:
+            return self
+        return self._changed(_dataset=self._dataset.unclustered())
+
     def repeated(self) -> Self:
         """The study with each row written out as many times as its frequency weight."""
         counts = self.rows["count"].astype(int)

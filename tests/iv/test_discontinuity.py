@@ -244,3 +244,27 @@ def test_continuity_drops_rows_that_lack_a_column():
         found = result.continuity(["later"])
     kept = frame.dropna()
     close(found.estimate, [rdrobust(kept.x, kept.r, h=0.5).coef.iloc[0, 0]])
+
+
+def test_a_far_tail_does_not_widen_the_default_bandwidth():
+    random = np.random.default_rng(0)
+    skewed, wild = random.lognormal(0, 3, 3000) - 1, np.append(random.uniform(-1, 1, 2999), 999)
+    for r in skewed, wild:
+        y = (r >= 0) + np.log(r + 1) + random.normal(0, 0.3, 3000)
+        result = iv.fuzzy_rd({"y": y, "d": r >= 0, "r": r}, **ROLES, cutoff=0)
+        assert result.bandwidth[0] < 1.15 * rdrobust(y, r).bws.iloc[0, 0]
+
+
+def test_clustering_by_the_running_variable_does_not_hide_sorting():
+    random = np.random.default_rng(0)
+    r = random.integers(-50, 50, 5000)
+    r = np.where((r < 0) & (r >= -5) & (random.random(5000) < 0.6), -r - 1, r)
+    data = {"y": random.normal(size=5000), "d": r >= 0, "r": r}
+    result = iv.fuzzy_rd(data, **ROLES, cutoff=0, bandwidth=45, cluster="r", correction="jackknife")
+    assert result.density_test().p_value < 1e-10 and "chosen their side" in str(result)
+
+
+def test_few_values_warn_under_the_default_rule():
+    frame = smooth(3000).assign(r=lambda f: np.floor(3 * f.r))
+    with pytest.warns(mest.MestWarning, match="only 3 distinct values"):
+        assert iv.fuzzy_rd(frame, **ROLES, cutoff=0).n == 3000

@@ -161,3 +161,9 @@ def test_it_cannot_be_refitted_or_streamed(tmp_path):
         iv.tsls(mest.scan(tmp_path), **ROLES, method="ujive")
     with pytest.raises(mest.InputError, match="multiplier"):
         iv.tsls(F, **ROLES, **CONTROLS, method="ujive").bootstrap(5)
+
+
+@quiet
+def test_an_identifier_that_is_used_as_a_number_warns():
+    with pytest.warns(mest.MestWarning, match=r"write 'C\(judge\)'"):
+        iv.tsls(F.assign(judge=F.judge.str[1:].astype(int)), **ROLES, method="ujive")

@@ -16,7 +16,7 @@ import numpy as np
 
 from mest.aliases import Equations, Row, Theta
 from mest.binding.functions import Static
-from mest.errors import ConvergenceError, IdentificationError, InputError, MestWarning
+from mest.errors import ConvergenceError, IdentificationError, InputError, MestWarning, warn
 from mest.iv.discontinuity.running import Running, describe_running
 from mest.iv.discontinuity.window import SIDES, Window, basis
 from mest.results.estimates import Estimates
@@ -26,6 +26,8 @@ from mest.study import Columns, Study
 _RULE_OF_THUMB = {"triangular": 2.576, "uniform": 1.843, "epanechnikov": 2.34}
 _POWERS = np.arange(5)  # up to the quartic, which gives the first step's bias
 _REGULARISER = 3.0  # times the variance of an estimated bias, which keeps a width finite
+_BINS = 1000  # on a side, within which rows are neighbours
+_FURTHEST = 10  # spreads from the cutoff, beyond which a row is an outlier to the quartic
 _FEWEST_VALUES = 10  # on a side for the higher polynomials, where rows share values
 _SHARED = 0.2  # the share of rows that repeat a value, from which the values count as mass points
 _JUST_INSIDE, _WELL_INSIDE = 1 + 1e-6, 1.25  # a width, over the distance of its last value
@@ -45,6 +47,40 @@ def _polynomials(is_used: np.ndarray, is_next: np.ndarray, theta: Theta, row: Ro
     return residuals[..., None] * (is_used * powers) - (1 - is_used) * theta
 
 
+def _local_residuals(is_used: np.ndarray, is_next: np.ndarray, theta: Theta, row: Row) -> Equations:
+    """The same for the meat, with residuals from the nearest rows where there are enough of those.
+
+    A polynomial's own residuals would take its misfit for noise, and so widen the bandwidth.
+    """
+    left, right = theta @ jnp.stack([row["t"] ** int(power) for power in _POWERS])
+    fitted = jnp.where(row["z"], right, left)
+    y, d = jnp.where(
+        row["has neighbours"], fitted[:2] + row["gaps"], jnp.stack([row["y"], row["d"]])
+    )
+    return _polynomials(is_used, is_next, theta, {**row, "y": y, "d": d})
+
+
+def _with_neighbours(study: Study) -> Study:
+    """Add each row's gaps in y and d from the mean of its narrow bin, scaled to be unbiased."""
+
+    def place(rows: Columns) -> np.ndarray:
+        return (np.floor(rows["t"] * _BINS) + _BINS).clip(0, 2 * _BINS - 1).astype(int)
+
+    def sums(rows: Columns) -> np.ndarray:
+        values = [rows["count"] * value for value in (1.0, rows["y"], rows["d"])]
+        return np.array([np.bincount(place(rows), value, 2 * _BINS) for value in values], float)
+
+    totals = study.total(sums)
+
+    def gaps(rows: Columns) -> dict[str, np.ndarray]:
+        size, *own = totals[:, place(rows)]
+        apart = np.array([rows["y"], rows["d"]]) - np.array(own) / size
+        unbiased = apart * np.sqrt(size / np.maximum(size - 1, 1))
+        return {"gaps": unbiased.T, "has neighbours": size > 1}
+
+    return study.with_columns(gaps)
+
+
 def _with_covariates(theta: Theta, row: Row) -> Equations:
     """K (b, x) (v - (b, x) @ theta), for v each of y and d, and b a line on each side."""
     terms = jnp.concatenate([jnp.array(basis(row["u"], row["z"])), row["x"][1:]])
@@ -62,6 +98,11 @@ def calonico(study: Study, everything: Window, kernel: str) -> tuple[float, floa
     """The bandwidth of the estimate, and the pilot bandwidth of its bias."""
     values = everything.support(study, 3)
     running = describe_running(study, everything)
+    if (fewest := min(map(len, running.nearest))) < _FEWEST_VALUES:
+        warn(
+            f"{study.name('r')!r} has only {fewest} distinct values on one side of the cutoff, too "
+            "few for a rule to judge the bias by. Choose bandwidth=, and see .bandwidth_path()."
+        )
     if values < len(_POWERS):  # too few to choose among
         return (_WELL_INSIDE * float(running.reach.max()),) * 2
     try:
@@ -86,7 +127,8 @@ class _Search:
         self.is_sharp = self.has_a_side_of_one_kind()
 
     def run(self) -> tuple[float, float]:
-        whole = self.fit(4, tuple(self.running.reach * _JUST_INSIDE))
+        furthest = self.within_reach(_FURTHEST * self.running.spread, _FEWEST_VALUES)
+        whole = self.fit(4, tuple(np.minimum(self.running.reach, furthest) * _JUST_INSIDE))
         third = self.within_reach(self.best(3, 3, whole, 0.0), self.fewest)
         pilot = self.within_reach(self.best(2, 2, self.fit(3, (third, third)), _REGULARISER), 4)
         width = self.best(0, 1, self.fit(2, (pilot, pilot)), _REGULARISER)
@@ -129,12 +171,12 @@ class _Search:
         return not self.study.total(extremes, combine=np.maximum).sum(axis=1).all()
 
     def fit(self, order: int, widths: tuple[float, ...]) -> _Fitted:
-        psi = functools.partial(
-            _polynomials,
-            np.where(order >= _POWERS, 1.0, 0.0),
-            np.where(order + 1 == _POWERS, 1.0, 0.0),
-        )
-        fit = self.rows_within(self.study, widths).fit(psi, np.zeros((2, 3, len(_POWERS))))
+        masks = np.array([order >= _POWERS, order + 1 == _POWERS], float)
+        rows, meat = self.rows_within(self.study, widths), None
+        if not rows.n_clusters or rows.n_clusters[0] == rows.n:
+            rows, meat = _with_neighbours(rows), functools.partial(_local_residuals, *masks)
+        zeros = np.zeros((2, 3, len(_POWERS)))
+        fit = rows.fit(functools.partial(_polynomials, *masks), zeros, meat=meat)
         return _Fitted(fit, max(widths))
 
     def best(self, power: int, order: int, higher: _Fitted, regulariser: float) -> float:

@@ -54,5 +54,7 @@ def density_test(study: Study, window: Window) -> Test:
         return {"terms": padded[place.clip(0, len(padded) - 1).astype(int)]}
 
     psi = functools.partial(_psi, np.einsum("isj,ik->sjk", weighted, terms) * width)
-    fit = study.unadjusted().with_columns(own_terms).fit(psi, np.zeros((2, len(_POWERS))))
+    # Clusters that are the running variable's values would take a heap of rows for one observation.
+    plain = study.unadjusted().without_clusters_of(study.names("r")[0])
+    fit = plain.with_columns(own_terms).fit(psi, np.zeros((2, len(_POWERS))))
     return fit.linear(np.kron([-1, 1], _POWERS == 0), ["jump"]).test()

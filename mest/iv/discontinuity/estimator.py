@@ -29,12 +29,14 @@ from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.wald import Test
-from mest.study import Effect, Study
+from mest.study import Effect, FirstStage, Study
 from mest.study.sections import Part, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FAR = 0.5  # of the first stage
+_SORTING = 0.01  # a p-value of the density test that is worth a sentence
 _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
 
 
@@ -163,7 +165,9 @@ class Discontinuity(Effect):
         if self._sides is None:  # as in an early pickle
             return []
         try:
-            density = f"Test of equal density at the cutoff: p = {self.density_test().p_value:.2g}."
+            p_value = self.density_test().p_value
+            density = f"Test of equal density at the cutoff: p = {p_value:.2g}."
+            density += " People may have chosen their side." if p_value < _SORTING else ""
         except MestError as error:
             density = str(error)
         return [f"{self._sides[0]:,} rows on the left, {self._sides[1]:,} on the right.", density]
@@ -216,8 +220,12 @@ def fuzzy_rd(
             `"ik"` is Imbens and Kalyanaraman's. With a rule, intervals are robust to its bias.
         kernel: `"triangular"`, `"epanechnikov"` or `"uniform"`, which includes the window's edges.
     """
-    if isinstance(treatment, list | tuple):
-        raise InputError("The treatment must be a column's name, and only one.")
+    for role, name in {"outcome": outcome, "treatment": treatment, "running": running}.items():
+        if name is None or isinstance(name, list | tuple):
+            raise InputError(
+                f"The {role} must be a column's name, and only one. In a sharp design, the "
+                "treatment is a column that is 1 on the treated side."
+            )
     study = Study(
         data,
         outcome=outcome,
@@ -264,6 +272,7 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         corrected = three.take(0, study.name("d"))
         if window.pilot is not None:
             robust = {"_basis": corrected, "_ratio": Deferred(lambda: three.take([1, 2]))}
+            _check_corrected_first_stage(effect.first_stage, three.take(2))
     left, right = near.total(lambda rows: np.array([1 - rows["z"], rows["z"]]) @ rows["count"])
     return Discontinuity.of(
         effect,
@@ -276,6 +285,16 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         _study=study,
         **robust,
     )
+
+
+def _check_corrected_first_stage(first_stage: FirstStage, corrected: Estimates) -> None:
+    """The robust interval takes the ratio as linear, which fails if its denominator moves far."""
+    if not first_stage.weak and abs(corrected.estimate / first_stage.estimate - 1) > _FAR:
+        warn(
+            f"Correcting its bias moves the first stage from {first_stage.estimate:.3g} to "
+            f"{corrected.estimate:.3g}, so the treatment's jump is in doubt, and the interval too. "
+            "Report .weak_iv_set(), and look at .plot()."
+        )
 
 
 def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mest.study import Columns, Study
 _MOST_COUNTED = 2**20  # distinct values, beyond which every row is taken to have its own
 _NEAREST = 10
 _BINS = 2**16  # over which the quartiles are sought
+_FINE = 1e-3  # a bin's width over its distance from the cutoff, below which it needs no second look
 _NORMAL_IQR = 1.349
 
 
@@ -47,15 +49,24 @@ def describe_running(study: Study, window: Window) -> Running:
     found = study.total(values, combine=lambda a, b: _nearest(np.union1d(a, b)))
     n, first, second = study.total(moments)
     mean, sd = first / n, np.sqrt((second - first**2 / n) / (n - 1))
-    # No quartile is more than two standard deviations from the mean.
-    edges = mean + sd * np.linspace(-2, 2, _BINS)
 
-    def counts(rows: Columns) -> np.ndarray:
+    def quantile(share: float) -> float:
+        """A quartile, which is within two deviations of the mean, by ever finer histograms."""
+        lower, upper = mean - 2 * sd, mean + 2 * sd
+        for _ in range(2):
+            edges = np.linspace(lower, upper, _BINS)
+            place = study.total(functools.partial(counts, edges)).cumsum().searchsorted(share * n)
+            lower, upper = edges[np.clip([place - 1, place], 0, _BINS - 1)]
+            if upper - lower < _FINE * (abs(upper) + abs(lower)):
+                break
+        return float(upper)
+
+    def counts(edges: np.ndarray, rows: Columns) -> np.ndarray:
         return (
             np.bincount(edges.searchsorted(window.distance(rows)), rows["count"], _BINS + 1) * 1.0
         )
 
-    lower, upper = edges[study.total(counts).cumsum().searchsorted([n / 4, 3 * n / 4])]
+    lower, upper = quantile(0.25), quantile(0.75)
     return Running(
         spread=float(min(sd, (upper - lower) / _NORMAL_IQR or np.inf)),
         distinct=len(found) if len(found) < _MOST_COUNTED else n,
