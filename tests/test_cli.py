@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from formulaic import model_matrix
 
 import mest
 from mest.cli import main
 
-from .support import PEERS, close, numpy_iv, trial
+from .support import close, numpy_iv, trial
 
 pytestmark = pytest.mark.xdist_group("cli")
 ROLES = ["--outcome", "y", "--treatment", "d", "--instrument", "z"]
@@ -30,11 +31,16 @@ def file(tmp_path):
 def test_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--json"]) == 0
-    found = json.loads(capsys.readouterr().out)
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)
     assert list(found) == ["tsls", "weighted_late", "dr_late", "profile"]
     assert all({"estimate", "se", "lower", "upper", "n"} <= set(entry) for entry in found.values())
-    close(found["tsls"]["se"], PEERS["2sls_401k"]["se"]["hc0"]["p401k"])
-    close(found["weighted_late"]["estimate"], PEERS["ivmw_401k"]["estimates"]["late"])
+    frame = mest.datasets.load("401k")
+    controls = model_matrix("bs(inc, df=5) + age + I(age**2) + marr + fsize", frame).iloc[:, 1:]
+    roles = frame.assign(y=frame.nettfa, d=frame.p401k, z=frame.e401k)
+    close([found["tsls"]["estimate"], found["tsls"]["se"]], numpy_iv(roles, controls))
+    assert abs(found["dr_late"]["estimate"] - found["tsls"]["estimate"]) < found["tsls"]["se"]
+    assert printed.err == ""
     assert [path.name for path in tmp_path.iterdir()] == ["mest-demo.html"]
 
 

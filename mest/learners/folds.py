@@ -76,10 +76,16 @@ def _deal_rows(
     turns = deals.argsort(axis=2)
 
     def dealt(chunks: Iterator[Chunk]) -> Iterator[Pieces]:
-        seen = np.arange(strata.size).repeat(2) * _ROUNDS_APART * count
+        seen, met = np.zeros(2 * strata.size, int), np.zeros(strata.size, bool)
         for chunk in chunks:
             arm, copies = arm_of(chunk), chunk.count.astype(int)
-            cell = 2 * strata.level_of(chunk) + arm
+            level = strata.level_of(chunk)
+            new, cell = pd.unique(level[~met[level]]), 2 * level + arm
+            # By the order in which levels are met, so that their codes do not matter.
+            seen[2 * new] = seen[2 * new + 1] = (
+                (met.sum() + np.arange(len(new))) * _ROUNDS_APART * count
+            )
+            met[new] = True
             after = seen[cell] + pd.Series(copies).groupby(cell).cumsum().to_numpy()
             seen += np.bincount(cell, copies, len(seen)).astype(int)
             if copies.max(initial=1) == 1:

@@ -13,7 +13,7 @@ from mest.results.estimates import Estimates
 
 # Clusters below which the interval is too short. Under hc0, 30 equal ones give 93% coverage.
 _FEW = {"hc0": 30, "hc1": 30, "hc3": 12, "jackknife": 0}
-_FEW_EFFECTIVE = 25
+_FEW_EFFECTIVE = 20
 _TOO_FEW_FOR_ANY = 5.5  # effective clusters among many, below which the jackknife covers under 92%
 _DOMINANT = 0.3  # of a variance
 _BY_CHANCE = 1e-3  # the chance that one of some equal units is called dominant
@@ -45,7 +45,7 @@ class Concentration(NamedTuple):
 def concentration(estimates: Estimates) -> list[Concentration]:
     """One for each way of clustering, or one for rows. It takes a pass."""
     lineage = estimates._lineage
-    if lineage is None:
+    if lineage is None or not (np.diag(estimates._cov) > 0).any():
         return []
     dataset = lineage.dataset
 
@@ -204,18 +204,19 @@ def warn_of_dominant_unit(found: Concentration, labels: Any) -> None:
 
 
 def check_clusters_of_fit(fit: Estimates, correction: str) -> None:
-    """The warnings for a plain fit. Among many parameters, a typical one speaks for the target."""
+    """The warnings for a plain fit. Among many parameters, most may be dummies and no target."""
     assert fit._lineage is not None
     dataset = fit._lineage.dataset
     warned = warn_of_few_clusters(dataset, correction)
     if not 0 < min(dataset.rows.cluster_counts, default=0) <= _MOST_CLUSTERS:
         return
     places = np.flatnonzero(np.diag(fit._cov) > 0)
-    some = places[:: -(-len(places) // _MOST_NAMED) or 1]
+    spaced = np.linspace(0, len(places) - 1, min(len(places), _MOST_NAMED))
+    some = places[spaced.round().astype(int)]
     for found in concentration(fit.take(some)) if len(some) else ():
         labels = fit.labels[some]
         if len(some) < len(places):
-            effective, if_independent = (np.median(v, keepdims=True) for v in found[-2:])
+            effective, if_independent = (v.max(keepdims=True) for v in found[-2:])
             found = found._replace(effective=effective, if_independent=if_independent)
-            labels = np.array(["most parameters"], object)
+            labels = np.array(["any parameter"], object)
         warn_of_unequal_clusters(found, labels, correction, warned)

@@ -15,6 +15,7 @@ TOLERATED_SHARE = 0.01  # of rows that may be so extreme, as some are in any lar
 LARGEST_INVERSE_WEIGHT = 100  # beyond which one row can move the estimate by itself
 # The bins in which the propensity is compared with the instrument's mean; finer where it matters.
 _CALIBRATION_EDGES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
+_MATTERS = 0.05  # the share of rows that must be in such a bin, if the weights are bounded
 _BADLY = 2.0  # the factor by which the odds in a bin must be off
 _SURELY = 4.0  # and the standard errors
 _BIN_EDGES = np.linspace(0, 1, 51)
@@ -31,7 +32,7 @@ def check_overlap(study: StudyModels, inverse_weights: bool, remedy: str) -> Non
         is_inflated = np.where(rows["z"] == 1, e, 1 - e) < 1 / LARGEST_INVERSE_WEIGHT
         return np.array([count.sum(), count @ is_extreme, count @ is_inflated])
 
-    check_calibration(study)
+    check_calibration(study, 0.0 if inverse_weights else _MATTERS)
     total, extreme, inflated = study.total(counts, enough=lambda _: True)
     if extreme > TOLERATED_SHARE * total or (inverse_weights and inflated):
         warn(
@@ -40,8 +41,8 @@ def check_overlap(study: StudyModels, inverse_weights: bool, remedy: str) -> Non
         )
 
 
-def check_calibration(study: StudyModels) -> None:
-    """Warn if, among rows of like propensity, the instrument's mean is far from it."""
+def check_calibration(study: StudyModels, least_share: float) -> None:
+    """Warn if, in so many rows of like propensity, the instrument's mean is far from it."""
     dataset, bins = study._dataset, len(_CALIBRATION_EDGES) + 1
     clusters = max(dataset.rows.cluster_counts[:1], default=1)
 
@@ -68,6 +69,7 @@ def check_calibration(study: StudyModels) -> None:
                 variance = (by_cluster[3] * (by_cluster[1] - by_cluster[3])).sum(axis=0)
             odds = (seen / (mass - seen)) / (expected / (mass - expected))
             is_far = np.abs(np.log(odds)) > np.log(_BADLY)
+            is_far &= mass >= least_share * mass.sum()
             # Halfway to the variance that is seen, since a count near zero is skewed.
             errors = (variance * np.maximum(variance, variances[1])) ** 0.25
             return np.nan_to_num(np.where(is_far, np.abs(seen - expected) / errors, 0.0))

@@ -31,6 +31,7 @@ def on_401k(name, **options):
     "learner", [None, {"instrument": LOGIT, "treatment": LOGIT, "outcome": LinearRegression()}]
 )
 @pytest.mark.parametrize("name", entries("dml"))
+@pytest.mark.filterwarnings("ignore:.*badly calibrated", "ignore:One row")
 def test_doubleml_values(name, learner):
     entry, result = on_401k(
         name, folds="fold", clip=0.1 if "clip" in name else 0.01, learner=learner
@@ -40,6 +41,7 @@ def test_doubleml_values(name, learner):
     assert result.n_clipped == entry["n_clipped"]
 
 
+@pytest.mark.filterwarnings("ignore:.*badly calibrated", "ignore:One row")
 def test_the_clipping_path_equals_refitting():
     path = on_401k("dml_iivm_401k", folds="fold")[1].clipping_path([0.01, 0.1])
     expected = [peer(name)[0] for name in entries("dml")]
@@ -47,6 +49,7 @@ def test_the_clipping_path_equals_refitting():
     close(path.se, [entry["se"]["late"] for entry in expected])
 
 
+@pytest.mark.filterwarnings("ignore:.*badly calibrated", "ignore:One row")
 def test_stacked_values():
     entry, result = on_401k("aipw_late_401k_stacked", folds=1)
     close([result.estimate, result.se], [entry["estimates"]["late"], entry["se"]["late"]])
@@ -137,6 +140,7 @@ def test_repeated_splits_take_the_median():
     close(result.exclusion_sensitivity([0]).estimate, median)
 
 
+@pytest.mark.filterwarnings("ignore:.*badly calibrated")
 def test_flexible_learners_remove_most_of_the_bias():
     random = np.random.default_rng(0)
     x = random.uniform(-2, 2, 6000)

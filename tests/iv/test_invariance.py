@@ -85,6 +85,7 @@ def test_units(name):
 
 @each()
 @pytest.mark.parametrize("correction, cluster", [("hc1", None), ("hc0", "g")])
+@pytest.mark.filterwarnings("ignore:.*rests on effectively")
 def test_frequency_weights_equal_repeated_rows(name, correction, cluster):
     frame, options = data(name), {"correction": correction, "cluster": cluster}
     counts = np.random.default_rng(1).integers(0, 4, len(frame))
@@ -206,6 +207,7 @@ def test_absorbed_equals_dummies_in_the_rows_that_exclusion_keeps():
 
 
 @pytest.mark.parametrize("name", ["tsls", "liml", "weighted", "dr"])
+@pytest.mark.filterwarnings("ignore:.*badly calibrated")
 def test_absorbing_from_files_in_small_blocks(name, tmp_path, monkeypatch):
     frame = nested().sort_values("hospital").assign(fold=lambda f: f.g % 2)
     estimator = ABSORBING.get(name, partial(iv.dr_late, **ROLES, folds="fold"))

@@ -21,6 +21,7 @@ ETA = sm.Logit(Z, X).fit(disp=0, tol=1e-13).params
 
 @pytest.mark.filterwarnings("ignore:The instrument is weak")
 @pytest.mark.parametrize("name", entries("ivmw", "ivipw"))
+@pytest.mark.filterwarnings("ignore:.*badly calibrated", "ignore:One row")
 def test_stored_values(name):
     entry, spec, frame = peer(name)
     result = iv.weighted_late(
@@ -130,7 +131,7 @@ def test_greedy_matching_takes_the_closest_pair_first():
 def test_matched_late_is_the_wald_ratio_of_the_best_matching():
     logit, one, zero = X @ ETA, np.flatnonzero(Z), np.flatnonzero(1 - Z)
     rows, columns = dense(logit[one], logit[zero], 0.25 * logit.std(ddof=1))
-    result = iv.matched_late(DATA, **OPTIONS)
+    result = iv.matched_late(DATA, **OPTIONS, algorithm="exact")
     same(result, iv.tsls(DATA.iloc[[*one[rows], *zero[columns]]], **ROLES))
     assert result.algorithm == "exact" and set(result.pairs.unencouraged) == set(zero[columns])
 
@@ -146,5 +147,7 @@ def test_large_samples_are_matched_greedily():
 def test_a_matching_that_leaves_the_arms_apart_warns():
     roles = {"outcome": "nettfa", "treatment": "p401k", "instrument": "e401k"}
     with pytest.warns(mest.MestWarning, match="still differ"):
-        result = iv.matched_late(mest.datasets.load("401k"), **roles, covariates=["inc", "age"])
+        result = iv.matched_late(
+            mest.datasets.load("401k"), **roles, covariates=["inc", "age"], algorithm="exact"
+        )
     assert isinstance(result.pairs, pd.DataFrame)

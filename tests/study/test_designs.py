@@ -83,7 +83,11 @@ def test_surgeons_in_hospitals(spelling):
     iv.tsls(frame, **options, cluster="hospital")
     # An instrument that goes by patient loses nothing to the hospitals' effects.
     iv.tsls(
-        frame.assign(z=frame.d - frame.groupby("surgeon").d.transform("mean")),
+        frame.assign(
+            z=frame.d
+            - frame.groupby("surgeon").d.transform("mean")
+            + np.random.default_rng(0).normal(size=len(frame))
+        ),
         **options,
         cluster="surgeon",
     )

@@ -95,7 +95,7 @@ def test_a_calendar_year_and_its_square_give_coefficients_in_the_users_units():
         ({"z": F.z + 1}, {}, r"coded 1.0, 2.0.*== 2"),
         ({"d": F.d.map({0: "drug", 1: "surgery"})}, {"estimator": iv.tsls}, "will not guess"),
         ({"d": F.g}, {}, "must be binary"),
-        ({"z": F.g.astype("category")}, {"estimator": iv.tsls}, "category with several levels"),
+        ({"d": F.g.astype("category")}, {"estimator": iv.tsls}, "category with several levels"),
         ({}, {"weighting": lambda e: np.minimum(e, 1 - e)}, "jax.numpy"),
         ({"z": 1}, {}, "one arm is empty"),
         ({"w": F.z}, {"weights": "w"}, "one arm is empty"),

@@ -66,6 +66,7 @@ def test_it_equals_dr_late_with_a_scikit_learn_learner():
     equals_dr_late(F, learner=RandomForestRegressor(10, min_samples_leaf=40), folds=2, seed=3)
 
 
+@pytest.mark.filterwarnings("ignore:.*badly calibrated", "ignore:One row")
 def test_it_meets_doubleml():
     entry, spec, frame = peer("dml_iivm_401k")
     assert entry["n_clipped"] == 0

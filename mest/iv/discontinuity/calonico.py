@@ -154,8 +154,10 @@ class _Search:
         kept = np.isin(study.zeros().index, near.zeros().index)
         slopes = near.solve(Static(_with_covariates), np.zeros((2, 3 + kept.sum())))[:, 4:]
 
+        sums = near.total(lambda rows: rows["weight"] @ rows["x"])
+
         def without_covariates(rows: Columns) -> dict[str, np.ndarray]:
-            y, d = slopes @ rows["x"][:, kept][:, 1:].T
+            y, d = slopes @ (rows["x"][:, kept] - sums / sums[0])[:, 1:].T
             return {"y": rows["y"] - y, "d": rows["d"] - d, "treated": rows["d"]}
 
         return study.with_columns(without_covariates)
