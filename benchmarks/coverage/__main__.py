@@ -16,7 +16,11 @@ from benchmarks.coverage.cases import CASES, Case
 
 MOST_ERROR = 0.015  # draws are added until every Monte Carlo error is at most this
 ENOUGH, MOSTLY, SELDOM, NEAR_THE_PEER = 0.92, 0.9, 0.05, 0.03
-BATCH = 100
+DRAWS, BATCH = 400, 100
+# The rows that are held to a narrower range.
+MORE_DRAWS = dict.fromkeys(["lee", "ludwig-miller", "claims-tsls", "claims-weighted"], 1000) | {
+    "claims-dr": 600
+}
 
 
 def one_draw(case: Case, number: int, said: Counter[str]) -> list[bool]:
@@ -53,7 +57,7 @@ def main() -> int:
     """Run the cases."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"by default all of: {', '.join(CASES)}")
-    parser.add_argument("--draws", type=int, default=500, help="the fewest for a row")
+    parser.add_argument("--draws", type=int, help="the fewest for a row, if not its own")
     parser.add_argument("--rough", action="store_true", help="stop there, whatever the errors")
     options, broken = parser.parse_args(), []
     print(
@@ -63,10 +67,9 @@ def main() -> int:
     )
     for name in options.cases or CASES:
         case, draws, said, start = CASES[name], [], Counter[str](), time.perf_counter()
-        while len(draws) < options.draws or (
-            errors(draws).max() > MOST_ERROR and not options.rough
-        ):
-            size = min(BATCH, options.draws)
+        fewest = options.draws or MORE_DRAWS.get(name, DRAWS)
+        while len(draws) < fewest or (errors(draws).max() > MOST_ERROR and not options.rough):
+            size = min(BATCH, fewest)
             draws += [one_draw(case, len(draws) + k, said) for k in range(size)]
         shares = np.mean(draws, axis=0)
         cells = [
