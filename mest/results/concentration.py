@@ -186,12 +186,13 @@ def warn_of_unequal_clusters(
     )
 
 
-def warn_of_dominant_unit(found: Concentration, labels: Any) -> None:
+def warn_of_dominant_unit(found: Concentration, labels: Any, effective_rows: float) -> None:
     """Warn if one row or cluster holds more of a variance than chance would give it."""
     from scipy.special import betainccinv
 
     # Cochran's (1941) test of the largest of some variances.
-    by_chance = betainccinv(0.5, (found.units - 1) / 2, _BY_CHANCE / found.units)
+    units = min(found.units, max(effective_rows, 2))
+    by_chance = betainccinv(0.5, (units - 1) / 2, _BY_CHANCE / units)
     worst = int(np.argmax(np.nan_to_num(found.share)))
     if found.share[worst] > max(_DOMINANT, by_chance):
         unit = "row" if found.way is None else "cluster"

@@ -15,6 +15,10 @@ TOLERATED_SHARE = 0.01  # of rows that may be so extreme, as some are in any lar
 LARGEST_INVERSE_WEIGHT = 100  # beyond which one row can move the estimate by itself
 # The bins in which the propensity is compared with the instrument's mean; finer where it matters.
 _CALIBRATION_EDGES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
+# A fault may be spread over neighbours, so each run of up to three bins is also taken as one.
+_RUNS = np.column_stack(
+    [np.isin(range(12), range(first, first + n)) for n in (1, 2, 3) for first in range(13 - n)]
+)
 _MATTERS = 0.05  # the share of rows that must be in such a bin, if the weights are bounded
 _BADLY = 2.0  # the factor by which the odds in a bin must be off
 _SURELY = 4.0  # and the standard errors
@@ -47,7 +51,7 @@ def check_calibration(study: StudyModels, least_share: float) -> None:
     clusters = max(dataset.rows.cluster_counts[:1], default=1)
 
     def sums(chunk: Chunk) -> np.ndarray:
-        """By cluster and bin: rows, weight, z, e, and z's variance as modelled and as seen."""
+        """By cluster and run: rows, weight, z, e, and z's variance as modelled and as seen."""
         rows = study._columns(chunk)
         e, z, mass = rows[str(study.propensity)], rows["z"], chunk.mass
         cell = np.searchsorted(_CALIBRATION_EDGES, e)
@@ -55,7 +59,7 @@ def check_calibration(study: StudyModels, least_share: float) -> None:
         squares = mass * chunk.weight * (e * (1 - e)), mass * chunk.weight * (z - e) ** 2
         values = chunk.count, mass, mass * z, mass * e, *squares
         totals = [np.bincount(cell, value, clusters * bins) for value in values]
-        return np.array(totals, float).reshape(-1, clusters, bins)
+        return np.array(totals, float).reshape(-1, clusters, bins) @ _RUNS
 
     def misses(by_cluster: np.ndarray) -> np.ndarray:
         """Each bin's distance in standard errors, or 0 if its odds are not far off."""

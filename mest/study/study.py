@@ -378,6 +378,7 @@ class Study(StudyModels):
         weight: Weight | None = None,
         poor_overlap: str = "Restrict the sample to where both arms occur.",
         inverse_weights: bool = True,
+        effective_rows: float = np.inf,
     ) -> Effect:
         """The ratio of two functions of a fit, as an `Effect` with its diagnostics and warnings.
 
@@ -391,6 +392,7 @@ class Study(StudyModels):
             poor_overlap: What to advise if a nuisance for `"z"` shows poor overlap.
             inverse_weights: Whether the estimator divides by that propensity, so that one extreme
                 value deserves the warning.
+            effective_rows: As for `check_variance`.
         """
         fits = [fit] if isinstance(fit, Estimates) else list(fit)
         threes = [ratio_and_parts(one, parts, self.spread("d"), self.name("d")) for one in fits]
@@ -402,7 +404,7 @@ class Study(StudyModels):
         if fitted.propensity is not None:
             check_overlap(fitted, inverse_weights, poor_overlap)
             extra["_overlap"] = Deferred(lambda: propensity_histogram(fitted))
-        fitted.check_variance(threes[middle].take(0, self.name("d")))
+        fitted.check_variance(threes[middle].take(0, self.name("d")), effective_rows)
         if weight is not None:
             extra["_balance"] = Deferred(lambda: by_both_roles(fitted, weight))
         if fitted.nuisances and fitted.is_cross_fitted:
@@ -421,11 +423,15 @@ class Study(StudyModels):
             **extra,
         )
 
-    def check_variance(self, target: Estimates) -> None:
-        """Warn if an interval hangs on few rows or clusters. `effect` does this itself."""
+    def check_variance(self, target: Estimates, effective_rows: float = np.inf) -> None:
+        """Warn if an interval hangs on few rows or clusters. `effect` does this itself.
+
+        Where the design itself gives some rows most of the weight, as a kernel does,
+        `effective_rows` is the number of equal rows that it amounts to.
+        """
         for found in concentration(target):
             warn_of_unequal_clusters(found, target.labels, self.correction, self._has_few_clusters)
-            warn_of_dominant_unit(found, target.labels)
+            warn_of_dominant_unit(found, target.labels, effective_rows)
         refits_effects = self._variance.leaves_out and not self.is_cross_fitted
         if "z" in self._keys() and not refits_effects:
             check_effects_above_clusters(self._dataset, self.designs["x"])

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _FAR = 0.5  # of the first stage
 _SORTING = 0.01  # a p-value of the density test that is worth a sentence
+_EFFECTIVE = 0.23  # of a window's rows: by the kurtosis of a local line's weights at a boundary
 _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
 
 
@@ -259,12 +260,14 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         fit, curved = local_fit(near, near, []), None
         warn("Too few rows or clusters give the curvature for .bias_corrected. Widen bandwidth=.")
     cutoff = study.as_text(study.names("r")[0], window.cutoff)
+    left, right = near.total(lambda rows: np.array([1 - rows["z"], rows["z"]]) @ rows["count"])
     effect = near.effect(
         fit,
         Static(jumps),
         method="Regression discontinuity",
         estimand=f"The average effect of {study.name('d')} on {study.name('y')} among compliers "
         f"at {study.name('r')} = {cutoff}.",
+        effective_rows=_EFFECTIVE * (1 / left + 1 / right) ** 2 / (left**-3 + right**-3),
     )
     corrected, robust = None, {}
     if curved is not None:
@@ -273,7 +276,6 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         if window.pilot is not None:
             robust = {"_basis": corrected, "_ratio": Deferred(lambda: three.take([1, 2]))}
             _check_corrected_first_stage(effect.first_stage, three.take(2))
-    left, right = near.total(lambda rows: np.array([1 - rows["z"], rows["z"]]) @ rows["count"])
     return Discontinuity.of(
         effect,
         bandwidth=window.widths,
