@@ -50,17 +50,17 @@ def replicate(array: np.ndarray) -> Any:
         return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
 
 
-def compile_sum(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Compile a kernel as (running total, consts, theta, columns, weight) -> running total."""
+def adding(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """A kernel over the devices, as (total, consts, theta, columns, weight) -> new total."""
     summed = kernel
     if _mesh() is not None:
         summed = _sharded(lambda *args: jax.lax.psum(kernel(*args), _AXIS), PartitionSpec())
-    return jax.jit(lambda total, *args: total + summed(*args))
+    return lambda total, *args: total + summed(*args)
 
 
-def compile_rowwise(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Compile a kernel that returns something for each row."""
-    return jax.jit(kernel if _mesh() is None else _sharded(kernel, PartitionSpec(_AXIS)))
+def rowwise(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """A kernel over the devices that returns something for each row."""
+    return kernel if _mesh() is None else _sharded(kernel, PartitionSpec(_AXIS))
 
 
 def _sharded(kernel: Callable[..., jax.Array], result: PartitionSpec) -> Callable[..., jax.Array]:

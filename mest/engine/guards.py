@@ -72,7 +72,7 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
     if not program.traced.has_indices:
         return
     if "strays" not in program.compiled:
-        program.compiled["strays"] = devices.compile_rowwise(program.strays)
+        program.compiled["strays"] = program.jit(devices.rowwise(program.strays))
     indexing = [list(model.columns)[place] for place in program.traced.index_columns]
     for block in blocks_for(model, rows):
         stray = np.asarray(

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.engine.compiling import compiler_options
 from mest.engine.jacobian import WIDE, summed_jacobian, weighted_sum, without_absent
 from mest.engine.shapes import (
     BlockColumns,
@@ -64,6 +65,11 @@ class Program:
     def stages(self) -> list[Stage]:
         """The order in which the equations can be solved."""
         return find_stages(self.traced.pattern)
+
+    def jit(self, kernel: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        """`jax.jit` for a kernel of this psi that is called from Python, not from traced code."""
+        told = compiler_options(self.traced.uses_lapack)
+        return jax.jit(kernel, compiler_options=told, **options)
 
     def leading(self, count: int) -> Program:
         """The program of the first few pieces of psi."""
@@ -212,7 +218,7 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
             value = jnp.concatenate(program.traced.pieces(consts, at, []))
             return value, value
 
-        program.compiled["pointwise"] = jax.jit(jacobian(twice, has_aux=True))
+        program.compiled["pointwise"] = program.jit(jacobian(twice, has_aux=True))
     slope, value = program.compiled["pointwise"](np.array(theta), model.consts)
     return np.array(value), np.array(slope)
 
@@ -222,7 +228,7 @@ def at_each(model: Model, thetas: np.ndarray) -> np.ndarray:
     """Evaluate a model that reads no columns at each row of `thetas`."""
     program = model.program
     if "at each" not in program.compiled:
-        program.compiled["at each"] = jax.jit(
+        program.compiled["at each"] = program.jit(
             jax.vmap(lambda c, at: jnp.concatenate(program.traced.pieces(c, at, [])), (None, 0))
         )
     return np.array(program.compiled["at each"](model.consts, np.array(thetas)))

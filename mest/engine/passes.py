@@ -37,7 +37,7 @@ class Sum:
     ) -> None:
         program = model.program
         if kernel not in program.compiled:
-            program.compiled[kernel] = devices.compile_sum(getattr(program, kernel))
+            program.compiled[kernel] = program.jit(devices.adding(getattr(program, kernel)))
         q, p = program.n_equations, program.n_parameters
         shapes = {
             "total": (q,),
@@ -92,7 +92,7 @@ def start_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> Any:
     """psi for each row of a block and its padding, on the device, without waiting for it."""
     program = model.program
     if "values" not in program.compiled:
-        program.compiled["values"] = devices.compile_rowwise(program.values)
+        program.compiled["values"] = program.jit(devices.rowwise(program.values))
     return program.compiled["values"](model.consts, theta, block.columns, block.mass)
 
 

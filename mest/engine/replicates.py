@@ -16,8 +16,9 @@ from mest.engine.newton import Point, newton_at
 from mest.engine.passes import Sum, linearise, run_pass
 from mest.engine.pure import summed
 from mest.engine.rows import Chunk, DeviceBlock, MemoryRows
-from mest.engine.solver import ILL_CONDITIONED, TOLERANCE, find_root, quiet_blas, starting_sample
+from mest.engine.solver import find_root, quiet_blas
 from mest.engine.stages import CONDITION_LIMIT
+from mest.engine.stagewise import ILL_CONDITIONED, TOLERANCE, starting_sample
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
@@ -42,7 +43,7 @@ def solve_replicates(
     axes = [0 if name in varying else None for name in model.columns]
     if (key := ("replicates", *axes)) not in program.compiled:
         kernel = functools.partial(summed, program, program.linearised)
-        program.compiled[key] = jax.jit(jax.vmap(kernel, (None, 0, axes, 0)))
+        program.compiled[key] = program.jit(jax.vmap(kernel, (None, 0, axes, 0)))
     given, masses = {**chunk.columns, **varying}, counts * chunk.weight
     columns = [given[name].astype(spec.dtype, copy=False) for name, spec in model.columns.items()]
     columns, on_device = jax.device_put((columns, masses))

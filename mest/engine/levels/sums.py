@@ -192,7 +192,7 @@ def linearise_levels(
     program = model.program
     if (key := ("levels", order, pairs)) not in program.compiled:
         kernel = functools.partial(_kernel, program, order, pairs)
-        program.compiled[key] = jax.jit(kernel, donate_argnums=0)
+        program.compiled[key] = program.jit(kernel, donate_argnums=0)
     shapes = (p, p + 2), (len(alpha), _SCALARS + m), (len(alpha), p), (len(alpha), p), (2, m, p)
     totals = _Totals(*(jnp.array(devices.replicate(np.zeros(shape))) for shape in shapes))
     tables = on_device(alpha), on_device(finite * 1.0), on_device(levels.starts[:-1].astype("i4"))

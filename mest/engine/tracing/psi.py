@@ -27,6 +27,8 @@ from mest.engine.tracing.graph import (
 from mest.engine.tracing.indexing import disturbed, has_indices, index_inputs
 from mest.engine.tracing.sparsity import dependence, has_steps
 
+_FACTORISATIONS = {"lu", "cholesky", "triangular_solve", "eig", "eigh", "svd", "qr", "geqrf"}
+
 
 class _Product(NamedTuple):
     """`result` contracts `features` (made from the row) with `coefficients` (made from theta)."""
@@ -56,6 +58,7 @@ class TracedPsi:
         primitives = set(primitive_names(graph.operations))
         self.reverse_only = "custom_vjp_call" in primitives
         self.forward_only = "while" in primitives and not self.reverse_only
+        self.uses_lapack = not _FACTORISATIONS.isdisjoint(primitives)
 
     @functools.cached_property
     def _products(self) -> list[_Product]:
