@@ -39,8 +39,22 @@ def _pick(labels: Sequence[str], which: Any) -> list[str]:
     return [labels[i] for i in np.arange(len(labels))[which]]
 
 
-def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestError:
-    """The error for a square system that went from `start` to `end` without finding a root."""
+def explain(
+    start: Point,
+    end: Point,
+    theta: np.ndarray,
+    names: Names,
+    *,
+    can_separate: bool = False,
+    nearby: Sequence[Point] = (),
+) -> MestError:
+    """The error for a square system that went from `start` to `end` without finding a root.
+
+    Args:
+        theta: How far the parameters went.
+        can_separate: Whether the model is of a kind in which a runaway means separation.
+        nearby: If the start is singular, points near it, which show whether that is its own fault.
+    """
     for point, where in (start, "the starting values"), (end, "the values reached"):
         broken = ~(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
         if broken.any():
@@ -53,14 +67,23 @@ def explain(start: Point, end: Point, theta: np.ndarray, names: Names) -> MestEr
     whole = one_stage(len(theta))
     start_inverse, start_condition = invert(start.slope, whole)
     if start_condition > CONDITION_LIMIT:
-        if invert(end.slope, whole)[1] > CONDITION_LIMIT:
-            return unidentified(end.slope, names.parameters)
+        slopes = [point.slope for point in (*nearby, end) if np.isfinite(point.slope).all()]
+        if all(invert(slope, whole)[1] > CONDITION_LIMIT for slope in slopes):
+            # Collinear columns leave the same direction flat everywhere.
+            is_fixed = invert(np.sum(slopes[:2], axis=0), whole)[1] > CONDITION_LIMIT
+            return unidentified(slopes[0], names.parameters, is_fixed)
     elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
+        cause = (
+            "This is separation: that column predicts the outcome perfectly for some rows. Drop "
+            "the column, merge its rare levels or add a penalty."
+            if can_separate
+            else "The start may be too far from a root, so try another `init`; a likelihood or a "
+            "loss does better with mest.maximize. Or the best fit may lie at infinity, or along "
+            "a ridge, as when only a product of parameters matters."
+        )
         error = RunawayError(
             "No finite root was found: the equations stop responding to "
-            f"{listing(_pick(names.parameters, runaway))}. In a logistic or Poisson model this "
-            "is separation: that column predicts the outcome perfectly for some rows. Drop the "
-            "column, merge its rare levels or add a penalty; otherwise try another `init`."
+            f"{listing(_pick(names.parameters, runaway))}. {cause}"
         )
         error.parameters = _pick(names.parameters, runaway)
         return error
@@ -82,8 +105,10 @@ def _runaway(start_slope: np.ndarray, relative_slope: np.ndarray, theta: np.ndar
     return np.asarray(travelled > _RAN_AWAY * travelled.max())
 
 
-def unidentified(slope: np.ndarray, parameters: Sequence[str]) -> IdentificationError:
-    """The error for a singular Jacobian."""
+def unidentified(
+    slope: np.ndarray, parameters: Sequence[str], is_fixed: bool = True
+) -> IdentificationError:
+    """The error for a singular Jacobian, whose flat direction may be the same at every theta."""
     idle = ~slope.any(axis=0)
     if idle.any():
         return IdentificationError(
@@ -96,6 +121,11 @@ def unidentified(slope: np.ndarray, parameters: Sequence[str]) -> Identification
     null = directions[strengths <= max(100 / CONDITION_LIMIT, strengths[-1])]
     loading = np.sqrt((null**2).sum(axis=0))
     involved = _pick(parameters, loading > INVOLVED * loading.max())
+    if not is_fixed:
+        return IdentificationError(
+            f"{listing(involved)} cannot be told apart: psi depends on them only through fewer "
+            "combinations, such as their product. Hold one of them fixed."
+        )
     return IdentificationError(
         f"{listing(involved)} cannot be told apart: the columns are collinear, or too "
         "ill-conditioned to solve in float64. Drop one of them, or centre variables before taking "

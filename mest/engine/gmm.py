@@ -14,8 +14,9 @@ from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate
 from mest.engine.passes import Sum, block_values, linearise, run_pass
 from mest.engine.rows import DeviceBlock, Rows
-from mest.engine.solver import ACCEPTABLE, TOLERANCE, quiet_blas
+from mest.engine.solver import quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, one_stage
+from mest.engine.stagewise import ACCEPTABLE, TOLERANCE
 from mest.errors import ConvergenceError, IdentificationError, listing
 
 # The first step's W: a matrix R with W = R'R, or a model f with W = inv(mean f f').

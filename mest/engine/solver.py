@@ -7,33 +7,36 @@ polished on all rows, and a last pass gives A and B and tests the residual.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mest.engine import diagnosis
-from mest.engine.ascent import climb, is_saddle
-from mest.engine.diagnosis import Names
+from mest.engine.diagnosis import Names, unidentified
+from mest.engine.maximum import Objective
 from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
-from mest.engine.passes import Sum, linearise, mean_value, run_pass
+from mest.engine.passes import Sum, mean_value, run_pass
 from mest.engine.rows import Rows
-from mest.engine.stages import CONDITION_LIMIT, Stage, invert, one_stage
+from mest.engine.stages import CONDITION_LIMIT
+from mest.engine.stagewise import (
+    ACCEPTABLE,
+    ILL_CONDITIONED,
+    ONE_STEP_AWAY,
+    ROUGH,
+    SAMPLE_STEPS,
+    TOLERANCE,
+    StageSearch,
+    starting_sample,
+)
 
-# Tolerances are steps, in standard deviations of one row's influence.
-TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding
-ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
-ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
-_ROUGH = 2e-3  # for a start from a sample, whose own sampling error is larger
-
-_SAMPLE_STEPS = 25  # a sample that needs more is no short cut
 _FINAL_PASSES = 4  # to confirm a root; the last accepts what rounding allows
 _SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays
+_RIDGE = 10  # times the condition number, reached in one negligible step
 CHEAP_PASS = 2e7  # rows times parameters squared, below which compiling costs more than running
-ILL_CONDITIONED = 1e7  # a condition number at which a sandwich loses half its digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,29 +93,32 @@ def find_root(
     names: Names,
     variance: Variance | None,
     max_steps: int = 100,
+    objectives: Sequence[Objective] = (),
 ) -> Root:
     """Solve mean psi = 0, or raise. Without a `variance`, only theta is exact.
 
     `init` may be the root of the same psi on similar rows, whose Jacobian is then reused.
+    Where a part of psi is the gradient of one of the `objectives`, only a maximum is accepted.
     """
     with np.errstate(all="ignore"), quiet_blas():
-        return _Search(model, rows, names, variance, max_steps).run(init)
+        search = _Search(model, rows, names, variance, max_steps, objectives)
+        root = search.run(init)
+        search.check_shape(root.theta, root.point)
+        return root
 
 
-def starting_sample(rows: Rows, n_parameters: int) -> Rows:
-    """Enough rows for their Jacobian to serve for the whole."""
-    return rows.subsample(4096 * (1 + n_parameters // 150))
-
-
-class _Search:
+class _Search(StageSearch):
     def __init__(
-        self, model: Model, rows: Rows, names: Names, variance: Variance | None, max_steps: int
+        self,
+        model: Model,
+        rows: Rows,
+        names: Names,
+        variance: Variance | None,
+        max_steps: int,
+        objectives: Sequence[Objective],
     ) -> None:
-        self.model, self.rows, self.names = model, rows, names
+        super().__init__(model, rows, names, objectives)
         self.variance, self.max_steps = variance, max_steps
-        self.stages = model.program.stages
-        self.passes = 0
-        self.latest: tuple[Rows, np.ndarray, Point] | None = None
         self.cheap = rows.in_memory and rows.n * model.program.n_parameters**2 < CHEAP_PASS
 
     def run(self, init: np.ndarray | Root) -> Root:
@@ -122,8 +128,8 @@ class _Search:
             root = self.polish(known.theta, known.point)
         elif not self.cheap:
             sample = starting_sample(self.rows, len(init))
-            steps = self.max_steps if sample is self.rows else min(self.max_steps, _SAMPLE_STEPS)
-            theta, failed = self.by_stages(sample, init, _ROUGH, steps)
+            steps = self.max_steps if sample is self.rows else min(self.max_steps, SAMPLE_STEPS)
+            theta, failed = self.by_stages(sample, init, ROUGH, steps)
             if failed is None:
                 assert self.latest is not None
                 root = self.polish(theta, self.latest[2])
@@ -135,34 +141,6 @@ class _Search:
             return root
         raise self.failure(init, theta, failed)
 
-    def point(self, rows: Rows, theta: np.ndarray) -> Point:
-        if not (self.latest and self.latest[0] is rows and np.array_equal(self.latest[1], theta)):
-            self.passes += rows is self.rows
-            self.latest = rows, theta, linearise(self.model, rows, theta)
-        return self.latest[2]
-
-    def stage_point(self, rows: Rows, theta: np.ndarray, stage: Stage, part: np.ndarray) -> Point:
-        return self.point(rows, _with_part(theta, stage, part)).within(stage)
-
-    def by_stages(
-        self, rows: Rows, theta: np.ndarray, tolerance: float, max_steps: int
-    ) -> tuple[np.ndarray, int | None]:
-        """Solve each stage in turn. Also return the number of the stage that failed, if one did."""
-        for number, stage in enumerate(self.stages):
-            evaluate = functools.partial(self.stage_point, rows, theta, stage)
-            start = theta[stage.parameters]
-            settings = one_stage(len(start)), tolerance, max_steps
-            first = evaluate(start)
-            last = iterate(evaluate, start, *settings)
-            stuck = not last.within(tolerance) or last.condition > CONDITION_LIMIT
-            if stuck and (is_saddle(first) or is_saddle(evaluate(last.theta))):
-                again = iterate(evaluate, climb(evaluate, start, max_steps), *settings)
-                last = again if again.within(tolerance) else last
-            theta = _with_part(theta, stage, last.finished(tolerance))
-            if not last.within(tolerance) or last.condition > CONDITION_LIMIT:
-                return theta, number
-        return theta, None
-
     def polish(self, theta: np.ndarray, point: Point) -> Root | None:
         if self.model.program.traced.is_linear:  # one step is exact, and A need not be found again
             point = self.point(self.rows, theta)
@@ -170,7 +148,7 @@ class _Search:
             return self.certify(theta + last.step, point)
         if not self.rows.in_memory:  # reading dominates, so every pass may as well bring A
             evaluate = functools.partial(self.point, self.rows)
-            last = iterate(evaluate, theta, self.stages, ONE_STEP_AWAY, _SAMPLE_STEPS)
+            last = iterate(evaluate, theta, self.stages, ONE_STEP_AWAY, SAMPLE_STEPS)
             return self.certify(last.theta + last.step) if last.within(ONE_STEP_AWAY) else None
         for _ in range(_FINAL_PASSES):
             last = self.reuse_slope(newton_at(theta, point, self.stages))
@@ -219,42 +197,22 @@ class _Search:
             if not last.finite or last.condition > CONDITION_LIMIT:
                 break
             if is_root(last, meat, TOLERANCE if attempt < _FINAL_PASSES else ACCEPTABLE):
+                self.refuse_ridge(last)
                 return self.root(last, point, meat)
             theta, moved = theta + last.step, last.step
         return None
+
+    def refuse_ridge(self, last: Newton) -> None:
+        """Beside a curve of roots, A is invertible only by as much as theta is off the curve."""
+        if last.condition > ILL_CONDITIONED and not self.model.program.traced.is_linear:
+            nearer = self.point(self.rows, last.theta + last.step)
+            if newton_at(last.theta, nearer, self.stages).condition > _RIDGE * last.condition:
+                raise unidentified(nearer.slope, self.names.parameters, is_fixed=False)
 
     def root(self, last: Newton, point: Point, meat: np.ndarray | None) -> Root:
         residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
         theta = last.theta + last.step
         return Root.at(theta, last, point, meat, residual, self.passes)
-
-    def failure(self, init: np.ndarray, theta: np.ndarray, failed: int | None) -> Exception:
-        if failed is None:
-            # A runaway can pass the stages' test; let it run until it shows.
-            theta, _ = self.by_stages(self.rows, theta, TOLERANCE, _SAMPLE_STEPS)
-            last = newton_at(theta, self.point(self.rows, theta), self.stages)
-            conditions = [_condition(self.point(self.rows, theta), s) for s in self.stages]
-            steps = np.abs(last.step) / np.where(last.spread > 0, last.spread, np.inf)
-            worst = [steps[stage.parameters].max() for stage in self.stages]
-            failed = int(np.argmax(conditions if max(conditions) > ILL_CONDITIONED else worst))
-        stage = self.stages[failed]
-        end, start = self.point(self.rows, theta), _with_part(theta, stage, init[stage.parameters])
-        return diagnosis.explain(
-            self.point(self.rows, start).within(stage),
-            end.within(stage),
-            (theta - start)[stage.parameters],
-            self.names.within(stage),
-        )
-
-
-def _with_part(theta: np.ndarray, stage: Stage, part: np.ndarray) -> np.ndarray:
-    whole = theta.copy()
-    whole[stage.parameters] = part
-    return whole
-
-
-def _condition(point: Point, stage: Stage) -> float:
-    return float(invert(point.within(stage).slope, one_stage(len(stage.parameters)))[1])
 
 
 def final_pass(

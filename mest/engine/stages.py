@@ -57,6 +57,14 @@ def find_stages(pattern: np.ndarray) -> list[Stage]:
     return stages
 
 
+def components(pattern: np.ndarray, strong: bool = False) -> list[np.ndarray]:
+    """The sets of a square pattern's rows that are linked; if `strong`, in both directions."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(pattern, connection="strong" if strong else "weak")
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
 def times(matrix: Any, vector: Any) -> Any:
     """A matrix times a vector, for any leading batch axes."""
     return (matrix @ vector[..., None])[..., 0]

@@ -111,9 +111,11 @@ def solve(
     table, schema, column = _columns(data)
     reader = Reader(table, Sampling())
     trace = functools.partial(traced, psi, init)
-    init, bound, pilot, bounds, places = reader.tracing(schema, trace)
+    init, bound, pilot, bounds, places, objectives = reader.tracing(schema, trace)
     if places:
         raise InputError("mest.solve cannot take per_level or absorb=. Use mest.fit.")
+    if objectives:
+        raise InputError("mest.solve cannot tell a block's maximum from a saddle. Use mest.fit.")
     bound.check_square()
     layout, leaves = describe(init)
     models = [bound.model] if pilot is None else [pilot.model, bound.model]

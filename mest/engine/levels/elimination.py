@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from mest.engine.levels.model import Factor, components
-from mest.engine.stages import find_stages
+from mest.engine.levels.model import Factor
+from mest.engine.stages import components, find_stages
 
 Places = slice | np.ndarray
 

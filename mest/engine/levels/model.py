@@ -115,11 +115,3 @@ class LevelModel:
     def shared_stages(self) -> list[Stage]:
         """The stages of beta."""
         return [stage for stage, _ in self.stages if len(stage.parameters)]
-
-
-def components(pattern: np.ndarray, strong: bool = False) -> list[np.ndarray]:
-    """The sets of a square pattern's rows that are linked; if `strong`, in both directions."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, labels = connected_components(pattern, connection="strong" if strong else "weak")
-    return [np.flatnonzero(labels == label) for label in range(count)]

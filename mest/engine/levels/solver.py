@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mest.engine import diagnosis
+from mest.engine.ascent import curves_alike, is_saddle
 from mest.engine.diagnosis import Names
-from mest.engine.levels.model import LevelModel, components
+from mest.engine.levels.model import LevelModel
 from mest.engine.levels.reduction import Reduction
 from mest.engine.levels.sums import Linearisation, linearise_levels, size_within
 from mest.engine.model import in_float64
 from mest.engine.newton import Newton, Point, newton_at
 from mest.engine.rows import MemoryRows, Rows
-from mest.engine.solver import ACCEPTABLE, CHEAP_PASS, ONE_STEP_AWAY, TOLERANCE, quiet_blas
-from mest.engine.stages import CONDITION_LIMIT, Stage, one_stage
+from mest.engine.solver import CHEAP_PASS, quiet_blas
+from mest.engine.stages import CONDITION_LIMIT, Stage, components, one_stage
+from mest.engine.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, listing
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding
@@ -371,7 +373,10 @@ class _Search:
             )
         travelled = (here.theta - first.theta)[shared.parameters]
         start: Point = first.reduction.point
-        return diagnosis.explain(start, here.reduction.point, travelled, self.names.within(shared))
+        end = here.reduction.point
+        is_concave = not is_saddle(start.slope) and curves_alike(start.slope, end.slope)
+        names = self.names.within(shared)
+        return diagnosis.explain(start, end, travelled, names, can_separate=is_concave)
 
 
 def _has_collapsed(first: Newton | None, last: Newton) -> bool:
