@@ -160,6 +160,14 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     return compare(exact, given, floor, rtol, labels, scope, rivals, result.n)
 
 
+def claimed_variances(result: Estimates, given: Any) -> np.ndarray:
+    """The diagonal of a claimed covariance matrix, or claimed variances, in the result's order."""
+    given, size = _by_label(given, result.labels, result.labels, is_vector=True), len(result.labels)
+    if np.size(given) == size**2 > 1:
+        return np.diag(_numbers(given, size**2, "the variance").reshape(size, size))
+    return _numbers(given, size, "the variance")
+
+
 @in_float64
 def variance(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     """Check a variance against `result.cov`.
