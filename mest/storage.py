@@ -19,6 +19,7 @@ FORMAT = 2
 # The name that a pickle knows each class by, which never changes, and where the class is now.
 KINDS = {
     "Absorbed": "results.absorbed:Absorbed",
+    "AsymptoticReport": "checks.asymptotic:AsymptoticReport",
     "BalancedEffect": "study.balance:BalancedEffect",
     "Blend": "learners.stacking:_Blend",
     "Bootstrap": "results.estimates:Bootstrap",
@@ -61,6 +62,7 @@ KINDS = {
     "RowEffects": "iv.doubly_robust.conditional:RowEffects",
     "Sensitivity": "iv.doubly_robust.sensitivity:Sensitivity",
     "Simulation": "fitting.simulate:Simulation",
+    "Simulations": "fitting.simulate:Simulations",
     "Slot": "binding.layout:Slot",
     "Solution": "fitting.solve:Solution",
     "Stack": "learners.stacking:Stack",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import gc
 import inspect
 import math
@@ -9,7 +10,7 @@ import pickle
 import random
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ import pandas as pd
 
 from mest.aliases import Data
 from mest.binding.layout import align, describe, join
+from mest.engine.compiling import compiler_options
 from mest.engine.model import in_float64
 from mest.engine.tracing.graph import computes_alike
 from mest.errors import (
@@ -97,14 +99,37 @@ class Simulation(Stored):
         return self.summary().to_html(float_format="{:.4g}".format)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulations(Mapping[Any, Simulation], Stored):
+    """A `Simulation` for each of several estimators, by name, all on the same draws."""
+
+    _by_name: dict[Any, Simulation]
+
+    def __getitem__(self, name: Any) -> Simulation:
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Their summaries in one table, by estimator and estimate."""
+        tables = {name: study.summary(level) for name, study in self.items()}
+        return pd.concat(tables, names=["estimator", "estimate"])
+
+    __repr__, _repr_html_ = Simulation.__repr__, Simulation._repr_html_
+
+
 def simulate(
     draw: Callable[[Any], Any],
-    estimator: Callable[[Any], Any],
+    estimator: Callable[[Any], Any] | Mapping[Any, Callable[[Any], Any]],
     *,
     reps: int,
     truth: Any,
     seed: int = 0,
-) -> Simulation:
+) -> Any:
     """Draw many data sets, estimate on each, and compare with the truth.
 
     Args:
@@ -113,14 +138,24 @@ def simulate(
         estimator: Takes a data set. It returns an `Estimates`, the result of `mest.solve`, or a
             pair `(estimate, se)`. If it is pure JAX on arrays it is compiled once and run in
             batches. Otherwise, as when it draws random numbers from NumPy, it is looped.
+            A dict of estimators runs each on the same draws, and gives `Simulations`.
         reps: The number of replications.
-        truth: The true values, shaped like the estimate.
+        truth: The true values, shaped like the estimate. With several estimators it may be a dict
+            with their names.
         seed: Replication i gets the same data whatever `reps` is, and however it is run.
 
     A replication fails if it raises a `MestError`, does not converge or gives NaN.
     """
     check_count("reps", reps, 2)
-    return _run(_seeded(draw, seed), estimator, reps, truth)
+    if not isinstance(estimator, Mapping):
+        return _run(_seeded(draw, seed), {"": estimator}, reps)[""].finish(truth)
+    if not estimator or not all(map(callable, estimator.values())):
+        raise InputError("estimator must be a function, or a dict of functions.")
+    runs = _run(_seeded(draw, seed), estimator, reps)
+    is_by_name = isinstance(truth, Mapping) and set(truth) == set(runs)
+    return Simulations(
+        {k: run.finish(truth[k] if is_by_name else truth, f" of {k!r}") for k, run in runs.items()}
+    )
 
 
 def _seeded(draw: Callable[[Any], Any], seed: int) -> Callable[[int], Any]:
@@ -141,15 +176,20 @@ def _seeded(draw: Callable[[Any], Any], seed: int) -> Callable[[int], Any]:
     return with_generator
 
 
-@in_float64
-def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> Simulation:
-    labels: list[pd.Index] = []
+class _Run:
+    """One estimator's replications so far."""
 
-    def flat(data: Data) -> tuple[Any, ...]:
+    def __init__(self, estimator: Any, example: Any, size: int) -> None:
+        self.estimator, self.warned = estimator, 0
+        self.labels: pd.Index | None = None
+        self.results: list[Any] = []
+        self.compiled = None if example is None else _compile(self.flat, example, size)
+
+    def flat(self, data: Data) -> tuple[Any, ...]:
         """Estimates and errors; then the same of what the interval is made from, and 1 / df."""
-        result = estimator(data)
+        result = self.estimator(data)
         if isinstance(result, Estimates):
-            labels.append(result._layout.labels)
+            self.labels = result.labels
             tested, inverse_df = result._tested, np.full(len(result._values), 1 / result.df)
             return result._values, result._errors, tested._values, tested._errors, inverse_df
         pair = (result.estimate, result.se) if isinstance(result, Solution) else result
@@ -158,9 +198,51 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
                 "estimator must return an Estimates, a Solution or (estimate, se)."
             )
         (layout, values), (_, errors) = describe(pair[0]), describe(pair[1])
-        labels.append(layout.labels)
+        self.labels = layout.labels
         return join(values), join(errors), join(values), join(errors), 0 * join(errors)
 
+    def add(self, data: Data) -> None:
+        """Run one replication."""
+        result, has_warned = _attempt(self.flat, data)
+        self.results.append(result)
+        self.warned += has_warned
+
+    def finish(self, truth: Any, whose: str = "") -> Simulation:
+        """The outcome."""
+        if self.labels is None:
+            raise self.results[0]
+        reps, failures = len(self.results), Counter[str]()
+        table = np.full((5, reps, len(self.labels)), np.nan)
+        for number, result in enumerate(self.results):
+            if isinstance(result, MestError):
+                failures[type(result).__name__] += 1
+            elif not np.isfinite(result).all():
+                failures["not converged or not finite"] += 1
+            else:
+                table[:, number] = result
+        failed = f"{failures.total()} of {reps} replications{whose} failed"
+        if failures.total() > reps - 2:
+            raise ConvergenceError(f"{failed}: {dict(failures)}.")
+        if failures:
+            warn(f"{failed} and are left out: {dict(failures)}.")
+        true = align(truth, self.labels, "truth")
+        p_values = [
+            wald.p_values(centre - true, spread, 1 / inverse[0] if inverse[0] else np.inf)
+            for centre, spread, inverse in zip(*table[2:], strict=True)
+        ]
+        return Simulation(
+            estimates=pd.DataFrame(table[0], columns=self.labels),
+            standard_errors=pd.DataFrame(table[1], columns=self.labels),
+            truth=pd.Series(true, self.labels),
+            failures=dict(failures),
+            warned=self.warned,
+            batched=self.compiled is not None,
+            p_values=pd.DataFrame(p_values, columns=self.labels),
+        )
+
+
+@in_float64
+def _run(draw: Callable[[int], Any], estimators: Mapping[Any, Any], reps: int) -> dict[Any, _Run]:
     # Only plain arrays are batched: a frame's len, mean and var are not those of its columns.
     example = draw(0)
     plain = all(
@@ -168,55 +250,20 @@ def _run(draw: Callable[[int], Any], estimator: Any, reps: int, truth: Any) -> S
     )
     example = _as_arrays(example) if plain else None
     size = _batch_size(example, reps)
-    compiled = _compile(flat, example, size) if plain else None
-    results: list[Any] = []
-    failures, warned = Counter[str](), 0
+    runs = {name: _Run(estimator, example, size) for name, estimator in estimators.items()}
+    size = size if any(run.compiled for run in runs.values()) else 1
     with progress(reps, "simulation") as bar:
         for start in range(0, reps, size):
-            drawn = map(draw, range(start, min(start + size, reps)))
-            samples = list(drawn) if compiled else drawn
-            if compiled and (batch := _stacked(list(samples), example, size)) is not None:
-                results += list(zip(*map(np.asarray, compiled(batch)), strict=True))[: reps - start]
-                bar.update(len(results) - start)
-                continue
-            for data in samples:
-                result, raised = _attempt(flat, data)
-                results.append(result)
-                warned += raised
-                bar.update()
-    if not labels:
-        raise results[0]
-    table = np.full((5, reps, len(labels[-1])), np.nan)
-    for number, result in enumerate(results):
-        if isinstance(result, MestError):
-            failures[type(result).__name__] += 1
-        elif not np.isfinite(result).all():
-            failures["not converged or not finite"] += 1
-        else:
-            table[:, number] = result
-    if failures.total() > reps - 2:
-        raise ConvergenceError(
-            f"{failures.total()} of {reps} replications failed: {dict(failures)}."
-        )
-    if failures:
-        warn(
-            f"{failures.total()} of {reps} replications failed and are left out: {dict(failures)}."
-        )
-    estimates, errors = (pd.DataFrame(part, columns=labels[-1]) for part in table[:2])
-    true = pd.Series(align(truth, labels[-1], "truth"), labels[-1])
-    p_values = [
-        wald.p_values(centre - true.to_numpy(), spread, 1 / inverse[0] if inverse[0] else np.inf)
-        for centre, spread, inverse in zip(*table[2:], strict=True)
-    ]
-    return Simulation(
-        estimates=estimates,
-        standard_errors=errors,
-        truth=true,
-        failures=dict(failures),
-        warned=warned,
-        batched=compiled is not None,
-        p_values=pd.DataFrame(p_values, columns=labels[-1]),
-    )
+            samples = list(map(draw, range(start, min(start + size, reps))))
+            for run in runs.values():
+                if run.compiled and (batch := _stacked(samples, example, size)) is not None:
+                    found = zip(*map(np.asarray, run.compiled(batch)), strict=True)
+                    run.results += list(found)[: len(samples)]
+                    continue
+                for data in samples:  # a copy for each, in case one changes its data
+                    run.add(copy.deepcopy(data) if len(runs) > 1 else data)
+            bar.update(len(samples))
+    return runs
 
 
 def _attempt(flat: Any, data: Data) -> tuple[Any, bool]:
@@ -249,7 +296,8 @@ def _compile(flat: Any, example: Any, size: int) -> Any:
         if not _is_repeatable(flat, example):
             return None
         batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), example)
-        return jax.jit(jax.vmap(flat)).lower(batch).compile()
+        lowered = jax.jit(jax.vmap(flat)).lower(batch)
+        return lowered.compile(compiler_options(uses_lapack=True))  # every Newton step does
     except Exception:  # if the fault is the estimator's own, the loop will raise it again
         return None
 
