@@ -52,6 +52,7 @@ class Schema:
     integers: Integers = frozenset()
     unusable: Mapping[Any, str] = field(default_factory=dict)
     terms: Mapping[Term, Encoded] = field(default_factory=dict)
+    has_gaps: bool = False  # whether a column may hold NaN, which psi is to mask
 
     @classmethod
     def of_arrays(cls, columns: Mapping[Name, Any]) -> Schema:

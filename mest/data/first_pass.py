@@ -55,6 +55,7 @@ class FirstPass:
     usable: Callable[[Batch], tuple[np.ndarray, int, Counter[Any]]]
     share: float
     with_witnesses: bool
+    read: Sequence[Name]  # every column, with those that may have missing values
     totals: np.ndarray = field(default_factory=lambda: np.zeros(2))  # count and mass
     dropped: int = 0
     skipped: bool = False
@@ -88,7 +89,7 @@ class FirstPass:
 
     @property
     def _all_names(self) -> list[Any]:
-        return list(dict.fromkeys([*self.names, *self.sampling.names]))
+        return list(self.read)
 
     def _news(self, name: Name, column: Column) -> list[int]:
         """The rows that extend a column's range or bring a new level."""

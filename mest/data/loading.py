@@ -38,6 +38,7 @@ class RowFilter:
     names: Sequence[Name]
     sampling: Sampling
     formulas: Sequence[Formula] = ()
+    mend: Callable[[Batch], Batch] = lambda batch: batch  # what is done first to each batch read
 
     def __call__(self, batch: Batch) -> tuple[np.ndarray, int, Counter[Any]]:
         """The mask, the number of rows dropped as missing, and that number by column or term."""
@@ -60,16 +61,26 @@ def load(
     missing: str,
     formulas: Sequence[Formula] = (),
     with_levels: bool = True,
+    *,
+    kept: Sequence[Name] = (),
+    fill: Callable[[Batch, Sequence[Name], Sequence[Name]], Batch] | None = None,
 ) -> Dataset:
-    """Mask the rows, let `learn` see examples of every level and extreme, and encode."""
+    """Mask the rows, let `learn` see examples of every level and extreme, and encode.
+
+    Columns that are `kept` may have missing values. `fill` may mend those of the others.
+    """
     names = list(dict.fromkeys(names))
     table.require(names)
     read = list(dict.fromkeys([*names, *sampling.names]))
+    names = [name for name in names if name not in kept]
     usable = RowFilter(names, sampling, [f for f in formulas if f.can_be_missing])
+    if fill is not None:
+        optional = [name for name in names if name not in sampling.names]
+        usable = replace(usable, mend=lambda batch: fill(batch, optional, read))
     if isinstance(table, Scan):
         dataset = _stream(table, read, usable, learn, missing, with_levels)
     else:
-        batch = next(table.batches(read))
+        batch = usable.mend(next(table.batches(read)))
         if usable.formulas and (complete := sampling.usable(batch, names)[0]).any():
             for formula in usable.formulas:
                 formula.learn_missing(batch.take(np.flatnonzero(complete)), "memory")
@@ -119,10 +130,10 @@ def _first_pass(
 ) -> tuple[FirstPass, list[Any], Batch]:
     """One pass: this host's first_pass, every host's counts and clusters, and the examples."""
     share, several = SAMPLE_ROWS / max(scan.size, 1), jax.process_count() > 1
-    first_pass = FirstPass(usable.names, usable.sampling, usable, share, with_levels)
+    first_pass = FirstPass(usable.names, usable.sampling, usable, share, with_levels, read)
     report: Any
     try:
-        for batch in read_ahead(scan.batches(read)):
+        for batch in read_ahead(map(usable.mend, scan.batches(read))):
             first_pass.add(batch)
         sketch = first_pass.sketch() if several and with_levels else {}
         report = first_pass.totals, first_pass.dropped, first_pass.gaps, first_pass.labels(), sketch
@@ -163,7 +174,7 @@ def _stream(
         return values(batch) | {one.factor.key: one.codes(batch) for one in groupings}
 
     def chunks() -> Iterator[Chunk]:
-        for batch in scan.batches(read):
+        for batch in map(usable.mend, scan.batches(read)):
             if skipped:
                 batch = batch.take(np.flatnonzero(usable(batch)[0]))
             if len(batch):
@@ -181,6 +192,11 @@ def _stream(
 
 def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> None:
     where = ", ".join(f"{count:,} in {name!r}" for name, count in gaps.most_common(8))
+    if dropped and missing == "keep":
+        raise InputError(
+            f"{dropped:,} rows have missing values ({where}). missing='keep' is for the numeric "
+            "columns that psi reads, and not for clusters, weights, categories or formulas."
+        )
     if dropped and missing == "raise":
         raise InputError(
             f"{dropped:,} rows have missing values ({where}). Drop or fill them first, or "

@@ -20,7 +20,7 @@ from mest.data.grouping import Crossed
 from mest.engine.model import in_float64
 from mest.equations.variables import ChangedRow, Shapes, Variable, read
 from mest.errors import InputError, suggestion
-from mest.fitting.problem import Limit
+from mest.fitting.problem import Limit, Part
 
 OwnEquations = Callable[[Theta, Theta, Row], Equations]  # (own parameters, the stack's, a row)
 
@@ -47,6 +47,8 @@ class Block:
     _instruments: Callable[[Any], Any] | None = None
     _bounds: tuple[tuple[OwnEquations, str, str], ...] = ()  # the parts of a `Limit`
     _absorb: tuple[Crossed, ...] = ()
+    _objective: OwnEquations | None = None  # of which the equations are the gradient
+    _pieces: tuple[tuple[OwnEquations, Variable | None], ...] = ()  # if they have several subsets
 
     def __call__(self, theta: Theta, row: Row) -> Value:
         """One row's equations."""
@@ -86,8 +88,35 @@ class Block:
     def _absorbed(self, path: str = "") -> list[Place]:
         return [Place(path, columns, on_intercept=True) for columns in self._absorb]
 
-    def _has_subsets(self) -> bool:
-        return False
+    def _parts(self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)) -> list[Part]:
+        def in_whole(f: OwnEquations, whole: Theta, row: Row) -> Any:
+            own, theta = locate(whole)
+            return f(own, theta, row)
+
+        def inside(subset: Variable, whole: Theta, row: Row) -> Value:
+            return read(subset, locate(whole)[1], row)
+
+        return [
+            Part(
+                functools.partial(in_whole, f),
+                None if subset is None else functools.partial(inside, subset),
+            )
+            for f, subset in self._pieces or [(self._equations, self._subset)]
+        ]
+
+    def _objectives(
+        self, locate: Callable[[Any], Any] = lambda theta: (theta, theta)
+    ) -> dict[str, Psi]:
+        def in_subset(whole: Theta, row: Row) -> Value:
+            own, theta = locate(whole)
+            value = self._objective(own, theta, row)  # type: ignore[misc]
+            return (
+                value
+                if self._subset is None
+                else jnp.where(read(self._subset, theta, row) != 0, value, 0.0)
+            )
+
+        return {} if self._objective is None else {"": in_subset}
 
     def _pilot_psi(self) -> Psi | None:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
@@ -100,6 +129,7 @@ class Block:
             values = columns[key]
             if self._subset is not None and (varies or not allows(values).all()):
                 values = values[self._inside(columns, len(values))]
+            values = values[~np.isnan(values)]  # which missing='keep' leaves to psi
             if not (valid := allows(values)).all():
                 raise InputError(
                     f"Column {name!r} must be {description} for this model, but holds "
@@ -147,6 +177,13 @@ def _view(theta: Mapping[str, Any], blocks: Mapping[str, Block]) -> _Theta:
     return view
 
 
+def with_own(theta: Theta, own: Theta) -> Theta:
+    """What a block sees of theta, with other values for its own parameters."""
+    if not isinstance(theta, _Theta):
+        return own
+    return _view({**theta, next(reversed(theta)): own}, theta.blocks)
+
+
 def _shapes(schema: Schema, earlier: Mapping[str, Theta], blocks: Mapping[str, Block]) -> Shapes:
     return Shapes(schema, lambda: _view({k: _on_device(v) for k, v in earlier.items()}, blocks))
 
@@ -175,22 +212,27 @@ class _Stack:
             starts[name] = member._start(_shapes(schema, dict(starts), self.blocks))
         return starts
 
-    def _limits(self) -> list[Limit]:
-        def locate(name: str, theta: Theta) -> Any:
-            return theta[name], _view(theta, self.blocks)
+    def _locator(self, name: str) -> Callable[[Theta], tuple[Theta, Theta]]:
+        """What gives a block's own parameters, and its view of a whole theta, with its own last."""
+        seen = list(self.blocks)[: list(self.blocks).index(name) + 1]
+        return lambda theta: (theta[name], _view({k: theta[k] for k in seen}, self.blocks))
 
+    def _limits(self) -> list[Limit]:
         return [
             limit._replace(fault=f"In block {name!r}: {limit.fault}")
             for name, member in self.blocks.items()
-            for limit in member._limits(functools.partial(locate, name))
+            for limit in member._limits(self._locator(name))
         ]
 
     def _absorbed(self) -> list[Place]:
         return [place for name, one in self.blocks.items() for place in one._absorbed(name)]
 
-    def _has_subsets(self) -> bool:
-        subsets = {member._subset for member in self.blocks.values()}
-        return len(subsets) > 1
+    def _parts(self) -> list[Part]:
+        return [part for k, one in self.blocks.items() for part in one._parts(self._locator(k))]
+
+    def _objectives(self) -> dict[str, Psi]:
+        found = {k: one._objectives(self._locator(k)) for k, one in self.blocks.items()}
+        return {name: own[""] for name, own in found.items() if own}
 
     def _pilot_psi(self) -> Psi | None:
         needed = any(member._pilot for member in self.blocks.values())

@@ -49,7 +49,7 @@ def fit(
             `"jackknife"`, which is hc3 with t intervals and suits few or unequal clusters.
         lags: For Newey-West variances, the number of lags. Rows must be in time order.
         missing: `"raise"` refuses missing values in the columns that psi reads. `"drop"` drops
-            those rows, and warns.
+            those rows, and warns. `"keep"` hands NaN to a psi that masks it with `jnp.where`.
         max_steps: The most Newton steps for each stage of the stack.
 
     Raises:
@@ -77,7 +77,9 @@ def fit(
 
     def solve() -> Root:
         start = problem.piloted(max_steps)
-        return find_root(bound.model, rows, start, bound.names, variance, max_steps)
+        return find_root(
+            bound.model, rows, start, bound.names, variance, max_steps, problem.objectives
+        )
 
     root = problem.solved(solve)
     return problem.answer(finish(bound.model, bound.layout, problem.dataset, root, variance))

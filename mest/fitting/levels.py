@@ -6,8 +6,9 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -23,10 +24,15 @@ from mest.data.loading import require_clusters
 from mest.engine.diagnosis import Names
 from mest.engine.guards import guarded
 from mest.engine.levels.jackknife import leaving_factors, level_jackknife
-from mest.engine.levels.model import Factor, LevelModel, components
+from mest.engine.levels.model import FINITE, OWN, Factor, LevelModel
 from mest.engine.levels.profiled import certified, feels_noise, solve_resamples
 from mest.engine.levels.solver import LevelRoot, UninformativeLevelsError, find_level_root
+from mest.engine.maximum import Climb, Objective
 from mest.engine.meat import Variance
+from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.rows import Rows
+from mest.engine.stages import Stage, components
+from mest.engine.stagewise import require_maximum, starting_sample
 from mest.errors import InputError, warn
 from mest.fitting.loaded import finish
 from mest.results.fit import Fit
@@ -89,6 +95,14 @@ class Solved:
         refit = functools.partial(solve_resamples, levels, dataset.preview.chunk, found, names)
         fit = finish(model, self.bound.layout, dataset, root, variance, None, refit, jackknife)
         return replace(fit, level_effects=self._tables(found))
+
+    def require_maximum(self, part: Stage) -> None:
+        """Refuse a root that is no maximum in some of the other parameters, given the effects."""
+        names, reduction = shared_names(self.bound).within(part), self.root.reduction
+        require_maximum(reduction.point.within(part).slope, names)
+        is_whole = len(part.parameters) == self.levels.n_shared
+        if is_whole and (reduction.sums.own_slope[reduction.active] > 0).any():
+            require_maximum(np.ones((1, 1)), Names(["the level effects"], []))
 
     def _parameter_count(self, given: int | None) -> int:
         """hc1's k. A k that is `given` is that of one model, which has each factor once."""
@@ -187,6 +201,31 @@ def solve_absorbing(
     if like is not None and not like.root.runaway.any():
         return solve_levels(bound, places, dataset, like.root.theta, like.root.alpha)
     return solve_levels(bound, places, dataset, theta)
+
+
+@in_float64
+def climbed_without_levels(
+    objective: Objective, rows: Rows, theta: np.ndarray, max_steps: int
+) -> np.ndarray:
+    """A start for the other parameters: their maximum, with every effect at its own start."""
+    value = objective.value
+    gradient = trace_model(jax.grad(lambda t, row: value(t, row)[0]), len(theta), value.columns)
+    with np.errstate(all="ignore"):
+        ascent = Climb(objective, gradient, starting_sample(rows, len(theta)), theta)
+        summit = ascent.best(max_steps)[0]
+    return ascent.whole(summit.theta) if summit.is_maximum else theta
+
+
+@in_float64
+def without_levels(bound: Bound, places: Sequence[Place]) -> Model:
+    """A psi with every effect at its start."""
+    own = np.concatenate([place.start for place in places])
+    columns = {name: s for name, s in bound.model.columns.items() if name not in (OWN, FINITE)}
+
+    def psi(theta: jax.Array, row: Any) -> jax.Array:
+        return bound.model(theta, {**row, OWN: own, FINITE: np.ones(len(own))})
+
+    return trace_model(psi, len(bound.layout), columns)
 
 
 def small_levels(dataset: Dataset, fewest: int = FEW_ROWS) -> dict[Factor, float]:

@@ -8,22 +8,26 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mest.aliases import Clusters, Data, Name, PerRow, Psi, Row, Theta
 from mest.binding.functions import Bound, bind
-from mest.binding.layout import describe, flatten
-from mest.binding.levels import Place, bind_levels, places_in
+from mest.binding.layout import Layout, Slot, describe, flatten
+from mest.binding.levels import PerLevel, Place, bind_levels, places_in
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset, cannot_stream
 from mest.data.sampling import Sampling
-from mest.data.table import Table, as_table
+from mest.data.table import Batch, Table, as_table
 from mest.engine.guards import F, guarded
 from mest.engine.levels.model import FINITE, OWN
+from mest.engine.maximum import Objective
 from mest.engine.meat import Variance
+from mest.engine.model import Model
 from mest.engine.passes import mean_value
 from mest.engine.solver import find_root
+from mest.engine.stages import Stage
 from mest.errors import (
     ConvergenceError,
     InputError,
@@ -31,10 +35,13 @@ from mest.errors import (
     check_count,
     warn,
 )
-from mest.fitting.levels import Solved, solve_levels
+from mest.fitting.gaps import GapFiller, Need, require_masked, rows_inside
+from mest.fitting.levels import Solved, climbed_without_levels, solve_levels, without_levels
 from mest.fitting.terms import Reader
 from mest.results.concentration import check_clusters_of_fit
 from mest.results.fit import Fit
+
+_SOME_ROWS = 20  # below which an array may match a column by chance
 
 R = TypeVar("R", bound=Fit)
 
@@ -57,11 +64,21 @@ class SelfStarting(Protocol):
     def _absorbed(self) -> Sequence[Place]:
         """Where its blocks' absorbed effects go."""
 
-    def _has_subsets(self) -> bool:
-        """Whether it has several blocks, of which some apply to only some rows."""
+    def _parts(self) -> Sequence[Part]:
+        """Its equations, in parts that each apply to all rows or to a subset."""
+
+    def _objectives(self) -> Mapping[str, Psi]:
+        """By the name of their block, the objectives of which its equations are the gradients."""
 
     def _limits(self) -> Sequence[Limit]:
         """What its parameters must respect, though its equations have roots elsewhere too."""
+
+
+class Part(NamedTuple):
+    """Some equations, and a function that is non-zero in the rows to which they apply."""
+
+    equations: Psi
+    inside: Psi | None
 
 
 class Limit(NamedTuple):
@@ -83,6 +100,8 @@ class Problem:
     pilot: Bound | None
     limits: Sequence[tuple[Bound, Limit]]
     places: Sequence[Place]
+    objectives: Sequence[Objective]
+    keeps_gaps: bool
 
     @classmethod
     def of(
@@ -100,12 +119,12 @@ class Problem:
         caller: str,
     ) -> Problem:
         """Trace psi, and load the columns that it turns out to read. Only `fit` takes levels."""
-        check_choice("missing", missing, ["raise", "drop"])
+        check_choice("missing", missing, ["raise", "drop", "keep"])
         table = as_table(data)
         sampling = Sampling.resolve(table, cluster, weights, freq_weights)
         variance = choose_variance(table, sampling, correction, lags)
         reader = Reader(table, replace(sampling, is_serial=bool(lags)))
-        schema = Schema.of_table(table)
+        schema = replace(Schema.of_table(table), has_gaps=missing == "keep")
         trace = functools.partial(traced, psi, init)
         try:
             parts = reader.tracing(schema, trace)
@@ -119,11 +138,16 @@ class Problem:
         keys = [key for key in parts.bound.model.columns if key not in (OWN, FINITE)]
         check = psi._check if isinstance(psi, SelfStarting) else None
         labels = {str(label).rstrip("]").split("[")[-1] for label in parts.bound.layout.labels}
+        fill = None
+        if isinstance(psi, SelfStarting) and any(part.inside for part in psi._parts()):
+            known = schema.with_terms(reader.terms)
+            fill = GapFiller(table, functools.partial(_needs, psi._parts(), parts, known, reader))
         dataset = reader.load(
             keys,
             missing,
             check=check and functools.partial(check, whole=False),
             with_coefficients=[key for key in keys if key in labels],
+            fill=fill,
         )
         if lags and (dataset.dropped or dataset.left_out):
             raise InputError(
@@ -131,18 +155,23 @@ class Problem:
                 "for missing values or as singletons. Fill them, or drop them yourself if the gaps "
                 "do not matter."
             )
-        if dataset.dropped and isinstance(psi, SelfStarting) and psi._has_subsets():
-            warn(
-                "A row with a missing value is dropped from every block, even if it is outside the "
-                "subset of the block that reads that column. To keep such rows for the other "
-                "blocks, fill the column there with any valid number."
-            )
         if reader.terms:  # whose levels and knots are now those of the rows used
             parts = reader.tracing(schema, trace)
         if check is not None:
             check(dataset.preview.chunk.columns, whole=True)
         start = flatten(parts.init)[1]
-        return cls(parts.bound, dataset, start, variance, parts.pilot, parts.limits, parts.places)
+        _warn_if_rows_see_each_other(parts.bound, dataset)
+        return cls(
+            bound=parts.bound,
+            dataset=dataset,
+            start=start,
+            variance=variance,
+            pilot=parts.pilot,
+            limits=parts.limits,
+            places=parts.places,
+            objectives=parts.objectives,
+            keeps_gaps=missing == "keep",
+        )
 
     def solved(self, solve: Callable[[], F]) -> F:
         """Run a solver, and say if what it finds, or fails to find, is outside the model."""
@@ -150,6 +179,8 @@ class Problem:
         try:
             found = guarded(self.bound.model, rows, self.start, self.bound.names, solve)
         except ConvergenceError as error:
+            if self.keeps_gaps:
+                require_masked(self.bound.model, self.dataset, self.start)
             if not self.limits:
                 raise
             remedies = " ".join(dict.fromkeys(limit.remedy for _, limit in self.limits))
@@ -170,7 +201,16 @@ class Problem:
             pilot = solve_levels(self.pilot, self.places, dataset, theta, None, max_steps)
             dataset, theta = pilot.dataset, pilot.root.theta
             alpha = np.where(pilot.root.runaway == 0, pilot.root.alpha, 0.0)
-        solved = solve_levels(self.bound, self.places, dataset, theta, alpha, max_steps)
+        for objective in self.objectives:
+            theta = climbed_without_levels(objective, dataset.rows, theta, max_steps)
+        try:
+            solved = solve_levels(self.bound, self.places, dataset, theta, alpha, max_steps)
+        except ConvergenceError:
+            if self.keeps_gaps:
+                require_masked(without_levels(self.bound, self.places), dataset, theta)
+            raise
+        for objective in self.objectives:
+            solved.require_maximum(objective.part)
         self._check_limits(solved.root.theta)
         return solved
 
@@ -185,7 +225,9 @@ class Problem:
         if self.pilot is None or len(self.pilot.result) != len(self.start):
             return self.start
         model, names = self.pilot.model, self.pilot.names
-        return find_root(model, self.dataset.rows, self.start, names, None, max_steps).theta
+        return find_root(
+            model, self.dataset.rows, self.start, names, None, max_steps, self.objectives
+        ).theta
 
 
 class Traced(NamedTuple):
@@ -196,6 +238,7 @@ class Traced(NamedTuple):
     pilot: Bound | None
     limits: list[tuple[Bound, Limit]]
     places: list[Place]
+    objectives: list[Objective]
 
 
 def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
@@ -227,8 +270,66 @@ def traced(psi: Psi, init: Theta, schema: Schema) -> Traced:
         bound=bound,
         pilot=pilot and bound_with_levels(pilot),
         places=places,
+        objectives=[
+            Objective(bind(_at_level_starts(f), layout, schema).model, _part_of(layout, name))
+            for name, f in (psi._objectives() if isinstance(psi, SelfStarting) else {}).items()
+        ],
         limits=[(bind(limit.is_broken, layout, schema), limit) for limit in limits],
     )
+
+
+def _at_level_starts(f: Psi) -> Psi:
+    """The function with each `per_level` parameter held at its starting value."""
+
+    def held(leaf: Any) -> Any:
+        return jnp.asarray(leaf.start) if isinstance(leaf, PerLevel) else leaf
+
+    return lambda theta, row: f(jax.tree.map(held, theta), row)
+
+
+def _part_of(layout: Layout, block: str) -> Stage:
+    """A block's parameters, and its equations, which lie in the same places."""
+    leaves = jax.tree.leaves(layout.template[block] if block else layout.template)
+    places = np.r_[(*(leaf.span for leaf in leaves if isinstance(leaf, Slot)), np.zeros(0, int))]
+    return Stage(places, places)
+
+
+def _needs(parts: Sequence[Part], whole: Traced, schema: Schema, reader: Reader) -> list[Need]:
+    """The columns that each part of a psi reads, and in which rows."""
+    layout, start, needs = whole.bound.layout, flatten(whole.init)[1], []
+
+    def inside(subset: Model, batch: Batch) -> np.ndarray:
+        found = np.ones(len(batch), bool)
+        known = np.flatnonzero(Sampling().usable(batch, list(reader.sources(subset.columns)))[0])
+        found[known] = rows_inside(subset, start, reader.encode(subset.columns, batch.take(known)))
+        return found
+
+    for equations, subset in parts:
+        columns = reader.sources(bind(_at_level_starts(equations), layout, schema).model.columns)
+        if subset is None:
+            needs.append(Need(columns, None))
+            continue
+        model = bind(_at_level_starts(subset), layout, schema).model
+        is_fixed = model.columns and not model.program.traced.pattern.any()
+        needs.append(Need(columns, functools.partial(inside, model) if is_fixed else None))
+        needs.append(Need(reader.sources(model.columns), None))
+    return needs
+
+
+def _warn_if_rows_see_each_other(bound: Bound, dataset: Dataset) -> None:
+    """Warn of a psi that closes over one of the data's own columns."""
+    n, model = dataset.rows.n, bound.model
+    if not dataset.rows.in_memory or len(bound.layout) > n / 4 or model.program.traced.has_indices:
+        return
+    for const in (c for c in model.consts if np.shape(c)[:1] == (n,) and n >= _SOME_ROWS):
+        for name, column in dataset.chunk.columns.items():
+            if column.shape == np.shape(const) and np.array_equal(column, const):
+                warn(
+                    f"psi closes over the whole column {name!r}, so each row's equations depend on "
+                    "the other rows. The sandwich takes those as constants, so its standard "
+                    "errors are wrong. Make each sum over rows a parameter, as the Cox recipe does."
+                )
+                return
 
 
 def _by_label(init: Theta, psi: SelfStarting, schema: Schema) -> Theta:

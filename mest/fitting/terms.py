@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
 from mest.engine.rows import aligned_copy
 from mest.errors import MestWarning, listing, warn
+from mest.fitting.gaps import GapFiller
 
 T = TypeVar("T")
 
@@ -32,6 +33,21 @@ class Reader:
     def __init__(self, table: Table, sampling: Sampling) -> None:
         self._table, self._sampling = table, sampling
         self._encoded: dict[Term, Encoded] = {}
+        self._encoders: dict[Term, Callable[[Term, Batch], np.ndarray]] = {}
+
+    def sources(self, keys: Iterable[Any]) -> set[Name]:
+        """The table's columns behind some columns and terms."""
+        return {n for k in keys for n in (self._encoded[k].sources if isinstance(k, Term) else [k])}
+
+    def encode(self, keys: Iterable[Any], batch: Batch) -> dict[Any, np.ndarray]:
+        """Some columns and terms in complete rows, as the terms were last learnt."""
+
+        def values(key: Any) -> np.ndarray:
+            if isinstance(key, Term):
+                return self._encoders[key._replace(settings=())](key, batch)
+            return numbers(key, batch[key])
+
+        return {key: aligned_copy(values(key)) for key in keys}
 
     def absorb(self, factors: Sequence[Crossed]) -> None:
         """Read these factors too, from now on."""
@@ -62,6 +78,7 @@ class Reader:
         missing: str,
         check: Callable[[dict[Any, np.ndarray]], None] | None = None,
         with_coefficients: Sequence[Any] = (),
+        fill: GapFiller | None = None,
     ) -> Dataset:
         """The columns and terms under these keys, in the rows where all are complete."""
         table = self._table
@@ -79,6 +96,7 @@ class Reader:
                 warn_of_codes(table, examples, [*with_coefficients, *plain])
                 _warn_of_rounding(examples, names)
             for term in terms:
+                self._encoders[term._replace(settings=())] = values_of
                 if is_yes_or_no(term):
                     check_binary("column", term.text, distinct(examples[term.text]), remedy="")
                     self._encoded[term] = Encoded([term.text], [term.text], False)
@@ -97,15 +115,25 @@ class Reader:
             return (design.matrix(batch) + design.centre)[:, 1:]
 
         def encode(batch: Batch) -> dict[Any, np.ndarray]:
-            columns = {name: aligned_copy(numbers(name, batch[name])) for name in names}
-            columns |= {term: aligned_copy(values_of(term, batch)) for term in terms}
+            columns = self.encode([*names, *terms], batch)
             if check is not None:
                 check(columns)
             return columns
 
         sources = [name for one in parsed.values() for name in one.columns]
         formulas = [one.formula for one in parsed.values() if one.formula]
-        return load(table, names + sources, self._sampling, learn, missing, formulas, bool(terms))
+        kept = [name for name in names if name not in sources] if missing == "keep" else []
+        return load(
+            table,
+            names + sources,
+            self._sampling,
+            learn,
+            missing,
+            formulas,
+            bool(terms),
+            kept=kept,
+            fill=fill,
+        )
 
 
 def _warn_of_rounding(examples: Batch, names: list[Name]) -> None:
