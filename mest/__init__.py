@@ -12,13 +12,15 @@ from mest.errors import ConvergenceError, IdentificationError, InputError, MestE
 if TYPE_CHECKING:
     from mest import datasets, equations, iv, learners, plots, verify
     from mest.binding.levels import per_level
+    from mest.data.grouped import grouped
     from mest.data.reading import read_table
     from mest.data.scan import scan
     from mest.engine.cache import enable_compilation_cache
     from mest.equations.blocks import stack
+    from mest.equations.maximize import maximize
     from mest.fitting.fit import fit, sandwich
     from mest.fitting.gmm import GMMFit, gmm
-    from mest.fitting.simulate import Simulation, simulate
+    from mest.fitting.simulate import Simulation, Simulations, simulate
     from mest.fitting.solve import Solution, solve
     from mest.results.estimates import Bootstrap, Estimates
     from mest.results.fit import Fit
@@ -41,6 +43,7 @@ __all__ = [
     "MestError",
     "MestWarning",
     "Simulation",
+    "Simulations",
     "Solution",
     "Test",
     "datasets",
@@ -48,8 +51,10 @@ __all__ = [
     "equations",
     "fit",
     "gmm",
+    "grouped",
     "iv",
     "learners",
+    "maximize",
     "per_level",
     "plots",
     "read_table",
@@ -63,6 +68,8 @@ __all__ = [
 
 _HOMES = {
     "binding.levels": ["per_level"],
+    "data.grouped": ["grouped"],
+    "equations.maximize": ["maximize"],
     "data.reading": ["read_table"],
     "data.scan": ["scan"],
     "engine.cache": ["enable_compilation_cache"],
@@ -71,7 +78,7 @@ _HOMES = {
     "fitting.fit": ["fit", "sandwich"],
     "results.fit": ["Fit"],
     "fitting.gmm": ["GMMFit", "gmm"],
-    "fitting.simulate": ["Simulation", "simulate"],
+    "fitting.simulate": ["Simulation", "Simulations", "simulate"],
     "fitting.solve": ["Solution", "solve"],
     "results.wald": ["Test"],
     "results.weak_sets": ["ConfidenceSet"],

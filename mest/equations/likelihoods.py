@@ -1,0 +1,121 @@
+"""Blocks that maximise: your own objective, and the tobit model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy import special, stats
+
+from mest.aliases import Psi, Row, Theta, Value
+from mest.equations.blocks import Block, Domain, OwnEquations, with_own
+from mest.equations.variables import Regressors, Shapes, Variable, Variables, read
+from mest.errors import InputError, check_between
+
+
+def likelihood(
+    objective: Psi, init: Theta, *, predict: Psi | None = None, subset: Variable | None = None
+) -> Block:
+    """`mest.maximize` as a block: psi is the objective's gradient in this block's parameters.
+
+    Args:
+        objective: A function of the stack's theta and a row that gives one number to maximise.
+        init: This block's starting values.
+        predict: A function of the same arguments, for later blocks to use.
+        subset: A variable that is non-zero in the rows to which the block applies.
+    """
+    if not callable(objective):
+        raise InputError("objective must be a function of (theta, row); the data comes second.")
+    return maximising(
+        lambda own, theta, row: objective(with_own(theta, own), row),
+        lambda _: init,
+        predict and (lambda _, theta, row: predict(theta, row)),
+        subset,
+    )
+
+
+def maximising(
+    objective: OwnEquations,
+    start: Any,
+    predict: OwnEquations | None,
+    subset: Variable | None,
+    domains: tuple[Domain, ...] = (),
+) -> Block:
+    """The block whose equations are an objective's gradient."""
+
+    def one_number(own: Theta, theta: Theta, row: Row) -> Value:
+        value = objective(own, theta, row)
+        if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
+            raise InputError(
+                "The objective must return one number for one row. Add up its terms; or if it "
+                "returns equations, use mest.fit."
+            )
+        return jnp.asarray(value, float).reshape(())
+
+    def gradient(own: Theta, theta: Theta, row: Row) -> Any:
+        leaves, structure = jax.tree.flatten(own)
+        places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+
+        def filled(numbers: list[jax.Array]) -> Theta:
+            every = dict(enumerate(leaves)) | dict(zip(places, numbers, strict=True))
+            return jax.tree.unflatten(structure, list(every.values()))
+
+        def of_numbers(numbers: list[jax.Array]) -> Value:
+            return one_number(filled(numbers), theta, row)
+
+        # In reverse mode, NaN that jnp.where has masked would still reach the gradient.
+        has_gaps = getattr(getattr(row, "schema", None), "has_gaps", False)
+        numbers = [leaves[k] for k in places]
+        try:
+            return filled((jax.jacfwd if has_gaps else jax.grad)(of_numbers)(numbers))
+        except ValueError as error:
+            if "Reverse-mode" not in str(error):  # which a while loop forbids
+                raise
+            return filled(jax.jacfwd(of_numbers)(numbers))
+
+    return Block(gradient, start, predict, _subset=subset, _domains=domains, _objective=one_number)
+
+
+def with_log_scale(design: Regressors, shape_of: Shapes) -> pd.Series:
+    """Starting values for some coefficients, and then for the log of a scale."""
+    return pd.concat([design.zeros(shape_of), pd.Series({"log_scale": 0.0})])
+
+
+def tobit(
+    y: Variable,
+    x: Variables = (),
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+    intercept: bool | None = None,
+    subset: Variable | None = None,
+) -> Block:
+    """Normal regression of an outcome that is censored at `lower`, `upper` or both.
+
+    The last parameter is the log of the errors' standard deviation. It predicts the mean of the
+    outcome before censoring.
+    """
+    if lower is None and upper is None:
+        raise InputError("tobit needs lower=, upper= or both; without censoring, use glm.")
+    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    for option, limit, ends in ("lower", lower, (-np.inf, high)), ("upper", upper, (low, np.inf)):
+        if limit is not None:
+            check_between(option, limit, *ends)
+    design = Regressors.of(x, intercept).explaining(y)
+
+    def mean(own: Theta, theta: Theta, row: Row) -> Value:
+        return design(theta, row) @ own[:-1]
+
+    def log_likelihood(own: Theta, theta: Theta, row: Row) -> Value:
+        value = read(y, theta, row)
+        u = (value - mean(own, theta, row)) / jnp.exp(own[-1])
+        censored = special.log_ndtr(jnp.where(value <= low, u, -u))
+        return jnp.where((value <= low) | (value >= high), censored, stats.norm.logpdf(u) - own[-1])
+
+    within = Domain(y, lambda v: (v >= low) & (v <= high), f"between {low:g} and {high:g}")
+    return maximising(
+        log_likelihood, lambda shape_of: with_log_scale(design, shape_of), mean, subset, (within,)
+    )
