@@ -25,6 +25,7 @@ nav:
   - Your own estimator:
       - Writing a ψ: psi.md
       - Your own IV estimator: own-estimator.md
+      - Recipes: recipes.md
       - Inference: inference.md
       - Verifying a formula: verify.md
       - Simulation studies: simulation.md

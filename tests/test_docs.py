@@ -11,7 +11,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if EXAMPLE.search(page.read_text())
+    if EXAMPLE.search(page.read_text()) and page.stem != "recipes"  # which has its own tests
 ]
 
 
