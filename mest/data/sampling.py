@@ -38,7 +38,9 @@ class Sampling:
                 return None
             if isinstance(value, str | int):
                 table.require([value])
-                return value
+                if not isinstance(table, MemoryTable) or np.ndim(table.example(value)) < 2:
+                    return value
+                value = _of_whole_groups(option, value, next(table.batches([value])).stored(value))
             if not isinstance(table, MemoryTable):
                 raise InputError(f"With mest.scan, {option} must be the name of a column.")
             if hasattr(value, "to_arrow"):  # a polars column, which NumPy cannot always read
@@ -121,6 +123,16 @@ class Sampling:
                 f"Column {listing(gaps)} has missing values in the rows at hand. Drop or fill "
                 "those rows first."
             )
+
+
+def _of_whole_groups(option: str, name: Name, values: np.ndarray) -> np.ndarray:
+    """One value for each row of a matrix such as `mest.grouped` makes."""
+    values = values.reshape(len(values), -1)
+    if not ((values == values[:, :1]) | (pd.isna(values) & pd.isna(values[:, :1]))).all():
+        raise InputError(
+            f"{option} needs one value for each row or group, but {name!r} varies within one."
+        )
+    return values[:, 0]
 
 
 def _ways(cluster: Clusters) -> list[Any]:

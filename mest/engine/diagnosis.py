@@ -15,6 +15,18 @@ _COLLAPSED = 1e-6  # of the Jacobian at the start, below which a direction has g
 _RAN_AWAY = 0.2  # of the furthest that any parameter went, from which one is named too
 INVOLVED = 1e-4  # a loading on a singular direction that is more than rounding
 
+_SEPARATION = (
+    "This is separation: that column predicts the outcome perfectly for some rows, so that a "
+    "probability or a rate is estimated at its limit. Drop the column, merge its rare levels or "
+    "intervals, fix that rate in the model, or add a penalty."
+)
+_FAR = (
+    "The start may be too far from a root, so try another `init`{}. Or the best fit may lie at "
+    "infinity, on an edge of the model, or along a ridge, as when only a product of parameters "
+    "matters."
+)
+_CLIMB = "; a likelihood or a loss does better with mest.maximize"
+
 
 class RunawayError(ConvergenceError):
     """Some parameters went off towards infinity."""
@@ -46,6 +58,7 @@ def explain(
     names: Names,
     *,
     can_separate: bool = False,
+    was_climbed: bool = False,
     nearby: Sequence[Point] = (),
 ) -> MestError:
     """The error for a square system that went from `start` to `end` without finding a root.
@@ -53,6 +66,7 @@ def explain(
     Args:
         theta: How far the parameters went.
         can_separate: Whether the model is of a kind in which a runaway means separation.
+        was_climbed: Whether the objective itself was given.
         nearby: If the start is singular, points near it, which show whether that is its own fault.
     """
     for point, where in (start, "the starting values"), (end, "the values reached"):
@@ -73,14 +87,7 @@ def explain(
             is_fixed = invert(np.sum(slopes[:2], axis=0), whole)[1] > CONDITION_LIMIT
             return unidentified(slopes[0], names.parameters, is_fixed)
     elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
-        cause = (
-            "This is separation: that column predicts the outcome perfectly for some rows. Drop "
-            "the column, merge its rare levels or add a penalty."
-            if can_separate
-            else "The start may be too far from a root, so try another `init`; a likelihood or a "
-            "loss does better with mest.maximize. Or the best fit may lie at infinity, or along "
-            "a ridge, as when only a product of parameters matters."
-        )
+        cause = _SEPARATION if can_separate else _FAR.format("" if was_climbed else _CLIMB)
         error = RunawayError(
             "No finite root was found: the equations stop responding to "
             f"{listing(_pick(names.parameters, runaway))}. {cause}"

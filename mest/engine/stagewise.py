@@ -224,6 +224,7 @@ class StageSearch:
             (theta - start)[stage.parameters],
             self.names.within(stage),
             can_separate=is_concave and _has_counts(self.model, self.rows),
+            was_climbed=bool(self.objectives),
             nearby=nearby,
         )
 

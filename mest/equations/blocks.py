@@ -19,7 +19,7 @@ from mest.binding.schema import Encoded, Schema, Term, TracedRow
 from mest.data.grouping import Crossed
 from mest.engine.model import in_float64
 from mest.equations.variables import ChangedRow, Shapes, Variable, read
-from mest.errors import InputError, suggestion
+from mest.errors import InputError, suggestion, warn
 from mest.fitting.problem import Limit, Part
 
 OwnEquations = Callable[[Theta, Theta, Row], Equations]  # (own parameters, the stack's, a row)
@@ -32,6 +32,7 @@ class Domain(NamedTuple):
     allows: Callable[[np.ndarray], np.ndarray]
     description: str
     varies: bool = False  # whether it must also take more than one value
+    doubt: Callable[[np.ndarray], str | None] = lambda _: None  # a warning about the whole column
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +68,13 @@ class Block:
                 "of your own, use mest.per_level."
             )
         values = ((self._pilot if pilot else None) or self._equations)(own, theta, row)
+        compared = [s for _, s in self._pieces] or [domain.column for domain in self._domains]
+        values = _spoilt_by_gaps(values, compared, theta, row)
         if self._subset is None:
             return values
         inside = read(self._subset, theta, row) != 0
-        return jax.tree.map(lambda value: jnp.where(inside, value, 0.0), values)
+        values = jax.tree.map(lambda value: jnp.where(inside, value, 0.0), values)
+        return _spoilt_by_gaps(values, [self._subset], theta, row)
 
     def _initial(self, schema: Schema) -> Any:
         return self._start(_shapes(schema, OrderedDict(), {}))
@@ -122,7 +126,7 @@ class Block:
         return self._pilot and (lambda theta, row: self._evaluate(theta, theta, row, True))
 
     def _check(self, columns: Mapping[Name, np.ndarray], whole: bool) -> None:
-        for name, allows, description, varies in self._domains:
+        for name, allows, description, varies, doubt in self._domains:
             key = name if callable(name) or name in columns else Term(name, False)
             if key not in columns:
                 continue
@@ -133,8 +137,10 @@ class Block:
             if not (valid := allows(values)).all():
                 raise InputError(
                     f"Column {name!r} must be {description} for this model, but holds "
-                    f"{values[~valid][0]:g}."
+                    f"{values[~valid][0]:.10g}."
                 )
+            if whole and (said := doubt(values)):
+                warn(f"Column {name!r} {said}")
             if whole and varies and len(np.unique(values)) == 1:
                 raise InputError(
                     f"Column {name!r} is {values[0]:g} in every row, so one arm is empty."
@@ -148,6 +154,19 @@ class Block:
             return np.asarray(jax.vmap(lambda row: read(subset, None, row))(_as_rows(columns))) != 0
         except (TypeError, KeyError, AttributeError, InputError):
             return np.zeros(size, bool)
+
+
+def has_gaps(row: Row) -> bool:
+    """Whether a row's columns may hold NaN, as under `missing="keep"`."""
+    return bool(getattr(getattr(row, "schema", None), "has_gaps", False))
+
+
+def _spoilt_by_gaps(values: Any, compared: list[Any], theta: Theta, row: Row) -> Any:
+    """NaN where a variable is missing, which comparing it with a number would hide."""
+    if not has_gaps(row):
+        return values
+    gap = sum(0.0 * jnp.sum(read(v, theta, row)) for v in compared if v is not None)
+    return jax.tree.map(lambda value: value + gap, values)
 
 
 def _as_rows(columns: Mapping[Name, np.ndarray]) -> TracedRow:

@@ -11,9 +11,11 @@ import pandas as pd
 from jax.scipy import special, stats
 
 from mest.aliases import Psi, Row, Theta, Value
-from mest.equations.blocks import Block, Domain, OwnEquations, with_own
+from mest.equations.blocks import Block, Domain, OwnEquations, has_gaps, with_own
 from mest.equations.variables import Regressors, Shapes, Variable, Variables, read
 from mest.errors import InputError, check_between
+
+_ROUNDING = 1e-6  # of a limit, by which storing it as float32 or as text may have moved it
 
 
 def likelihood(
@@ -67,10 +69,9 @@ def maximising(
             return one_number(filled(numbers), theta, row)
 
         # In reverse mode, NaN that jnp.where has masked would still reach the gradient.
-        has_gaps = getattr(getattr(row, "schema", None), "has_gaps", False)
         numbers = [leaves[k] for k in places]
         try:
-            return filled((jax.jacfwd if has_gaps else jax.grad)(of_numbers)(numbers))
+            return filled((jax.jacfwd if has_gaps(row) else jax.grad)(of_numbers)(numbers))
         except ValueError as error:
             if "Reverse-mode" not in str(error):  # which a while loop forbids
                 raise
@@ -105,6 +106,18 @@ def tobit(
         if limit is not None:
             check_between(option, limit, *ends)
     design = Regressors.of(x, intercept).explaining(y)
+    below, above = (_ROUNDING * abs(limit or 0.0) for limit in (lower, upper))
+
+    def is_censored(value: Any) -> Any:
+        return (value <= low + below) | (value >= high - above)
+
+    def doubt(values: np.ndarray) -> str | None:
+        if is_censored(values).any() or not len(values):
+            return None
+        return (
+            f"runs from {values.min():.10g} to {values.max():.10g}, so no row is censored and this "
+            "is least squares. Give the limit as the censored rows hold it."
+        )
 
     def mean(own: Theta, theta: Theta, row: Row) -> Value:
         return design(theta, row) @ own[:-1]
@@ -112,10 +125,15 @@ def tobit(
     def log_likelihood(own: Theta, theta: Theta, row: Row) -> Value:
         value = read(y, theta, row)
         u = (value - mean(own, theta, row)) / jnp.exp(own[-1])
-        censored = special.log_ndtr(jnp.where(value <= low, u, -u))
-        return jnp.where((value <= low) | (value >= high), censored, stats.norm.logpdf(u) - own[-1])
+        censored = special.log_ndtr(jnp.where(value <= low + below, u, -u))
+        return jnp.where(is_censored(value), censored, stats.norm.logpdf(u) - own[-1])
 
-    within = Domain(y, lambda v: (v >= low) & (v <= high), f"between {low:g} and {high:g}")
+    within = Domain(
+        y,
+        lambda v: (v >= low - below) & (v <= high + above),
+        f"between {low:.10g} and {high:.10g}",
+        doubt=doubt,
+    )
     return maximising(
         log_likelihood, lambda shape_of: with_log_scale(design, shape_of), mean, subset, (within,)
     )

@@ -125,4 +125,5 @@ def pooled_logistic(
     def start(shape_of: Shapes) -> pd.Series:
         return pd.concat([design.zeros(shape_of), pd.Series(0.0, names)])
 
-    return Block(equations, start, survival, _subset=subset, _domains=(_is_an_indicator(event),))
+    domains = Domain(time, lambda t: t >= 0, "zero or more"), _is_an_indicator(event)
+    return Block(equations, start, survival, _subset=subset, _domains=domains)

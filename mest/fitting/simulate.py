@@ -8,6 +8,7 @@ import inspect
 import math
 import pickle
 import random
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -29,6 +30,7 @@ from mest.errors import (
     MestError,
     MestWarning,
     check_count,
+    listing,
     warn,
 )
 from mest.fitting.solve import Solution
@@ -147,12 +149,21 @@ def simulate(
     A replication fails if it raises a `MestError`, does not converge or gives NaN.
     """
     check_count("reps", reps, 2)
-    if not isinstance(estimator, Mapping):
+    if callable(estimator):
         return _run(_seeded(draw, seed), {"": estimator}, reps)[""].finish(truth)
-    if not estimator or not all(map(callable, estimator.values())):
+    if not (
+        isinstance(estimator, Mapping) and estimator and all(map(callable, estimator.values()))
+    ):
         raise InputError("estimator must be a function, or a dict of functions.")
     runs = _run(_seeded(draw, seed), estimator, reps)
     is_by_name = isinstance(truth, Mapping) and set(truth) == set(runs)
+    for name, run in runs.items() if isinstance(truth, Mapping) and not is_by_name else ():
+        labels = [] if run.labels is None else list(run.labels)
+        if not all(k in truth or re.split(r"[.\[]", str(k))[0] in truth for k in labels):
+            raise InputError(
+                f"truth has nothing for {name!r}. Its keys must be the estimators' names, "
+                f"{listing(runs)}, or those of the estimates, {listing(labels)}."
+            )
     return Simulations(
         {k: run.finish(truth[k] if is_by_name else truth, f" of {k!r}") for k, run in runs.items()}
     )

@@ -65,3 +65,18 @@ def test_nan_that_reaches_psi_names_its_column():
             mest.fit(psi, frame, 0.0, missing="keep")
     with pytest.raises(mest.InputError, match="not for clusters"):
         mest.fit(eq.mean("d"), frame, weights="w", missing="keep")
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        eq.mean("income", subset="gap"),
+        eq.pooled_logistic("gap", "d", times=[0.5, 1]),
+        eq.multinomial("gap", ["d"], classes=2),
+        eq.rogan_gladen("d", "z", "gap"),
+    ],
+)
+def test_a_block_that_compares_a_column_does_not_hide_its_gaps(block):
+    frame = WHOLE.assign(gap=(1.0 * (WHOLE.y > WHOLE.y.median())).where(WHOLE.g != 1))
+    with pytest.raises(mest.InputError, match="column 'gap' reach psi"):
+        mest.fit(block, frame, missing="keep")

@@ -204,3 +204,36 @@ def test_a_psi_that_closes_over_the_sample_warns():
     y = DATA["y"]
     with pytest.warns(mest.MestWarning, match="closes over the whole column 'y'"):
         mest.fit(lambda theta, row: jnp.abs(row["y"] - y).mean() - theta, DATA, 0.0)
+
+
+def test_a_limit_is_seen_through_rounding_and_one_that_no_row_reaches_warns():
+    data, model = DATA | {"y": np.maximum(DATA["y"], 0.1)}, eq.tobit("y", "x", lower=0.1)
+    rounded = mest.fit(model, data | {"y": data["y"].astype("float32")})
+    close(rounded.estimate, mest.fit(model, data).estimate, 1e-5)
+    with pytest.warns(mest.MestWarning, match="no row is censored"):
+        mest.fit(eq.tobit("y", "x", lower=0), data)
+
+
+def test_a_time_before_follow_up_is_refused():
+    with pytest.raises(mest.InputError, match="'t' must be zero or more"):
+        mest.fit(eq.pooled_logistic("t", "e", times=[1, 2]), {"t": [1, 2, -99], "e": [1, 0, 1]})
+
+
+def test_groups_may_be_weighted_and_clustered_by_what_is_constant_within_them():
+    frame = nested(600).assign(id=lambda f: np.arange(600) // 3).assign(w=lambda f: 1 + f.id % 4)
+    frame["site"] = (frame.id % 50).astype(str)
+    groups, options = mest.grouped(frame, "id"), {"cluster": "site", "weights": "w"}
+
+    def psi(theta, group):
+        return (group["y"] - theta).sum()
+
+    same(mest.fit(psi, groups, 0.0, **options), mest.fit(eq.mean("y"), frame, **options))
+    with pytest.raises(mest.InputError, match="'y' varies within"):
+        mest.fit(psi, groups, 0.0, cluster="y")
+
+
+@pytest.mark.parametrize("truth", [{"mean": 2.0}, {"maen": 2.0}, {"mean": 2.0, "lgo": 1.0}])
+def test_each_simulated_estimator_needs_its_own_truth(truth):
+    estimators = {"mean": lambda y: (y.mean(), y.std()), "log": lambda y: (y.sum(), y.std())}
+    with pytest.raises(mest.InputError, match="truth has nothing for.*'mean', 'log'"):
+        mest.simulate(lambda random: random.random(5), estimators, reps=3, truth=truth)
