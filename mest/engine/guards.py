@@ -71,14 +71,15 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
     program, where = model.program, None
     if not program.traced.has_indices:
         return
-    if "strays" not in program.compiled:
-        program.compiled["strays"] = program.jit(devices.rowwise(program.strays))
+    for kernel in "may_stray", "strays":
+        if kernel not in program.compiled:
+            program.compiled[kernel] = program.jit(devices.rowwise(getattr(program, kernel)))
     indexing = [list(model.columns)[place] for place in program.traced.index_columns]
     for block in blocks_for(model, rows):
-        stray = np.asarray(
-            program.compiled["strays"](model.consts, theta, block.columns, block.mass)
-        )
-        if stray.any():
+        given = model.consts, theta, block.columns, block.mass
+        if not np.asarray(program.compiled["may_stray"](*given)).any():
+            continue
+        if (stray := np.asarray(program.compiled["strays"](*given))).any():
             at = block.span.start + stray.argmax()
             values = {name: block.chunk.columns[name][at] for name in indexing}
             said = [f"{name!r} is {value:g}" for name, value in values.items() if value.ndim == 0]

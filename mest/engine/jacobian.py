@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
-from mest.engine.shapes import BlockColumns, Consts, Jacobian, PerParameter, RowWeights
+from mest.engine.shapes import BlockColumns, Consts, Jacobian, Meat, PerParameter, RowWeights
+from mest.engine.tracing.cuts import Lookup, Neck
+from mest.engine.tracing.graph import Atom
 from mest.engine.tracing.psi import TracedPsi
 
 WIDE = 100  # equations, above which a product is worth arranging with care
+_NARROW = 4  # columns, below which neighbours are joined
 _WORKSPACE = 4_000_000  # elements alive at once while differentiating a block
 
 
@@ -27,6 +33,35 @@ def without_absent(weight: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(weight.reshape(-1, *[1] * (values.ndim - 1)) != 0, values, 0.0)
 
 
+def piece_sum(weight: jax.Array, values: jax.Array, place: Any, length: int) -> jax.Array:
+    """`weighted_sum` of a piece of psi, which may be one entry at a `place` in a long vector."""
+    if place is None:
+        return weighted_sum(weight, values)
+    return jax.ops.segment_sum(without_absent(weight, weight * values[:, 0]), place, length)
+
+
+def outer_of_spikes(weight: jax.Array, pieces: list[tuple[jax.Array, Any, int]]) -> Meat:
+    """The weighted sum of psi psi', from pieces as `piece_sum` takes them."""
+    groups: list[tuple[jax.Array, Any, int]] = []
+    for is_dense, group in itertools.groupby(pieces, lambda piece: piece[1] is None):
+        members = list(group)
+        if is_dense:
+            values = jnp.concatenate([piece[0] for piece in members], axis=1)
+            members = [(values, None, values.shape[1])]
+        root = jnp.sqrt(weight)[:, None]
+        groups += [(without_absent(weight, v * root), *where) for v, *where in members]  # type: ignore[misc]
+
+    def product(first: Any, second: Any) -> jax.Array:
+        (u, u_place, u_length), (v, v_place, v_length) = first, second
+        if u_place is None:
+            return u.T @ v if v_place is None else product(second, first).T
+        if v_place is None:
+            return jax.ops.segment_sum(u * v, u_place, u_length)
+        return jnp.zeros((u_length, v_length)).at[u_place, v_place].add((u * v)[:, 0])
+
+    return jnp.block([[product(first, second) for second in groups] for first in groups])
+
+
 def summed_jacobian(
     traced: TracedPsi,
     consts: Consts,
@@ -34,73 +69,222 @@ def summed_jacobian(
     columns: BlockColumns,
     weight: RowWeights,
 ) -> Jacobian:
-    """The sum over a block's rows of weight * d psi / d theta."""
+    """The sum over a block's rows of weight * d psi / d theta.
 
-    def over_rows(function: Callable[..., Any], *args: Any) -> Any:
-        return jax.vmap(function, axis_size=len(weight))(*args)
-
-    def total(pieces: list[jax.Array]) -> jax.Array:
-        return jnp.concatenate([weighted_sum(weight, piece) for piece in pieces])
-
+    Each path from theta to psi is counted at the first cut that it meets, or else as direct.
+    """
     if traced.reverse_only:
-
-        def summed(at: jax.Array) -> jax.Array:
-            return total(over_rows(lambda row: traced.pieces(consts, at, row), columns))
-
-        pull = jax.vjp(summed, theta)[1]
-        return _in_batches(lambda seed: pull(seed)[0], jnp.eye(sum(traced.sizes)), traced, weight)
-
-    features = over_rows(lambda row: traced.features(consts, row), columns)
-    predictors = [x @ traced.coefficients(consts, theta, k) for k, x in enumerate(features)]
-
-    def body(at: jax.Array, values: list[jax.Array]) -> list[jax.Array]:
-        return over_rows(lambda v, row: traced.body(consts, at, v, row), values, columns)
-
-    direct, reached = traced.body_pattern
-    jacobian = jnp.zeros(direct.shape)
-    if direct.any():
-        # Parameters that share no equation are differentiated together, and told apart after.
-        colours = _colour(direct)
-        seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
-
-        def along(seed: jax.Array) -> jax.Array:
-            return total(jax.jvp(lambda at: body(at, predictors), (theta,), (seed,))[1])
-
-        jacobian = jnp.where(direct, _in_batches(along, seeds, traced, weight)[colours].T, 0.0)
-
-    starts = np.cumsum([0, *traced.sizes])
-    for k, equations in enumerate(reached):
-        touched = [
-            i for i in range(len(traced.sizes)) if equations[starts[i] : starts[i + 1]].any()
-        ]
-        if not touched:
-            continue
-
-        def local(values: Any, row: Any, k: int = k, touched: list[int] = touched) -> Any:
-            def vary(value: jax.Array) -> list[jax.Array]:
-                pieces = traced.body(consts, theta, [*values[:k], value, *values[k + 1 :]], row)
-                return [pieces[i] for i in touched]
-
-            return jax.jacfwd(vary)(values[k])
-
-        slopes = over_rows(local, predictors, columns)
-        in_coefficients = jnp.concatenate([_gram(weight, g, features[k]) for g in slopes])
-        pull = jax.vjp(lambda at, k=k: traced.coefficients(consts, at, k), theta)[1]
-        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in touched])
-        jacobian = jacobian.at[rows].add(jax.vmap(pull)(in_coefficients)[0])
+        return _in_reverse(traced, consts, theta, columns, weight)
+    block = _Block(traced.compact, consts, theta, columns, weight)
+    jacobian, starts = block.direct(), np.cumsum([0, *block.traced.lengths])
+    for pieces, part in block.through_cuts():
+        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in pieces])
+        if np.ptp(rows) == len(rows) - 1:
+            jacobian += jnp.pad(part, [(rows[0], starts[-1] - 1 - rows[-1]), (0, 0)])
+        else:
+            jacobian = jacobian.at[rows].add(part)
     return jacobian
 
 
-def _gram(weight: jax.Array, slopes: jax.Array, features: jax.Array) -> jax.Array:
-    """G'X, for slopes (rows, equations, a, b) and features (rows, a, c)."""
-    rows, equations, a, b = slopes.shape
-    scaled = without_absent(weight, slopes * weight[:, None, None, None])
-    left = scaled.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
+def _in_reverse(
+    traced: TracedPsi,
+    consts: Consts,
+    theta: PerParameter,
+    columns: BlockColumns,
+    weight: RowWeights,
+) -> Jacobian:
+    def summed(at: jax.Array) -> jax.Array:
+        pieces = jax.vmap(lambda row: traced.pieces(consts, at, row), axis_size=len(weight))(
+            columns
+        )
+        return jnp.concatenate([weighted_sum(weight, piece) for piece in pieces])
+
+    pull = jax.vjp(summed, theta)[1]
+    return _in_batches(lambda seed: pull(seed)[0], jnp.eye(sum(traced.sizes)), traced, weight)
+
+
+class _Slopes(NamedTuple):
+    """Some equations' derivatives in a cut, times the weights: (rows, equations, a, b)."""
+
+    values: jax.Array
+    place: jax.Array | None
+    length: int
+
+
+class _Block:
+    """A psi at one theta on one block of rows, with the values at its cuts."""
+
+    def __init__(
+        self,
+        traced: TracedPsi,
+        consts: Consts,
+        theta: PerParameter,
+        columns: BlockColumns,
+        weight: RowWeights,
+    ) -> None:
+        self.traced, self._consts, self._theta, self._weight = traced, consts, theta, weight
+        self._atoms = [cut.result for cut in traced.lookups] + [cut.result for cut in traced.necks]
+        self._over = functools.partial(jax.vmap, axis_size=len(weight))
+        self._features = self._over(lambda row: traced.features(consts, row))(columns)
+        self._places = self._over(lambda row: traced.places(consts, theta, row))(columns)
+        predictors = [
+            x @ traced.coefficients(consts, theta, k) for k, x in enumerate(self._features)
+        ]
+        at_cuts = self._over(lambda v, row: traced.body(consts, theta, v, row, self._atoms))
+        # What each row is given: its predictors, its columns and its values at the other cuts.
+        self._given = predictors, columns, at_cuts(predictors, columns) if self._atoms else []
+
+    def direct(self) -> Jacobian:
+        """The part that passes through no cut."""
+        traced = self.traced
+        pattern = traced.body_pattern[0]
+        repeats = np.repeat(np.floor_divide(traced.lengths, traced.sizes), traced.sizes)
+        if not pattern.any():
+            return jnp.zeros((repeats.sum(), len(self._theta)))
+        # Parameters that share no equation are differentiated together, and told apart after.
+        colours = _colour(pattern)
+        seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
+
+        def body(at: jax.Array) -> list[jax.Array]:
+            def one_row(predictors: Any, row: Any, values: Any) -> list[jax.Array]:
+                given = list(zip(self._atoms, values, strict=True))
+                return traced.body(self._consts, at, predictors, row, given=given)
+
+            return list(self._over(one_row)(*self._given))
+
+        def along(seed: jax.Array) -> jax.Array:
+            slopes = jax.jvp(body, (self._theta,), (seed,))[1]
+            each = zip(slopes, self._places, traced.lengths, strict=True)
+            return jnp.concatenate([piece_sum(self._weight, *piece) for piece in each])
+
+        by_colour = _in_batches(along, seeds, traced, self._weight)
+        return jnp.where(pattern.repeat(repeats, axis=0), by_colour[colours].T, 0.0)
+
+    def through_cuts(self) -> Iterator[tuple[list[int], Jacobian]]:
+        """For each cut, the pieces that it reaches and its part of their rows."""
+        traced, starts = self.traced, np.cumsum([0, *self.traced.sizes])
+        ways = [
+            *(functools.partial(self._through_product, k) for k in range(len(self._features))),
+            *(functools.partial(self._through_lookup, lookup) for lookup in traced.lookups),
+            *(functools.partial(self._through_neck, neck) for neck in traced.necks),
+        ]
+        for k, (through, reached) in enumerate(zip(ways, traced.body_pattern[1], strict=True)):
+            spans = enumerate(itertools.pairwise(starts))
+            if pieces := [i for i, (start, stop) in spans if reached[start:stop].any()]:
+                yield pieces, through(self._slopes(k, pieces))
+
+    def _slopes(self, cut: int, pieces: list[int]) -> list[_Slopes]:
+        """In forward mode, since a cut is narrow."""
+        products = len(self._features)
+
+        def one_row(predictors: Any, row: Any, values: Any) -> Any:
+            def vary(value: jax.Array) -> list[jax.Array]:
+                moved, given = list(predictors), []
+                if cut < products:
+                    moved[cut] = value
+                else:
+                    atom = self._atoms[cut - products]
+                    given = [(atom, value.reshape(atom.aval.shape))]
+                found = self.traced.body(self._consts, self._theta, moved, row, given=given)
+                return [found[i] for i in pieces]
+
+            at = predictors[cut] if cut < products else values[cut - products].reshape(-1, 1)
+            return jax.jacfwd(vary)(at)
+
+        weight, found = self._weight, list[_Slopes]()
+        each = zip(self._over(one_row)(*self._given), pieces, strict=True)
+        for is_dense, group in itertools.groupby(each, lambda pair: self._places[pair[1]] is None):
+            scaled = [
+                (without_absent(weight, g * weight[:, None, None, None]), i) for g, i in group
+            ]
+            if is_dense:
+                found += [_Slopes(g, None, g.shape[1]) for g in joined([g for g, _ in scaled], 1)]
+            else:
+                found += [_Slopes(g, self._places[i], self.traced.lengths[i]) for g, i in scaled]
+        return found
+
+    def _pulled_back(self, atoms: list[Atom], parts: list[jax.Array]) -> Jacobian:
+        """From derivatives in some values that are made from theta, to derivatives in theta."""
+        pull = jax.vjp(lambda at: self.traced.of_theta(self._consts, at, atoms), self._theta)[1]
+        shaped = [v.reshape(len(v), *a.aval.shape) for a, v in zip(atoms, parts, strict=True)]
+        return jnp.asarray(jax.vmap(pull)(shaped)[0])
+
+    def _through_product(self, k: int, slopes: list[_Slopes]) -> Jacobian:
+        # A row that `where` masks has a slope of zero, and its features may be anything.
+        features = jnp.where(jnp.isfinite(self._features[k]), self._features[k], 0.0)
+        pull = jax.vjp(lambda at: self.traced.coefficients(self._consts, at, k), self._theta)[1]
+        return jnp.asarray(jax.vmap(pull)(jnp.concatenate([_gram(g, features) for g in slopes]))[0])
+
+    def _through_lookup(self, lookup: Lookup, slopes: list[_Slopes]) -> Jacobian:
+        size, shape = lookup.table.aval.size, lookup.table.aval.shape
+
+        def positions(predictors: Any, row: Any, _: Any) -> jax.Array:
+            """Counting from one, so that zero is left for what a stray index fills in."""
+
+            def read(table: jax.Array) -> jax.Array:
+                given = [(lookup.table, table)]
+                at = self._consts, self._theta, predictors, row
+                return self.traced.body(*at, [lookup.result], given)[0]
+
+            numbers = jnp.arange(1.0, size + 1).reshape(shape)
+            return jax.jvp(read, (numbers,), (numbers,))[1].astype("int32").ravel()
+
+        at, sums = self._over(positions)(*self._given), []
+        for values, place, length in slopes:
+            by_entry = values[..., 0].swapaxes(1, 2)
+            if place is None:
+                sums.append(jnp.zeros((size + 1, length)).at[at].add(by_entry).T)
+            else:
+                sums.append(
+                    jnp.zeros((length, size + 1)).at[place[:, None], at].add(by_entry[..., 0])
+                )
+        return self._pulled_back([lookup.table], [jnp.concatenate(sums)[:, 1:]])
+
+    def _through_neck(self, neck: Neck, slopes: list[_Slopes]) -> Jacobian:
+        def one_row(predictors: Any, row: Any, values: Any) -> list[jax.Array]:
+            held = [
+                pair for pair in zip(self._atoms, values, strict=True) if pair[0] is not neck.result
+            ]
+
+            def at_neck(entries: list[jax.Array]) -> jax.Array:
+                given = [*held, *zip(neck.entries, entries, strict=True)]
+                at = self._consts, self._theta, predictors, row
+                return self.traced.body(*at, [neck.result], given)[0].ravel()
+
+            return [part.reshape(len(part), -1) for part in jax.jacrev(at_neck)(entries)]
+
+        entries = self.traced.of_theta(self._consts, self._theta, neck.entries)
+        # Where a row is masked after the neck, its derivative before the neck may be anything.
+        matters = functools.reduce(operator.or_, [(g.values != 0).any(axis=(1, 3)) for g in slopes])
+        each = [jnp.where(matters[..., None], r, 0.0) for r in self._over(one_row)(*self._given)]
+        summed = jnp.block([[_gram(g, r)[..., 0] for r in joined(each, 2)] for g in slopes])
+        ends = np.cumsum([entry.size for entry in entries])
+        return self._pulled_back(neck.entries, jnp.split(summed, ends[:-1], axis=1))
+
+
+def joined(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
+    """Join neighbours that are narrow along an axis, so that they make one product and not many."""
+    found = []
+    for is_narrow, group in itertools.groupby(arrays, lambda a: a.shape[axis] < _NARROW):
+        members = list(group)
+        if is_narrow and len(members) > 1:
+            # With the rows last, each member is copied in one stretch.
+            whole = jnp.concatenate([jnp.moveaxis(a, axis, 0) for a in members])
+            members = [jnp.moveaxis(optimization_barrier(whole), 0, axis)]
+        found += members
+    return found
+
+
+def _gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
+    """G'X as (equations, c, b), for features (rows, a, c)."""
+    if slopes.place is not None:
+        each = (features[..., None] * slopes.values[:, 0, :, None]).sum(axis=1)
+        return jax.ops.segment_sum(each, slopes.place, slopes.length)
+    rows, equations, a, b = slopes.values.shape
+    left = slopes.values.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
-    # A row that `where` masks has a slope of zero, and its features may be anything, even log(0).
-    product = left @ jnp.where(jnp.isfinite(features), features, 0.0).reshape(rows * a, -1)
-    return product.reshape(equations, b, -1).transpose(0, 2, 1)
+    return (left @ features.reshape(rows * a, -1)).reshape(equations, b, -1).transpose(0, 2, 1)
 
 
 def _in_batches(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine.compiling import compiler_options
-from mest.engine.jacobian import WIDE, summed_jacobian, weighted_sum, without_absent
+from mest.engine.jacobian import WIDE, outer_of_spikes, piece_sum, summed_jacobian, without_absent
 from mest.engine.shapes import (
     BlockColumns,
     Consts,
@@ -66,6 +66,11 @@ class Program:
         """The order in which the equations can be solved."""
         return find_stages(self.traced.pattern)
 
+    @property
+    def width(self) -> int:
+        """About how many numbers a row takes to work on."""
+        return max(self.row_width, sum(self.traced.compact.sizes))
+
     def jit(self, kernel: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         """`jax.jit` for a kernel of this psi that is called from Python, not from traced code."""
         told = compiler_options(self.traced.uses_lapack)
@@ -85,8 +90,31 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> RowValues:
         """Each row's psi."""
-        pieces = self._pieces(consts, theta, columns, weight)
+        pieces = [
+            values
+            if place is None
+            else jnp.where(place[:, None] == jnp.arange(length), values, 0.0)
+            for values, place, length in self.compact_pieces(consts, theta, columns, weight)
+        ]
         return without_absent(weight, jnp.concatenate(pieces, axis=1))
+
+    def compact_pieces(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> list[tuple[jax.Array, Any, int]]:
+        """Each piece's values, their places if they are single entries, and its length."""
+        traced = self.traced.compact
+        values, places = jax.vmap(
+            lambda row: (traced.pieces(consts, theta, row), traced.places(consts, theta, row)),
+            axis_size=len(weight),
+        )(columns)
+        return list(zip(values, places, traced.lengths, strict=True))
+
+    def may_stray(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
+        """Whether each row may have an index that is out of range. It is quicker than `strays`."""
+        one_row = functools.partial(self.traced.may_stray, consts, theta)
+        return jnp.asarray(jax.vmap(one_row, axis_size=len(weight))(columns) & (weight != 0))
 
     def strays(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
@@ -108,14 +136,18 @@ class Program:
         power: int = 1,
     ) -> PerEquation:
         """The weighted sum of psi, or of a power of it."""
-        one_row = functools.partial(self.traced.factors, consts, theta)
-        sums = []
-        for vector, *scalar in jax.vmap(one_row, axis_size=len(weight))(columns):
-            # Folding a residual into the weights sums x * residual without ever forming it.
-            folded = [without_absent(weight, weight * value**power) for value in scalar]
-            sums.append(
-                folded[0] @ vector**power if folded else weighted_sum(weight, vector**power)
-            )
+        traced, sums = self.traced.compact, []
+        factors, places = jax.vmap(
+            lambda row: (traced.factors(consts, theta, row), traced.places(consts, theta, row)),
+            axis_size=len(weight),
+        )(columns)
+        for (vector, *scalar), place, length in zip(factors, places, traced.lengths, strict=True):
+            if scalar and place is None:
+                # Folding a residual into the weights sums x * residual without ever forming it.
+                sums.append(without_absent(weight, weight * scalar[0] ** power) @ vector**power)
+            else:
+                values = vector * scalar[0][:, None] if scalar else vector
+                sums.append(piece_sum(weight, values**power, place, length))
         return jnp.concatenate(sums)
 
     def moments(
@@ -141,6 +173,9 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> Meat:
         """The weighted sum of psi psi'."""
+        pieces = self.compact_pieces(consts, theta, columns, weight)
+        if any(place is not None for _, place, _ in pieces):
+            return outer_of_spikes(weight, pieces)
         scaled = self.values(consts, theta, columns, weight) * jnp.sqrt(weight)[:, None]
         if self.n_equations <= WIDE:
             return scaled.T @ scaled

@@ -65,7 +65,7 @@ class Sum:
 
 def blocks_for(model: Model, rows: Rows) -> Iterator[DeviceBlock]:
     """The rows, in blocks of the size that suits a model."""
-    size = devices.block_size(max(model.program.row_width, model.program.n_equations))
+    size = devices.block_size(model.program.width)
     return rows.blocks(model.columns, size * jax.local_device_count())
 
 

@@ -32,7 +32,7 @@ def summed(
     weight: RowWeights,
 ) -> Any:
     """A kernel over any number of rows, a block at a time."""
-    size = devices.block_size(max(program.row_width, program.n_equations))
+    size = devices.block_size(program.width)
     if len(weight) <= 2 * size:
         return kernel(consts, theta, columns, weight)
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mest.engine.jacobian import summed_jacobian
 from mest.engine.model import trace_model
 from tests.support import close
 
@@ -23,7 +22,12 @@ def odd(x):
 odd.defjvp(lambda primal, tangent: (odd(*primal), 3 * jnp.flip(tangent[0]) * primal[0]))
 inner = jax.jit(lambda beta, x: jax.jit(jnp.sin)(x @ beta))
 
-# Each gives a scalar, and says how many linear predictors should be found in it.
+
+def by_terms(t, r, last=1.0):
+    return sum(t[j] * jnp.sin(j + r["x"][j % 4]) for j in range(P - 1)) + t[P - 1] * last
+
+
+# Each gives a scalar, and says how many cuts should be found in it.
 TERMS = {
     "plain": (lambda t, r: r["x"] @ t[:4], 1),
     "reversed": (lambda t, r: t[4:8] @ r["x"], 1),
@@ -42,7 +46,18 @@ TERMS = {
     "cond": (lambda t, r: jax.lax.cond(r["y"] > 0, lambda: r["x"] @ t[:4], lambda: t[5] ** 3), 0),
     "held fixed": (lambda t, r: jax.lax.stop_gradient(r["x"] @ t[:4]) * t[6], 1),
     "two layers": (lambda t, r: jnp.tanh(r["x"] @ t[:8].reshape(4, 2)) @ t[8:10], 1),
-    "gather": (lambda t, r: t[(r["y"] > 0).astype(int) + 9] * r["x"][0], 0),
+    "gather": (lambda t, r: t[(r["y"] > 0).astype(int) + 9] * r["x"][0], 1),
+    "filled": (lambda t, r: t.at[(20 * r["y"]).astype(int)].get(mode="fill", fill_value=3.0), 1),
+    "term by term": (lambda t, r: jnp.sin(by_terms(t, r)) * by_terms(t[::-1], r), 1),
+    "one sum, twice": (lambda t, r: (lambda s: s * jnp.cos(s + t[0]))(by_terms(t, r)), 1),
+    "scaled": (lambda t, r: jnp.tanh((r["x"] - t[:4]) / jnp.exp(t[4:8]) @ t[8:]), 1),
+    "neck on a neck": (lambda t, r: (lambda s: s * by_terms(t, r, s) ** 2)(by_terms(t, r)), 2),
+    "masked after": (lambda t, r: jnp.where(r["y"] > 0, by_terms(t, r, jnp.log(r["y"])), 0), 1),
+    "masked before": (
+        lambda t, r: jnp.where(r["y"] > 0, t[0] * jnp.log(r["y"]), 0) + by_terms(t, r),
+        0,
+    ),
+    "held in a sum": (lambda t, r: by_terms(t, r, jax.lax.stop_gradient(t[3])), 1),
     "moved about": (lambda t, r: (jnp.stack(jnp.split(t, 3)).T[1] * r["y"])[2] + [*t][3], 0),
     "batched": (lambda t, r: jnp.einsum("ij,ij->i", r["m"], t[:8].reshape(2, 4))[0], 0),
     "loop": (
@@ -52,33 +67,35 @@ TERMS = {
 }
 
 
-def check(psi, seed):
+def check(psi, seed, size=P):
     random = np.random.default_rng(seed)
     rows = {name: random.normal(size=(ROWS, *shape)) for name, shape in SHAPES.items()}
-    theta, weight = random.normal(size=P), random.uniform(0, 2, ROWS)
+    theta, weight = random.normal(size=size), random.uniform(0, 2, ROWS)
     with jax.enable_x64(True):
-        model = trace_model(psi, P, COLUMNS)
+        model = trace_model(psi, size, COLUMNS)
         traced = model.program.traced
 
         @jax.jit
         def both(at):
-            fast = summed_jacobian(
-                traced, model.consts, at, [rows[k] for k in model.columns], weight
-            )
-            each = jax.vmap(jax.jacfwd(psi), (None, 0))(at, rows)
-            return fast, jnp.tensordot(weight, each, 1)
+            given = model.consts, at, [rows[k] for k in model.columns], weight
+            kernels = model.program.values, model.program.linearised, model.program.outer
+            slopes = jax.vmap(jax.jacfwd(psi), (None, 0))(at, rows)
+            return [f(*given) for f in kernels], jax.vmap(psi, (None, 0))(at, rows), slopes
 
-        fast, plain = map(np.asarray, both(theta))
-    close(fast, plain, 1e-11, 1e-12)
+        (values, sums, outer), each, slopes = jax.tree.map(np.asarray, both(theta))
+    plain = np.tensordot(weight, slopes, 1)
+    close(values, each, 1e-11, 1e-12)
+    close(sums, np.column_stack([weight @ each, weight @ each**2, plain]), 1e-11, 1e-12)
+    close(outer, each.T * weight @ each, 1e-11, 1e-12)
     assert not plain[~traced.pattern].any()
     return traced
 
 
 @pytest.mark.parametrize("name", TERMS)
 def test_each_kind_of_term(name):
-    term, predictors = TERMS[name]
+    term, cuts = TERMS[name]
     traced = check(lambda t, r: r["x"] * (r["y"] - term(t, r)), 0)
-    assert len(traced.body_pattern[1]) == predictors
+    assert len(traced.body_pattern[1]) == cuts
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -91,6 +108,50 @@ def test_random_stacks_of_terms(seed):
         return jnp.concatenate([r["x"] * jnp.sin(a * b), jnp.array([c - t[0], d]), e * t[5:] + f])
 
     check(psi, seed)
+
+
+LEVELS = 40
+SPIKES = {
+    "one hot": lambda g, s: jax.nn.one_hot(g, LEVELS) * s,
+    "equal": lambda g, s: -s * (np.arange(LEVELS) == g) / 2,
+    "from one": lambda g, s: s * (g + 1.0 == np.arange(1.0, LEVELS + 1)),
+    "where": lambda g, s: jnp.where(jnp.arange(LEVELS) == g, s, 0),
+    "set": lambda g, s: jnp.zeros(LEVELS).at[g].set(s),
+    "added": lambda g, s: jnp.zeros(LEVELS).at[g].add(s, mode="clip") * jnp.linspace(1, 2, LEVELS),
+    "identity": lambda g, s: jnp.eye(LEVELS)[g] * s,
+}
+
+
+def level(r, k=0):
+    """Sometimes negative, and sometimes past the end."""
+    return (25 * r["x"][k] + 20).astype(int)
+
+
+@pytest.mark.parametrize("name", SPIKES)
+def test_equations_by_level_are_never_written_out(name):
+    def psi(t, r):
+        s = jnp.sin(t[P:][level(r)] + r["x"] @ t[:4] + by_terms(t[:P], r)) * t[0]
+        spikes = [SPIKES[name](level(r, k), s + k * t[1]) for k in (0, 1)]
+        return jnp.concatenate([spikes[0], r["x"] * s, spikes[1]])
+
+    assert check(psi, 1, P + LEVELS).compact.sizes == [1, 4, 1]
+
+
+def test_what_only_looks_like_one_level_is_left_alone():
+    def psi(t, r):
+        count = jnp.arange(LEVELS)
+        shifted = jnp.eye(LEVELS, k=1)[level(r)], jnp.ones(LEVELS).at[level(r)].set(0)
+        others = count // 2 == level(r), count == count * level(r), jnp.where(count == 3, 0, 1)
+        return jnp.concatenate([vector * t[0] for vector in (*shifted, *others)])
+
+    assert check(psi, 1).compact.sizes == [LEVELS] * 5
+
+
+def test_a_gradient_is_taken_apart():
+    def objective(t, r):
+        return jnp.sin(t[0] * t[2] * r["y"] + t[P:][level(r)])
+
+    assert check(jax.grad(objective), 1, P + LEVELS).compact.sizes == [1, 1, 1, P - 3, 1]
 
 
 def test_rules_that_differ_only_in_their_derivative_are_not_confused():

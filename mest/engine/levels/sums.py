@@ -197,7 +197,7 @@ def linearise_levels(
     totals = _Totals(*(jnp.array(devices.replicate(np.zeros(shape))) for shape in shapes))
     tables = on_device(alpha), on_device(finite * 1.0), on_device(levels.starts[:-1].astype("i4"))
     fixed, crossings = (model.consts, on_device(theta), tables), _Crossings(levels, pairs)
-    size = devices.block_size(max(program.row_width, program.n_equations))
+    size = devices.block_size(program.width)
     for block in rows.blocks(levels.columns, size * jax.local_device_count()):
         codes = [block.columns[stored.index(factor.key)] for factor in slots]
         totals, between = program.compiled[key](totals, *fixed, block.columns, codes, block.mass)

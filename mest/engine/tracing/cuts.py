@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mest.engine.tracing.graph import Atom, Graph, is_literal, needed, primitive_names, variables
+from mest.engine.tracing.sparsity import Masks
+
+_MANY = 8  # parameters for each number that they pass through, from which a cut there pays
+_CHOICES = ("select_n", "slice", "dynamic_slice", "gather")
+_MOST_SLOPES = 20_000  # that a row may have to hold for one neck
 
 
 class Product(NamedTuple):
@@ -23,7 +29,108 @@ class Product(NamedTuple):
     )
 
 
+class Lookup(NamedTuple):
+    """`result` is read from a `table` made from theta, at an index made from the row."""
+
+    result: Atom
+    table: Atom
+
+
+class Neck(NamedTuple):
+    """Any other few numbers that many parameters pass through, by way of the `entries`.
+
+    Those are made from theta alone, so that a row differentiates only its own part of the work.
+    """
+
+    result: Atom
+    entries: list[Atom]
+
+
+def find_lookups(graph: Graph) -> list[Lookup]:
+    """Each place where a row reads a few parameters out of many, as `theta[row["group"]]` does."""
+    theta, *row = graph.inputs
+    from_theta, from_row = graph.downstream([theta]), graph.downstream(row)
+    found = []
+    for op in graph.operations:
+        if op.primitive.name in ("gather", "dynamic_slice"):
+            (table, *indices), (result,) = op.invars, op.outvars
+            is_table = table in from_theta and table not in from_row and _is_float64(table)
+            by_row = result in from_row and from_theta.isdisjoint(variables(indices))
+            pays = 0 < _MANY * result.aval.size <= table.aval.size
+            if is_table and by_row and pays and _is_reversible(graph, table):
+                found.append(Lookup(result, table))
+    return found
+
+
+def find_necks(graph: Graph, held: Sequence[Atom]) -> list[Neck]:
+    """The necks that are left once the values `held` are cut off from theta.
+
+    A neck is taken as late as can be, just before it is used twice or widens, so that a sum written
+    term by term has one. It is differentiated in reverse, where a branch that `where` discards can
+    still make NaN; so nothing after such a choice is a neck.
+    """
+    theta, *row = graph.inputs
+    from_row, masks = graph.downstream(row), Masks([theta], "derivatives")
+    operations = needed(graph.operations, graph.outputs, given=held)
+    users: dict[Atom, list[Any]] = {}
+    for op in operations:
+        for atom in set(variables(op.invars)):
+            users.setdefault(atom, []).append(op)
+    results: list[Atom] = []
+    unsafe, outputs = set[Atom](), set(variables(graph.outputs))
+    for op in operations:
+        masks.follow(op)
+        result = op.outvars[0]
+        if result not in from_row or result not in masks.known:
+            continue
+        live = [atom for atom in variables(op.invars) if atom in masks.known]
+        if not unsafe.isdisjoint(live) or _hides_branches(op, not from_row.isdisjoint(live)):
+            unsafe.update(op.outvars)
+            continue
+        later, size = users.get(result, []), result.aval.size
+        narrows = len(later) == 1 and sum(v.aval.size for v in later[0].outvars) <= size
+        can_wait = narrows and result not in outputs and not _hides_branches(later[0], True)
+        if can_wait or len(op.outvars) > 1 or not (size and _is_float64(result)):
+            continue
+        reach = masks.of(result).any(axis=0).sum()
+        if reach >= _MANY * size:
+            entries = _entries(graph, result, [*held, *results], from_row, masks)
+            width = sum(entry.aval.size for entry in entries)
+            is_cheap = width <= _MANY * reach and width * size <= _MOST_SLOPES
+            if is_cheap and all(_is_float64(e) and _is_reversible(graph, e) for e in entries):
+                results.append(result)
+                del masks.known[result]
+    return [
+        Neck(result, _entries(graph, result, [*held, *results[:k]], from_row, masks))
+        for k, result in enumerate(results)
+    ]
+
+
+def _entries(
+    graph: Graph, result: Atom, given: Sequence[Atom], from_row: set[Atom], masks: Masks
+) -> list[Atom]:
+    operations = needed(graph.operations, [result], given)
+    read = (a for op in operations if op.outvars[0] in from_row for a in variables(op.invars))
+    return [atom for atom in dict.fromkeys(read) if atom in masks.known and atom not in from_row]
+
+
+def _hides_branches(op: Any, of_row: bool) -> bool:
+    """Whether it chooses between values that a row works out, or has an inside that might."""
+    is_nested = len(list(primitive_names([op]))) > 1
+    return is_nested or (of_row and op.primitive.name in _CHOICES)
+
+
+def _is_float64(atom: Atom) -> bool:
+    return bool(atom.aval.dtype == np.float64)
+
+
+def _is_reversible(graph: Graph, atom: Atom) -> bool:
+    """The chain rule from theta to a value runs in reverse, which a `while` forbids."""
+    return "while" not in primitive_names(needed(graph.operations, [atom]))
+
+
 def find_products(graph: Graph) -> Any:
+    """Each linear predictor."""
     theta, *row = graph.inputs
     from_theta, from_row = graph.downstream([theta]), graph.downstream(row)
     theta_only, row_only = from_theta - from_row, from_row - from_theta
@@ -53,11 +160,9 @@ def find_products(graph: Graph) -> Any:
             )
         else:
             continue
-        # The chain rule through the coefficients runs in reverse, which a `while` forbids.
-        loops = "while" in primitive_names(needed(graph.operations, [product.coefficients]))
-        in_float64 = all(a.aval.dtype == np.float64 for a in (left, right, product.result))
+        in_float64 = all(map(_is_float64, (left, right, product.result)))
         saves_work = 0 < product.result.aval.size < product.coefficients.aval.size
-        if in_float64 and saves_work and not loops:
+        if in_float64 and saves_work and _is_reversible(graph, product.coefficients):
             yield product
 
 

@@ -13,6 +13,8 @@ from jax.extend import core
 
 Atom = Any  # a core.Var or a core.Literal
 
+_LONG_COUNT = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -70,6 +72,9 @@ def _inline(
     # One jaxpr may be called twice, so each visit gets variables of its own.
     renamed = dict(zip(closed.jaxpr.invars, arguments, strict=True))
     for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+        if (counted := _as_count(value)) is not None:
+            (renamed[var],) = _inline(counted, [], consts, operations)
+            continue
         renamed[var] = core.Var(var.aval)
         consts[renamed[var]] = value
 
@@ -84,6 +89,19 @@ def _inline(
             operations.append(op.replace(invars=read(op.invars), outvars=results))
         renamed.update(zip(op.outvars, results, strict=True))
     return read(closed.jaxpr.outvars)
+
+
+def _as_count(value: Any) -> Any:
+    """A jaxpr for a constant such as `np.arange(500)`, so that the graph shows what it holds."""
+    if np.ndim(value) != 1 or len(value) < _LONG_COUNT or value.dtype not in ("int64", "float64"):
+        return None
+    try:
+        array = np.asarray(value)
+    except TypeError:  # a tracer
+        return None
+    if array[0] not in (0, 1) or (np.diff(array) != 1).any():
+        return None
+    return jax.make_jaxpr(lambda: jax.lax.iota(array.dtype, len(array)) + array[0])()
 
 
 def is_literal(atom: Atom) -> bool:
@@ -163,10 +181,10 @@ def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
 
         return jax.jvp(vary, (args[at],), (tangent,))[1]
 
-    return trace(slope, *_shapes_of([graph.inputs[0], *inputs]))
+    return trace(slope, *shapes_of([graph.inputs[0], *inputs]))
 
 
-def _shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
+def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
     """Stand-ins with which to trace a function of these values."""
     return [
         jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)

@@ -96,7 +96,19 @@ def _is_deliberate(op: Any) -> bool:
     return mode == GatherScatterMode.CLIP or (is_filled and not is_default)
 
 
-def _spoilt(op: Any, args: list[jax.Array], result: jax.Array) -> jax.Array:
+def any_stray(graph: Graph, *args: Any) -> jax.Array:
+    """Whether any index is out of range. One inside a loop or a branch is taken to be."""
+    indexing = [op for op in graph.operations if has_indices([op])]
+    if not all(_indexes(op.primitive.name) for op in indexing):
+        return jnp.ones((), bool)
+    found = jnp.zeros((), bool)
+    for op in indexing:
+        operands = graph.function([*graph.consts, *graph.inputs], op.invars)(*args)
+        found |= _is_stray(op, list(map(jnp.asarray, operands)), op.outvars[0].aval).any()
+    return found
+
+
+def _is_stray(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
     name, array = op.primitive.name, args[0]
     if name == "dynamic_slice":
         stray = _stray(args[1:], array.shape, result.shape)
@@ -115,6 +127,11 @@ def _spoilt(op: Any, args: list[jax.Array], result: jax.Array) -> jax.Array:
         ]
         stray = _stray_along(args[1], numbers.scatter_dims_to_operand_dims, array.shape, sizes)
         stray = (jnp.expand_dims(stray, numbers.update_window_dims) & (updates != 0)).any()
+    return stray
+
+
+def _spoilt(op: Any, args: list[jax.Array], result: jax.Array) -> jax.Array:
+    stray = _is_stray(op, args, result)
     if result.dtype.kind == "b":
         return result ^ stray
     other = 1.37 * jnp.nan_to_num(result) + 0.61 if result.dtype.kind == "f" else result + 1

@@ -1,4 +1,4 @@
-"""A traced psi, split at its linear predictors, into plain JAX functions.
+"""A traced psi, split at its narrow places, into plain JAX functions.
 
 The graph's first input is the flat parameter vector, and the rest are one row's columns.
 """
@@ -8,14 +8,15 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.tracing.cuts import Product, find_products
+from mest.engine.tracing.compact import Spike, compacted
+from mest.engine.tracing.cuts import Lookup, Neck, Product, find_lookups, find_necks, find_products
 from mest.engine.tracing.graph import (
     Atom,
     Graph,
@@ -23,7 +24,7 @@ from mest.engine.tracing.graph import (
     needed,
     primitive_names,
 )
-from mest.engine.tracing.indexing import disturbed, has_indices, index_inputs
+from mest.engine.tracing.indexing import any_stray, disturbed, has_indices, index_inputs
 from mest.engine.tracing.sparsity import dependence, has_steps
 
 _FACTORISATIONS = {"lu", "cholesky", "triangular_solve", "eig", "eigh", "svd", "qr", "geqrf"}
@@ -36,10 +37,11 @@ class TracedPsi:
     in pieces, so that a piece which a predictor does not reach is never formed.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, spikes: Mapping[Atom, Spike] | None = None) -> None:
         self._graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
         self._theta, *self._row = graph.inputs
         self.sizes = [atom.aval.size for atom in graph.outputs]
+        self._spikes = [spikes.get(atom) if spikes else None for atom in graph.outputs]
         primitives = set(primitive_names(graph.operations))
         self.reverse_only = "custom_vjp_call" in primitives
         self.forward_only = "while" in primitives and not self.reverse_only
@@ -48,6 +50,35 @@ class TracedPsi:
     @functools.cached_property
     def _products(self) -> list[Product]:
         return list(find_products(self._graph))
+
+    @functools.cached_property
+    def lookups(self) -> list[Lookup]:
+        """Where a row reads a few parameters out of many."""
+        return find_lookups(self._graph)
+
+    @functools.cached_property
+    def necks(self) -> list[Neck]:
+        """The other narrow places."""
+        cuts = [cut.result for cut in self._products] + [cut.result for cut in self.lookups]
+        return find_necks(self._graph, cuts)
+
+    @functools.cached_property
+    def compact(self) -> TracedPsi:
+        """The same psi, with each of its long vectors that has one entry as just that entry."""
+        found = compacted(self._graph)
+        return self if found is None else TracedPsi(*found)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of equations that each piece stands for."""
+        pairs = zip(self.sizes, self._spikes, strict=True)
+        return [size if spike is None else spike.length for size, spike in pairs]
+
+    def places(self, consts: Any, theta: Any, row: Any) -> list[jax.Array | None]:
+        """For each piece that is one entry of a long vector, its place there."""
+        atoms = [spike.place for spike in self._spikes if spike is not None]
+        found = iter(self._call(self._graph.inputs, atoms, *consts, theta, *row) if atoms else ())
+        return [None if spike is None else next(found) for spike in self._spikes]
 
     def leading(self, count: int) -> Graph:
         """The graph of the first few pieces."""
@@ -67,6 +98,10 @@ class TracedPsi:
         graph = self._graph
         inputs = [*graph.consts, *graph.inputs]
         return disturbed(graph.operations, inputs, graph.outputs, *consts, theta, *row)
+
+    def may_stray(self, consts: Any, theta: Any, row: Any) -> jax.Array:
+        """Whether any index of a row may be out of range, whatever comes of it."""
+        return any_stray(self._graph, *consts, theta, *row)
 
     def held_pieces(self, consts: Any, theta: Any, at: Any, row: Any) -> list[jax.Array]:
         """One row's psi, with what `stop_gradient` holds fixed worked out `at` other parameters."""
@@ -129,13 +164,23 @@ class TracedPsi:
     def coefficients(self, consts: Any, theta: Any, which: int) -> jax.Array:
         """The parameters' side of one product."""
         product = self._products[which]
-        (value,) = self._call([self._theta], [product.coefficients], *consts, theta)
+        (value,) = self.of_theta(consts, theta, [product.coefficients])
         return _matrix(value, product.coefficient_axes)
 
+    def of_theta(self, consts: Any, theta: Any, atoms: Sequence[Atom]) -> list[jax.Array]:
+        """Some values that are made from theta alone."""
+        return self._call([self._theta], atoms, *consts, theta)
+
     def body(
-        self, consts: Any, theta: Any, predictors: Any, row: Any, outputs: Sequence[Atom] = ()
+        self,
+        consts: Any,
+        theta: Any,
+        predictors: Any,
+        row: Any,
+        outputs: Sequence[Atom] = (),
+        given: Sequence[tuple[Atom, Any]] = (),
     ) -> list[jax.Array]:
-        """The pieces of psi, given the products' values."""
+        """The pieces of psi, or other `outputs`, from the products and any values `given`."""
         results = []
         for value, p in zip(predictors, self._products, strict=True):
             if p.shift is not None:
@@ -146,16 +191,24 @@ class TracedPsi:
                 value += moved * number[0] if number else moved
             results.append((value if p.features_first else value.T).reshape(p.result.aval.shape))
         inputs = [self._theta, *(p.result for p in self._products), *self._row]
-        return self._call(inputs, outputs or self._graph.outputs, *consts, theta, *results, *row)
+        known = dict(zip(inputs, [theta, *results, *row], strict=True)) | dict(given)
+        return self._call(list(known), outputs or self._graph.outputs, *consts, *known.values())
 
     @functools.cached_property
     def body_pattern(self) -> tuple[np.ndarray, list[Any]]:
-        """Where the body's derivative can be non-zero: in theta, and in each predictor."""
-        sources = [self._theta, *(p.result for p in self._products)]
+        """Which equations have a derivative in theta that passes no cut, and which in each cut."""
+        cuts = [cut.result for kind in (self._products, self.lookups, self.necks) for cut in kind]
+        sources = [self._theta, *cuts]
         pattern = dependence(self._graph, sources, "derivatives")
         ends = np.cumsum([source.aval.size for source in sources])
         direct, *others = np.split(pattern, ends[:-1], axis=1)
-        return direct, [part.any(axis=1) for part in others]
+        reached = [part.any(axis=1) for part in others]
+        for k in range(len(cuts) if self.necks else 0):  # a cut may act through a later neck
+            later = self._graph.downstream([cuts[k]])
+            reached[k] = np.any(
+                [r for cut, r in zip(cuts, reached, strict=True) if cut in later], 0
+            )
+        return direct, reached
 
     @functools.cached_property
     def pattern(self) -> np.ndarray:

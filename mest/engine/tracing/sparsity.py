@@ -19,7 +19,7 @@ Through = Literal["values", "live values", "derivatives"]
 
 _LARGEST_MASK = 50_000_000  # elements, beyond which everything is taken to depend on everything
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
     integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or polygamma pow
@@ -36,25 +36,40 @@ def dependence(graph: Graph, sources: Sequence[Atom], through: Through) -> Mask:
     "values" follows everything, "live values" halts at `stop_gradient`, and "derivatives" halts
     also at comparisons and rounding.
     """
-    sizes = [source.aval.size for source in sources]
-    width = sum(sizes)
-    masks = {
-        source: np.eye(size, width, start, dtype=bool).reshape(*source.aval.shape, width)
-        for source, size, start in zip(sources, sizes, np.cumsum([0, *sizes]), strict=False)
-    }
-
-    def known(atom: Atom) -> bool:
-        return not is_literal(atom) and atom in masks
-
-    def read(atom: Atom) -> Mask:
-        return masks[atom] if known(atom) else np.broadcast_to(False, (*atom.aval.shape, width))
-
+    masks = Masks(sources, through)
     for op in needed(graph.operations, graph.outputs, given=sources):
-        if any(map(known, op.invars)) and not _halts(op, through):
-            results = _propagate(op, [read(atom) for atom in op.invars])
+        masks.follow(op)
+    return np.concatenate([masks.of(atom) for atom in graph.outputs])
+
+
+class Masks:
+    """What each value so far depends on, as a graph is followed from some sources."""
+
+    def __init__(self, sources: Sequence[Atom], through: Through) -> None:
+        sizes = [source.aval.size for source in sources]
+        self._width, self._through = sum(sizes), through
+        self.known = {
+            source: np.eye(size, sum(sizes), at, dtype=bool).reshape(*source.aval.shape, sum(sizes))
+            for source, size, at in zip(sources, sizes, np.cumsum([0, *sizes]), strict=False)
+        }
+
+    def _read(self, atom: Atom) -> Mask:
+        if not is_literal(atom) and atom in self.known:
+            return self.known[atom]
+        return np.broadcast_to(False, (*atom.aval.shape, self._width))
+
+    def of(self, atom: Atom) -> Mask:
+        """A value's mask, with a row for each of its elements."""
+        return self._read(atom).reshape(atom.aval.size, self._width)
+
+    def follow(self, op: Any) -> None:
+        """Take in the next operation."""
+        if any(atom in self.known for atom in variables(op.invars)) and not _halts(
+            op, self._through
+        ):
+            results = _propagate(op, [self._read(atom) for atom in op.invars])
             for var, mask in zip(op.outvars, results, strict=True):
-                masks[var] = np.broadcast_to(mask, (*var.aval.shape, width))
-    return np.concatenate([read(atom).reshape(atom.aval.size, width) for atom in graph.outputs])
+                self.known[var] = np.broadcast_to(mask, (*var.aval.shape, self._width))
 
 
 def has_steps(graph: Graph, source: Atom) -> bool:
@@ -86,7 +101,7 @@ def _halts(op: Any, through: Through) -> bool:
 def _propagate(op: Any, masks: list[Mask]) -> Sequence[Mask]:
     name = op.primitive.name
     if sum(var.aval.size for var in op.outvars) * masks[0].shape[-1] <= _LARGEST_MASK:
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return [functools.reduce(np.logical_or, masks)]
         if name in _RULES and (results := _RULES[name](op, *masks)) is not None:
             return results
