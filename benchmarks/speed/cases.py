@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from benchmarks.speed import data, ours, peers
+from benchmarks.speed import data, ours, peers, spellings
 
 
 class Case(NamedTuple):
@@ -61,6 +61,14 @@ CASES = {
     "psi-56078x226": psi_case(56_078, 226),
     "psi-100000x50": psi_case(100_000, 50, peer=False),
     "psi-1000000x50": psi_case(1_000_000, 50, peer=False),
+    **{
+        f"logistic-{name}": Case(
+            spellings.rows,
+            {"mest": partial(spellings.fit, name)},
+            note=partial(spellings.ratio, name),
+        )
+        for name in spellings.SPELLINGS
+    },
     "1000-fits": Case(
         data.replications, {"mest": ours.many_fits, "delicatessen": peers.many_fits}, 1e-3
     ),
