@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import json
 import os
 import re
@@ -58,6 +60,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="OUT.html",
             help="write an HTML report here",
         )
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled code in ~/.cache/mest"
+        )
     add = analyze.add_argument
     add(
         "file",
@@ -104,6 +109,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if arguments is None:
+        # The process is the command's own. Looking for garbage among the libraries' many objects,
+        # while importing and again on leaving, would take a fifth of a small analysis.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         _run(_parser().parse_args(arguments), shlex.join(["mest", *arguments]))
@@ -121,10 +131,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace, command: str) -> None:
     is_demo = options.command == "demo"
     if is_demo:
-        output = {"json": options.json, "report": options.report}
+        output = {"json": options.json, "report": options.report, "no_cache": options.no_cache}
         options = argparse.Namespace(**vars(_parser().parse_args(["analyze", *_DEMO])) | output)
     _check(options)
 
+    from mest.engine.cache import private_cache
+
+    with private_cache(not options.no_cache):
+        _analyze(options, command, is_demo)
+
+
+def _analyze(options: argparse.Namespace, command: str, is_demo: bool) -> None:
     from mest.report.analysis import Analysis
 
     analysis = Analysis()

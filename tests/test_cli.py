@@ -158,3 +158,24 @@ def test_a_category_or_a_formula_as_the_instrument(tmp_path, capsys):
     expected = mest.iv.tsls(frame, outcome="y", treatment="d", instrument="C(code)", method="ujive")
     close(json.loads(printed.out)["ujive"]["estimate"], expected.estimate)
     assert printed.err == ""
+
+
+def test_compiled_code_is_kept_only_in_a_private_folder(file, tmp_path, monkeypatch):
+    import jax
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = tmp_path / "mest"
+
+    def entries(power, *more):
+        # Each power gives another number of columns, and so code that is not yet compiled.
+        covariates = f"poly(income, {power}) + poly(year, 4) + region"
+        assert (
+            main(["analyze", file, *ROLES, "--method=tsls", "--covariates", covariates, *more]) == 0
+        )
+        return len(list(folder.glob("*")))
+
+    assert entries(11, "--no-cache") == 0 and not folder.exists()
+    kept = entries(12)
+    assert kept and folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)
+    assert entries(13) == kept and jax.config.jax_compilation_cache_dir is None

@@ -1,12 +1,18 @@
-"""JAX's persistent compilation cache, as an opt-in."""
+"""JAX's persistent compilation cache: opt-in for the library, the default for the command."""
 
 from __future__ import annotations
 
+import contextlib
 import os
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+
+_SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_MOST_ENTRIES = 2000  # of some tens of kilobytes each
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] = "~/.cache/mest") -> Path:
@@ -21,3 +27,39 @@ def enable_compilation_cache(folder: str | os.PathLike[str] = "~/.cache/mest") -
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # JAX decides once whether it has a cache
     return path
+
+
+@contextlib.contextmanager
+def private_cache(is_wanted: bool) -> Iterator[None]:
+    """The command's cache. There is none if its folder cannot be had, or is not private."""
+    before = {name: getattr(jax.config, name) for name in _SETTINGS}
+    if not is_wanted:
+        jax.config.update(_SETTINGS[0], None)
+    elif not before[_SETTINGS[0]] and (folder := _private_folder()) is not None:
+        enable_compilation_cache(folder)
+    compilation_cache.reset_cache()
+    try:
+        with warnings.catch_warnings():
+            # A damaged entry or a full disk costs a compilation and nothing else.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+
+def _private_folder() -> Path | None:
+    try:
+        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        folder = (base if base.is_absolute() else Path.home() / ".cache") / "mest"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return None
+        if len(entries := list(folder.glob("jit_*-cache"))) > _MOST_ENTRIES:
+            for old in sorted(entries, key=os.path.getmtime)[: -_MOST_ENTRIES // 2]:
+                old.unlink()
+    except (OSError, RuntimeError):
+        return None
+    return folder
