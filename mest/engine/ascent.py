@@ -41,9 +41,19 @@ def curvatures(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return strengths, directions / size[:, None]
 
 
+def _definite_sign(slope: np.ndarray) -> float:
+    """1 or -1 for a Hessian that curves one way only, and otherwise 0. It spares eigenvalues."""
+    sign = float(np.sign(slope[0, 0]))
+    try:
+        np.linalg.cholesky(sign * slope)
+    except np.linalg.LinAlgError:
+        return 0.0
+    return sign if is_symmetric(slope) else 0.0
+
+
 def is_saddle(slope: np.ndarray) -> bool:
     """Whether it is the Hessian of something that curves both up and down."""
-    if not is_symmetric(slope):
+    if _definite_sign(slope) or not is_symmetric(slope):
         return False
     strengths = curvatures(slope)[0]
     return bool(strengths[0] < -FLAT and strengths[-1] > FLAT)
@@ -51,6 +61,8 @@ def is_saddle(slope: np.ndarray) -> bool:
 
 def curves_alike(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two Jacobians could both be those of one concave function, in any order and scale."""
+    if _definite_sign(first) * _definite_sign(second) > 0:
+        return True
     try:
         ratios = np.linalg.eigvals(np.linalg.solve(first, second))
     except np.linalg.LinAlgError:
