@@ -17,7 +17,8 @@ from mest.data.stream import StreamRows
 from mest.data.table import Batch, MemoryTable, Table
 from mest.engine import devices
 from mest.engine.meat import add_by_group
-from mest.engine.rows import Chunk, MemoryRows, Rows, aligned_copy
+from mest.engine.memory import aligned_copy
+from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.errors import InputError
 
 # Rows, and for each the place of the row that it is a piece of; None if no row was divided.

@@ -14,7 +14,7 @@ from mest.data.columns import as_index, is_numeric, kind_of, numbers
 from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
-from mest.engine.rows import aligned
+from mest.engine.memory import aligned
 from mest.errors import InputError, listing
 from mest.storage import Stored
 

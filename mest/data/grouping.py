@@ -11,7 +11,7 @@ import pandas as pd
 from mest.aliases import Name
 from mest.data.table import Batch
 from mest.engine.levels.model import Factor
-from mest.engine.rows import aligned_copy
+from mest.engine.memory import aligned_copy
 from mest.errors import InputError
 
 Crossed: TypeAlias = tuple[Name, ...]  # one column, or several for their interaction

@@ -23,6 +23,9 @@ class StreamRows(Rows):
     cluster_counts: tuple[int, ...]
     in_memory: bool = field(default=False, init=False)
 
+    def __post_init__(self) -> None:
+        self.drawn.length = self.length  # so that the two share their compiled code
+
     def chunks(self) -> Iterator[Chunk]:
         """This host's rows, read and encoded while the last ones are being computed."""
         return read_ahead(self.read())

@@ -28,10 +28,32 @@ def _mesh() -> Mesh | None:
     return Mesh(np.array(local), (_AXIS,)) if len(local) > 1 else None
 
 
+def is_accelerator() -> bool:
+    """Whether the device has memory of its own, so that what it is sent counts."""
+    return jax.default_backend() != "cpu"
+
+
 def block_size(width: int) -> int:
-    """Rows in a block. It never depends on n, so another n needs no compilation."""
-    elements, most = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    """The most rows in one device's block."""
+    elements, most = _ACCELERATOR_BLOCK if is_accelerator() else _CPU_BLOCK
     return min(most, 1 << max(10, (elements // width).bit_length() - 1))
+
+
+def longest_block() -> int:
+    """The most rows in any block."""
+    return block_size(1) * jax.local_device_count()
+
+
+def fitted(size: int, rows: int) -> int:
+    """The size of the blocks for so many rows.
+
+    On a CPU it does not depend on them, so another n needs no compilation. An accelerator's blocks
+    are long, so they shrink by halves until they are over half full.
+    """
+    if not is_accelerator():
+        return size
+    count = jax.local_device_count()
+    return min(size, count << max(0, -(-rows // count) - 1).bit_length())
 
 
 def place(arrays: Any) -> Any:
@@ -39,15 +61,15 @@ def place(arrays: Any) -> Any:
     if (mesh := _mesh()) is not None:
         return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec(_AXIS)))
     # One CPU device reads aligned host arrays where they are.
-    return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
+    return jax.device_put(arrays) if is_accelerator() else arrays
 
 
-def replicate(array: np.ndarray) -> Any:
-    """Put an array on every device, if there are several."""
-    if (mesh := _mesh()) is None:
-        return array
+def replicate(arrays: Any) -> Any:
+    """Put arrays that every block reads on every device, so that they are sent only once."""
+    if (mesh := _mesh()) is None and not is_accelerator():
+        return arrays
     with jax.enable_x64(True):
-        return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
+        return jax.device_put(arrays, mesh and NamedSharding(mesh, PartitionSpec()))
 
 
 def adding(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mest.engine import diagnosis
+from mest.engine.blocks import DeviceBlock
 from mest.engine.diagnosis import Names
 from mest.engine.meat import WAY_SIGNS, ClusterSums, Variance
 from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate
-from mest.engine.passes import Sum, block_values, linearise, run_pass
-from mest.engine.rows import DeviceBlock, Rows
+from mest.engine.passes import RowWise, Sum, linearise, run_pass
+from mest.engine.rows import Rows
 from mest.engine.solver import quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, one_stage
 from mest.engine.stagewise import ACCEPTABLE, TOLERANCE
@@ -104,7 +105,7 @@ class _Search:
 
     def first_whitener(self, of: Model, theta: np.ndarray) -> np.ndarray:
         self.passes += 1
-        outer = run_pass(of, self.rows, Sum(of, "outer", theta))[0] / self.rows.mass
+        outer = run_pass(of, self.rows, Sum(of, self.rows, "outer", theta))[0] / self.rows.mass
         # Uncentred, it would discount the very direction in which a distant start is wrong.
         mean = self.point(theta).value if of is self.model else np.zeros(len(outer))
         try:
@@ -170,17 +171,19 @@ class _Search:
             whitener = np.full_like(meat, np.nan)
         pull = whitener.T @ (whitener @ point.value) * rows.n / rows.mass
 
+        psi = RowWise(self.model, rows, theta)
+
         def reweighted(block: DeviceBlock) -> Any:
             chunk, span = block.chunk, block.span
             if isinstance(accumulator, ClusterSums):
                 ways = zip(WAY_SIGNS, accumulator.totals, chunk.clusters, strict=False)
                 leverage = sum(sign * totals[codes[span]] @ pull for sign, totals, codes in ways)
             else:
-                leverage = chunk.weight[span] * (block_values(self.model, theta, block) @ pull)
+                leverage = chunk.weight[span] * (psi.of(block) @ pull)
             return block.padded(chunk.mass[span] * (1 - leverage))
 
         self.passes += 1
-        (sums,) = run_pass(self.model, rows, Sum(self.model, "linearised", theta, reweighted))
+        (sums,) = run_pass(self.model, rows, Sum(self.model, rows, "linearised", theta, reweighted))
         return _gauss_newton(point, sums[:, 2:] / rows.mass, whitener)
 
     def minimise(self, conditions: Callable[[np.ndarray], Point], start: np.ndarray) -> Newton:

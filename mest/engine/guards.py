@@ -12,11 +12,10 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from mest.engine import devices
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64, value_and_jacobian
 from mest.engine.newton import Point
-from mest.engine.passes import blocks_for, linearise
+from mest.engine.passes import RowWise, blocks_for, linearise
 from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
@@ -71,15 +70,10 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
     program, where = model.program, None
     if not program.traced.has_indices:
         return
-    for kernel in "may_stray", "strays":
-        if kernel not in program.compiled:
-            program.compiled[kernel] = program.jit(devices.rowwise(getattr(program, kernel)))
+    may_stray, strays = (RowWise(model, rows, theta, name) for name in ("may_stray", "strays"))
     indexing = [list(model.columns)[place] for place in program.traced.index_columns]
     for block in blocks_for(model, rows):
-        given = model.consts, theta, block.columns, block.mass
-        if not np.asarray(program.compiled["may_stray"](*given)).any():
-            continue
-        if (stray := np.asarray(program.compiled["strays"](*given))).any():
+        if may_stray.of(block).any() and (stray := strays.of(block)).any():
             at = block.span.start + stray.argmax()
             values = {name: block.chunk.columns[name][at] for name in indexing}
             said = [f"{name!r} is {value:g}" for name, value in values.items() if value.ndim == 0]

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.model import Model
-from mest.engine.passes import Accumulator, Sum, block_values, start_values
-from mest.engine.rows import DeviceBlock, Rows
+from mest.engine import devices
+from mest.engine.blocks import CLUSTERS, MEAT_WEIGHT, DeviceBlock
+from mest.engine.compiling import Effort
+from mest.engine.model import Model, Program
+from mest.engine.passes import Accumulator, RowWise, Sum, effort
+from mest.engine.rows import Rows
 from mest.errors import InputError
 
 # Two-way clustering adds the two ways and takes away their intersection.
@@ -42,10 +48,12 @@ class Variance:
         """What sums the meat during a pass."""
         if rows.cluster_counts:
             factors = [g / (g - 1) if self.correction == "hc1" else 1 for g in rows.cluster_counts]
-            return ClusterSums(model, rows, theta, np.multiply(factors, WAY_SIGNS[: len(factors)]))
+            return cluster_sums(
+                model, rows, theta, dict(enumerate(np.multiply(factors, WAY_SIGNS[: len(factors)])))
+            )
         if self.lags:
-            return _NeweyWest(model, theta, self.lags)
-        return independent_rows(model, theta)
+            return _NeweyWest(model, rows, theta, self.lags)
+        return independent_rows(model, rows, theta)
 
     def meat(self, summed: np.ndarray, rows: Rows, n_parameters: int) -> np.ndarray:
         """B, from its accumulator's sum, with sampling weights scaled to a mean of one."""
@@ -60,11 +68,30 @@ class Variance:
         return summed * (factor * rows.n / rows.mass**2)
 
 
-def independent_rows(model: Model, theta: np.ndarray) -> Accumulator:
+def independent_rows(model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
     """What sums the meat of rows that are independent."""
-    return Sum(
-        model, "outer", theta, lambda b: b.padded(b.chunk.mass[b.span] * b.chunk.weight[b.span])
-    )
+    if effort(model, rows) is not Effort.FULL and not devices.is_accelerator():
+        return _OuterOnHost(model, rows, theta)
+    return Sum(model, rows, "outer", theta, lambda block: block.column(MEAT_WEIGHT))
+
+
+class _OuterOnHost:
+    """For few rows this spares a compilation, since their influence needs each row's psi too."""
+
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray) -> None:
+        self._psi = RowWise(model, rows, theta)
+        self._started: list[tuple[DeviceBlock, Any]] = []
+
+    def add(self, block: DeviceBlock) -> None:
+        self._started.append((block, self._psi.start(block)))
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        scaled = (
+            np.asarray(values)[: len(weight)] * np.sqrt(weight)[:, None]
+            for block, values in self._started
+            for weight in [block.chunk.mass[block.span] * block.chunk.weight[block.span]]
+        )
+        return np.asarray(rows.combine(sum(part.T @ part for part in scaled)))
 
 
 def add_by_group(
@@ -92,17 +119,17 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
 
 
 class ClusterSums:
-    """Each cluster's sum of psi. It is on the host, so a cluster may span blocks and files."""
+    """Each cluster's sum of psi. A cluster may span blocks and files."""
 
-    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, factors: np.ndarray) -> None:
-        self._model, self._theta, self._factors = model, np.array(theta), factors
-        self.totals = [np.zeros((g, model.program.n_equations)) for g in rows.cluster_counts]
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, ways: dict[int, float]) -> None:
+        self._psi, self._ways = RowWise(model, rows, theta), ways
+        self.totals = [np.zeros((rows.cluster_counts[k], model.program.n_equations)) for k in ways]
         self.moments: np.ndarray | None = None  # if set, psi and its square are added to it
         self._pending: list[tuple[DeviceBlock, Any]] = []
 
     def add(self, block: DeviceBlock) -> None:
         """Take in one block. The device works on it while the host adds up the earlier ones."""
-        started = block, start_values(self._model, self._theta, block)
+        started = block, self._psi.start(block)
         # If an addition would touch every cluster, it waits for as many rows as there are of those.
         enough = min(max(map(len, self.totals)), _HELD_ROWS)
         is_compact = all(_is_compact(codes[block.span]) for codes in block.chunk.clusters)
@@ -116,7 +143,7 @@ class ClusterSums:
             return
         mass = _joined([block.chunk.mass[block.span] for block, _ in pending])
         values = _joined([np.asarray(v)[: b.span.stop - b.span.start] for b, v in pending])
-        for way, totals in enumerate(self.totals):
+        for way, totals in zip(self._ways, self.totals, strict=True):
             codes = _joined([block.chunk.clusters[way][block.span] for block, _ in pending])
             add_by_group(totals, codes, values, mass)
         if self.moments is not None:
@@ -126,19 +153,66 @@ class ClusterSums:
         """The sum of the clusters' outer products."""
         self._add_pending()
         self.totals = [rows.combine(totals) for totals in self.totals]
-        return np.sum([f * (s.T @ s) for f, s in zip(self._factors, self.totals, strict=True)], 0)
+        each = zip(self._ways.values(), self.totals, strict=True)
+        return np.sum([factor * (sums.T @ sums) for factor, sums in each], axis=0)
+
+
+class _DeviceClusterSums(ClusterSums):
+    """The same on an accelerator, which sends back the totals and not each row's psi."""
+
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, ways: dict[int, float]) -> None:
+        super().__init__(model, rows, theta, ways)
+        program = model.program
+        if "clusters" not in program.compiled:
+            kernel = functools.partial(_add_to_clusters, program)
+            program.compiled["clusters"] = program.jit(kernel, donate_argnums=0)
+        self._kernel, self._fixed = program.compiled["clusters"], model.given(theta)
+        self._sums = devices.replicate(self.totals)
+        self._moments = devices.replicate(np.zeros((program.n_equations, 2)))
+
+    def add(self, block: DeviceBlock) -> None:
+        """Take in one block, staying one ahead of the device."""
+        codes, earlier = [block.column(CLUSTERS[way], "int32") for way in self._ways], self._moments
+        self._sums, self._moments = self._kernel(
+            self._sums, earlier, codes, *self._fixed, block.columns, block.mass
+        )
+        earlier.block_until_ready()
+
+    def finish(self, rows: Rows) -> np.ndarray:
+        """The sum of the clusters' outer products."""
+        self.totals, moments = jax.device_get((self._sums, self._moments))
+        if self.moments is not None:
+            self.moments += moments
+        return super().finish(rows)
+
+
+def _add_to_clusters(
+    program: Program, sums: list[jax.Array], moments: jax.Array, codes: list[jax.Array], *given: Any
+) -> tuple[list[jax.Array], jax.Array]:
+    values, mass = program.values(*given), given[-1]
+    added = [s.at[c].add(values * mass[:, None]) for s, c in zip(sums, codes, strict=True)]
+    return added, moments + jnp.column_stack([mass @ values, mass @ values**2])
+
+
+def cluster_sums(
+    model: Model, rows: Rows, theta: np.ndarray, ways: dict[int, float]
+) -> ClusterSums:
+    """What sums psi by cluster, for some ways of clustering, each with its factor in the meat."""
+    return (_DeviceClusterSums if devices.is_accelerator() else ClusterSums)(
+        model, rows, theta, ways
+    )
 
 
 class _NeweyWest:
     """Autocovariances of psi in row order, under Bartlett's kernel."""
 
-    def __init__(self, model: Model, theta: np.ndarray, lags: int) -> None:
-        self._model, self._theta, self._lags = model, np.array(theta), lags
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, lags: int) -> None:
+        self._psi, self._lags = RowWise(model, rows, theta), lags
         self._earlier = np.zeros((lags, model.program.n_equations))
         self._half = np.zeros((model.program.n_equations,) * 2)
 
     def add(self, block: DeviceBlock) -> None:
-        values = block_values(self._model, self._theta, block) * block.chunk.mass[block.span, None]
+        values = self._psi.of(block) * block.chunk.mass[block.span, None]
         series, lags = np.concatenate([self._earlier, values]), self._lags
         smoothed = values / 2
         for lag in range(1, lags + 1):

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.compiling import compiler_options
+from mest.engine import devices
+from mest.engine.compiling import Effort, compiler_options
 from mest.engine.jacobian import WIDE, outer_of_spikes, piece_sum, summed_jacobian, without_absent
 from mest.engine.shapes import (
     BlockColumns,
@@ -34,6 +35,7 @@ R = TypeVar("R")
 _MOST_PROGRAMS = 128  # kept compiled, so that a long session does not fill the memory
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _programs_lock = threading.Lock()
+_FEW = 300  # parameters, up to which a function of them alone runs in no time however compiled
 _ROUNDING = 1e-9  # of an equation's largest value: two compilations may differ by so much
 
 
@@ -71,10 +73,18 @@ class Program:
         """About how many numbers a row takes to work on."""
         return max(self.row_width, sum(self.traced.compact.sizes))
 
-    def jit(self, kernel: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    def jit(
+        self, kernel: Callable[..., Any], effort: Effort = Effort.FULL, **options: Any
+    ) -> Callable[..., Any]:
         """`jax.jit` for a kernel of this psi that is called from Python, not from traced code."""
-        told = compiler_options(self.traced.uses_lapack)
+        told = compiler_options(self.traced.uses_lapack, effort)
         return jax.jit(kernel, compiler_options=told, **options)
+
+    def kernel(self, name: str, over: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
+        """One of its own kernels, spread `over` the devices and compiled on first use."""
+        if (name, effort) not in self.compiled:
+            self.compiled[name, effort] = self.jit(over(getattr(self, name)), effort)
+        return self.compiled[name, effort]  # type: ignore[no-any-return]
 
     def leading(self, count: int) -> Program:
         """The program of the first few pieces of psi."""
@@ -157,10 +167,10 @@ class Program:
         return jnp.column_stack([self.total(consts, theta, columns, weight, k) for k in (1, 2)])
 
     def totals(
-        self, consts: Consts, thetas: PerParameter, columns: BlockColumns, weights: Any
+        self, consts: Consts, thetas: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> jax.Array:
-        """`total` for each row of `thetas`, under the matching column of `weights`."""
-        return jax.vmap(self.total, (None, 0, None, 1))(consts, thetas, columns, weights)
+        """`total` for each row of `thetas`."""
+        return jax.vmap(self.total, (None, 0, None, None))(consts, thetas, columns, weight)
 
     def linearised(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
@@ -192,6 +202,10 @@ class Model:
     program: Program
     consts: list[Any]
     columns: dict[Any, jax.ShapeDtypeStruct]
+
+    def given(self, theta: np.ndarray) -> tuple[Consts, PerParameter]:
+        """What each block of a pass reads, on the device."""
+        return devices.replicate((self.consts, np.array(theta)))  # type: ignore[no-any-return]
 
     def __call__(self, theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
         """One row's psi, for use inside another traced function."""
@@ -247,13 +261,14 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     """Evaluate and differentiate a model that reads no columns."""
     program = model.program
     if "pointwise" not in program.compiled:
+        effort = Effort.LEAST if program.n_parameters <= _FEW else Effort.FULL
         jacobian = jax.jacrev if program.traced.reverse_only else jax.jacfwd
 
         def twice(at: jax.Array, consts: Consts) -> tuple[jax.Array, jax.Array]:
             value = jnp.concatenate(program.traced.pieces(consts, at, []))
             return value, value
 
-        program.compiled["pointwise"] = program.jit(jacobian(twice, has_aux=True))
+        program.compiled["pointwise"] = program.jit(jacobian(twice, has_aux=True), effort)
     slope, value = program.compiled["pointwise"](np.array(theta), model.consts)
     return np.array(value), np.array(slope)
 

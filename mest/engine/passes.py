@@ -10,9 +10,18 @@ import jax
 import numpy as np
 
 from mest.engine import devices
+from mest.engine.blocks import DeviceBlock
+from mest.engine.compiling import Effort
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point
-from mest.engine.rows import DeviceBlock, Rows
+from mest.engine.rows import Rows
+
+_SMALL = 2**19  # numbers in the data, up to which compiling takes longer than all the passes
+
+
+def effort(model: Model, rows: Rows) -> Effort:
+    """How hard to compile a model's kernels for some rows."""
+    return Effort.LITTLE if rows.length * model.program.width <= _SMALL else Effort.FULL
 
 
 class Accumulator(Protocol):
@@ -31,13 +40,12 @@ class Sum:
     def __init__(
         self,
         model: Model,
+        rows: Rows,
         kernel: str,
         theta: np.ndarray,
         weight: Callable[[DeviceBlock], Any] = lambda block: block.mass,
     ) -> None:
         program = model.program
-        if kernel not in program.compiled:
-            program.compiled[kernel] = program.jit(devices.adding(getattr(program, kernel)))
         q, p = program.n_equations, program.n_parameters
         shapes = {
             "total": (q,),
@@ -47,8 +55,8 @@ class Sum:
             "outer": (q, q),
         }
         self._total = devices.replicate(np.zeros(shapes[kernel]))
-        self._kernel, self._weight = program.compiled[kernel], weight
-        self._fixed = model.consts, np.array(theta)
+        self._kernel = program.kernel(kernel, devices.adding, effort(model, rows))
+        self._weight, self._fixed = weight, model.given(theta)
 
     def add(self, block: DeviceBlock) -> None:
         """Take in one block."""
@@ -80,25 +88,30 @@ def run_pass(model: Model, rows: Rows, *accumulators: Accumulator) -> list[np.nd
 
 def mean_value(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:
     """The weighted mean of psi."""
-    return run_pass(model, rows, Sum(model, "total", theta))[0] / rows.mass
+    return run_pass(model, rows, Sum(model, rows, "total", theta))[0] / rows.mass
 
 
 def linearise(model: Model, rows: Rows, theta: np.ndarray) -> Point:
     """The weighted means of psi and of its Jacobian."""
-    return Point.from_means(run_pass(model, rows, Sum(model, "linearised", theta))[0] / rows.mass)
+    return Point.from_means(
+        run_pass(model, rows, Sum(model, rows, "linearised", theta))[0] / rows.mass
+    )
 
 
-def start_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> Any:
-    """psi for each row of a block and its padding, on the device, without waiting for it."""
-    program = model.program
-    if "values" not in program.compiled:
-        program.compiled["values"] = program.jit(devices.rowwise(program.values))
-    return program.compiled["values"](model.consts, theta, block.columns, block.mass)
+class RowWise:
+    """One of a program's kernels that gives something for each row; by default, psi."""
 
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray, kernel: str = "values") -> None:
+        self._kernel = model.program.kernel(kernel, devices.rowwise, effort(model, rows))
+        self._fixed = model.given(theta)
 
-def block_values(model: Model, theta: np.ndarray, block: DeviceBlock) -> np.ndarray:
-    """psi for each real row of a block."""
-    return np.asarray(start_values(model, theta, block))[: block.span.stop - block.span.start]
+    def start(self, block: DeviceBlock) -> Any:
+        """For a block and its padding, on the device, without waiting for it."""
+        return self._kernel(*self._fixed, block.columns, block.mass)
+
+    def of(self, block: DeviceBlock) -> np.ndarray:
+        """For the real rows of a block."""
+        return np.asarray(self.start(block))[: block.span.stop - block.span.start]
 
 
 @in_float64
@@ -106,9 +119,9 @@ def row_values(
     model: Model, rows: Rows, theta: np.ndarray, onto: np.ndarray | None = None
 ) -> np.ndarray:
     """psi for each of this host's rows, perhaps times the matrix `onto`."""
-    theta, parts = np.array(theta), [np.zeros((0, model.program.n_equations))]
+    psi, parts = RowWise(model, rows, theta), [np.zeros((0, model.program.n_equations))]
     parts[0] = parts[0] if onto is None else parts[0] @ onto
-    started = ((block, start_values(model, theta, block)) for block in blocks_for(model, rows))
+    started = ((block, psi.start(block)) for block in blocks_for(model, rows))
     # Pairs, so that the device works on the next block while the host takes this one.
     for (block, values), _ in itertools.pairwise(itertools.chain(started, [None])):  # type: ignore[misc]
         real = np.asarray(values)[: block.span.stop - block.span.start]

@@ -12,18 +12,19 @@ import numpy as np
 
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
-from mest.engine.newton import Point, newton_at
-from mest.engine.passes import Sum, linearise, run_pass
+from mest.engine.newton import Point, iterate, newton_at
+from mest.engine.passes import Sum, linearise, mean_value, run_pass
 from mest.engine.pure import summed
-from mest.engine.rows import Chunk, DeviceBlock, MemoryRows
+from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.solver import find_root, quiet_blas
-from mest.engine.stages import CONDITION_LIMIT
-from mest.engine.stagewise import ILL_CONDITIONED, TOLERANCE, starting_sample
+from mest.engine.stages import CONDITION_LIMIT, times
+from mest.engine.stagewise import ILL_CONDITIONED, SAMPLE_STEPS, TOLERANCE, sample_size
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
 _FULL_STEPS = 9  # with each replicate's own Jacobian, after which the solver takes over
-_SHARED_STEPS = 40  # with the whole sample's Jacobian, which are cheap but converge linearly
+_SHARED_STEPS = 40  # with one Jacobian, which are cheap but converge linearly
+_NEAR = 5e-3  # a step that is small beside a sample's own error
 
 
 @in_float64
@@ -72,31 +73,55 @@ def solve_replicates(
 
 
 @in_float64
-def solve_subsets(model: Model, rows: MemoryRows, names: Names, members: np.ndarray) -> np.ndarray:
-    """The root in each of some large subsets, one to a column of `members`; NaN if none is found.
+def solve_without_each(model: Model, chunk: Chunk, parts: list[np.ndarray]) -> np.ndarray:
+    """The root without each of some large parts of the rows in turn; NaN where none is found.
 
-    Passes are bound by memory traffic, so all the subsets share each one, and share one Jacobian.
-    That says nothing of their own Jacobians, which the caller must know to be invertible.
+    One pass gives every part's Jacobian, and so that of every remainder. The passes for psi alone
+    that follow are bound by memory traffic, so the remainders share them.
     """
-    zeros = np.zeros(model.program.n_parameters)
-    theta = zeros
-    if not model.program.traced.is_linear:  # for then it matters where the Jacobian is taken
-        theta = find_root(model, starting_sample(rows, len(zeros)), zeros, names, None).theta
-    masses = members * (rows.chunk.mass[:, None] / (rows.chunk.mass @ members))
-    thetas, placed = np.tile(theta, (members.shape[1], 1)), dict[int, Any]()
-
-    def weights(block: DeviceBlock) -> Any:
-        if block.span.start not in placed:
-            placed[block.span.start] = block.padded(masses[block.span])
-        return placed[block.span.start]
-
+    pieces = [MemoryRows(chunk.take(positions)) for positions in parts]
+    others = 1 - np.eye(len(parts))
+    masses = np.array([piece.mass for piece in pieces])
+    for piece in pieces:
+        piece.length = sum(map(len, parts))
     with np.errstate(all="ignore"), quiet_blas():
-        shared = newton_at(theta, linearise(model, rows, theta), model.program.stages)
-        thetas = thetas + shared.step
+        theta = _rough_root(model, chunk, np.concatenate(parts), pieces)
+        sums = [run_pass(model, p, Sum(model, p, "linearised", theta))[0] for p in pieces]
+        point = Point.from_means(np.tensordot(others / (others @ masses)[:, None], sums, 1))
+        last = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
+        thetas = last.theta + last.step
         for _ in range(_SHARED_STEPS):
-            (values,) = run_pass(model, rows, Sum(model, "totals", thetas, weights))
-            steps = -values @ shared.inverse.T
+            values = np.zeros(thetas.shape)
+            for piece, uses in zip(pieces, others > 0, strict=True):
+                values[uses] += run_pass(model, piece, Sum(model, piece, "totals", thetas[uses]))[0]
+            values /= (others @ masses)[:, None]
+            steps = -times(last.inverse, values)
             thetas = thetas + steps
-            if (solved := shared._replace(step=steps, value=values).within(TOLERANCE)).all():
+            solved = last._replace(step=steps, value=values).within(TOLERANCE)
+            if (solved | ~(last.condition < ILL_CONDITIONED)).all():
                 break
-    return np.where(solved[:, None] & (shared.condition < ILL_CONDITIONED), thetas, np.nan)
+    return np.where((solved & (last.condition < ILL_CONDITIONED))[:, None], thetas, np.nan)
+
+
+def _rough_root(
+    model: Model, chunk: Chunk, positions: np.ndarray, pieces: list[MemoryRows]
+) -> np.ndarray:
+    """Near enough to the root of all the rows that a Jacobian there serves for any part of them."""
+    theta = np.zeros(model.program.n_parameters)
+    if model.program.traced.is_linear:
+        return theta
+    size = min(sample_size(len(theta)), len(positions))
+    sample = MemoryRows(chunk.take(np.random.default_rng(0).choice(positions, size, replace=False)))
+    sample.length = len(positions)
+    last = iterate(
+        functools.partial(linearise, model, sample),
+        theta,
+        model.program.stages,
+        _NEAR,
+        SAMPLE_STEPS,
+    )
+    theta, mass = last.theta, sum(piece.mass for piece in pieces)
+    for _ in range(2):
+        value = sum(mean_value(model, piece, theta) * piece.mass for piece in pieces) / mass
+        theta = theta - last.inverse @ value
+    return theta

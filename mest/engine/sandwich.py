@@ -70,7 +70,11 @@ def sandwich(
     in_meat = scores or model
 
     def unclustered() -> np.ndarray:
-        return run_pass(in_meat, rows, independent_rows(in_meat, theta))[0] * rows.n / rows.mass**2
+        return (
+            run_pass(in_meat, rows, independent_rows(in_meat, rows, theta))[0]
+            * rows.n
+            / rows.mass**2
+        )
 
     by_row = unclustered if rows.cluster_counts else None
     cov = without_noise((cov + cov.T) / 2, replace(root, meat=meat), inverse, middle, by_row)

@@ -219,7 +219,7 @@ def final_pass(
     model: Model, rows: Rows, theta: np.ndarray, variance: Variance, known: Point | None = None
 ) -> tuple[Point, np.ndarray]:
     """A and B from one reading of the rows. A linear psi's A may be `known` from a point nearby."""
-    first = Sum(model, "linearised" if known is None else "total", theta)
+    first = Sum(model, rows, "linearised" if known is None else "total", theta)
     sums, outer = run_pass(model, rows, first, variance.accumulator(model, rows, theta))
     means = sums / rows.mass
     point = Point.from_means(means) if known is None else known._replace(value=means)

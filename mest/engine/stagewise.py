@@ -10,12 +10,13 @@ import numpy as np
 
 from mest.engine import diagnosis
 from mest.engine.ascent import climb, curvatures, curves_alike, gradient_form, is_saddle
+from mest.engine.blocks import DeviceBlock
 from mest.engine.diagnosis import Names
 from mest.engine.maximum import Climb, Objective
 from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate, newton_at
 from mest.engine.passes import Sum, linearise, run_pass
-from mest.engine.rows import DeviceBlock, Rows
+from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT, Stage, components, invert, one_stage
 from mest.errors import ConvergenceError, listing, warn
 
@@ -32,9 +33,14 @@ _PATIENCE = 10  # steps, after which Newton's method may be running away from a 
 ILL_CONDITIONED = 1e7  # a condition number at which a sandwich loses half its digits
 
 
-def starting_sample(rows: Rows, n_parameters: int) -> Rows:
+def sample_size(n_parameters: int) -> int:
     """Enough rows for their Jacobian to serve for the whole."""
-    return rows.subsample(4096 * (1 + n_parameters // 150))
+    return 4096 * (1 + n_parameters // 150)
+
+
+def starting_sample(rows: Rows, n_parameters: int) -> Rows:
+    """So many rows, or all of them if they are not many more."""
+    return rows.subsample(sample_size(n_parameters))
 
 
 class StageSearch:
@@ -168,7 +174,9 @@ class StageSearch:
 
         for seed in range(_JACOBIANS):
             at = _with_part(theta, block, _nudged(theta[block.parameters], here, seed))
-            (sums,) = run_pass(self.model, sample, Sum(self.model, "linearised", at, weights))
+            (sums,) = run_pass(
+                self.model, sample, Sum(self.model, sample, "linearised", at, weights)
+            )
             slopes.append(Point.from_means(sums).within(block).slope)
         return gradient_form(np.array(slopes))
 

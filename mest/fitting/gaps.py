@@ -13,9 +13,10 @@ from mest.aliases import Name
 from mest.data.columns import absent
 from mest.data.dataset import Dataset
 from mest.data.table import Batch, Table
+from mest.engine.memory import aligned_copy
 from mest.engine.model import Model
 from mest.engine.passes import linearise, row_values
-from mest.engine.rows import Chunk, MemoryRows, aligned_copy
+from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, listing
 
 

@@ -20,7 +20,7 @@ from mest.data.loading import Encoder, load
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
-from mest.engine.rows import aligned_copy
+from mest.engine.memory import aligned_copy
 from mest.errors import MestWarning, listing, warn
 from mest.fitting.gaps import GapFiller
 

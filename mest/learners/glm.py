@@ -8,14 +8,13 @@ import numpy as np
 
 from mest.binding.functions import Bound, Static
 from mest.data.dataset import Dataset
-from mest.engine.replicates import solve_subsets
+from mest.engine.replicates import solve_without_each
 from mest.engine.rows import Chunk, MemoryRows
-from mest.errors import MestError, check_between
+from mest.errors import check_between
 from mest.fitting.loaded import bind_to, solve_bound
 from mest.learners.regression import (
     Regression,
     fit_regressions,
-    is_singular,
     is_untroubled,
     model_scores,
     starting_values,
@@ -66,23 +65,20 @@ class GLM(Learner, Stored):
     ) -> dict[int, Predictor]:
         if self.ridge or not _is_large(task, rows):
             return {}
-        dataset = _training_rows(task, rows).with_columns(lambda _: {"fold": folds})
+        inside, whole = (
+            np.full(len(task.target), -1.0),
+            _training_rows(task, np.arange(len(task.target))),
+        )
+        inside[rows] = folds
+        dataset = whole.with_columns(lambda _: {"fold": inside})
         plain, labels = Regression("y", "x", task.binary), np.unique(folds)
-        each = (replace(plain, conditions=(("fold", label, False),)) for label in labels)
-        if not all(is_untroubled(dataset, task.design, regression) for regression in each):
+        each = (
+            replace(plain, conditions=(("fold", -1, False), ("fold", k, False))) for k in labels
+        )
+        if len(labels) < 2 or not all(is_untroubled(dataset, task.design, one) for one in each):
             return {}
-        if (task.design.is_indicator | task.design.is_sparse).any():  # these may tie in one fold
-            parts = (dataset.chunk.columns["x"][folds == label] for label in labels)
-            grams = np.array([part.T @ part for part in parts])
-            if any(is_singular(np.delete(grams, k, axis=0).sum(axis=0)) for k in range(len(grams))):
-                return {}
-        bound, _ = _bind(task, dataset, {task.name: plain})
-        try:
-            roots = solve_subsets(
-                bound.model, dataset.preview, bound.names, folds[:, None] != labels
-            )
-        except MestError:
-            return {}
+        model = _bind(task, dataset, {task.name: plain})[0].model
+        roots = solve_without_each(model, whole.chunk, [rows[folds == k] for k in labels])
         solved = zip(labels, roots, strict=True)
         return {int(k): _Linear(plain, root) for k, root in solved if np.isfinite(root).all()}
 

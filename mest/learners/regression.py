@@ -15,7 +15,6 @@ from mest.data.collinearity import require_full_rank
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.rows import Chunk
-from mest.engine.stages import CONDITION_LIMIT, invert, one_stage
 from mest.equations import Block, glm
 from mest.errors import ConvergenceError, IdentificationError, listing, warn
 from mest.storage import Stored
@@ -133,12 +132,6 @@ def is_untroubled(dataset: Dataset, design: Design, regression: Regression) -> b
     """Whether the counts show no reason for a constant or a penalty."""
     totals = dataset.reduce(lambda chunk: _census(regression, design, chunk, False))
     return _plan(regression, design, totals, dataset, 0.0, False)[0] == regression
-
-
-def is_singular(gram: np.ndarray) -> bool:
-    """Whether some columns with these cross-products are collinear."""
-    with np.errstate(all="ignore"):
-        return bool(invert(gram, one_stage(len(gram)))[1] > CONDITION_LIMIT)
 
 
 def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Generic, TypeVar
 
+from mest.engine.blocks import release_device
 from mest.errors import InputError, MestError
 from mest.storage import Stored
 
@@ -26,6 +27,7 @@ class Deferred(Stored, Generic[T]):
             except MestError as error:
                 self._outcome = error
             self._compute = None
+            release_device()
         return self._outcome
 
     def __call__(self) -> T:

@@ -15,6 +15,7 @@ import pandas as pd
 from mest.aliases import Theta
 from mest.binding.functions import Static, bind_function, values_at
 from mest.binding.layout import Layout, align, describe, flatten, in_order_of, join
+from mest.engine.blocks import release_device
 from mest.engine.guards import check_function_indices, stepped_outputs
 from mest.engine.model import at_each, value_and_jacobian
 from mest.errors import (
@@ -194,6 +195,7 @@ class Estimates(Stored):
 
     def _finished(self: E) -> E:
         """These estimates as the answer to a user's call. No variance at all is no precision."""
+        release_device()
         return (self if self._cov.any() else self.without_variance())._warned()
 
     def __getitem__(self, labels: Any) -> Estimates:
@@ -289,6 +291,7 @@ class Estimates(Stored):
         """
         lineage = available(self._lineage, "influence()")
         positions, values = lineage.dataset.by_input_row(lineage.influence())
+        release_device()
         frame = pd.DataFrame(values, lineage.dataset.input_index[positions], self._layout.labels)
         frame.loc[:, np.isnan(self._values)] = np.nan
         return frame.iloc[:, 0] if isinstance(self.estimate, float) else frame

@@ -17,7 +17,7 @@ from mest.data.first_pass import distinct
 from mest.data.formula import Formula
 from mest.data.grouping import Crossed, Grouping, name_of
 from mest.data.table import Batch, Table
-from mest.engine.rows import aligned_copy
+from mest.engine.memory import aligned_copy
 from mest.errors import InputError
 
 _MOST_DUMMIES = 250  # above which codes are far quicker

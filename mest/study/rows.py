@@ -23,8 +23,9 @@ from mest.data.loading import Encoder, complete_in, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
+from mest.engine.memory import aligned_copy
 from mest.engine.model import in_float64
-from mest.engine.rows import Chunk, MemoryRows, aligned_copy
+from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import IdentificationError, InputError, check_choice, listing, warn
 from mest.study import dates
 from mest.study.columns import Columns, Computed

@@ -18,9 +18,10 @@ from mest.engine.levels.model import FINITE, OWN, Factor, LevelModel
 from mest.engine.levels.reduction import Reduction, whole_reduction
 from mest.engine.levels.solver import LevelRoot
 from mest.engine.levels.sums import linearise_levels, on_device
+from mest.engine.memory import aligned_copy
 from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes import linearise, row_values
-from mest.engine.rows import Chunk, MemoryRows, aligned_copy
+from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.stages import balance
 from mest.errors import InputError, listing
 

@@ -78,7 +78,7 @@ def _moments_and_meat(
 ) -> list[np.ndarray]:
     meat = variance.accumulator(model, rows, theta)
     if not isinstance(meat, ClusterSums):
-        return run_pass(model, rows, Sum(model, "moments", theta), meat)
+        return run_pass(model, rows, Sum(model, rows, "moments", theta), meat)
     meat.moments = moments = np.zeros((len(theta), 2))  # it has each row's values already
     with quiet_blas():
         (outer,) = run_pass(model, rows, meat)

@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from mest.engine import devices
+from mest.engine.blocks import DeviceBlock
 from mest.engine.jacobian import without_absent
 from mest.engine.levels.model import FINITE, OWN, LevelModel
 from mest.engine.model import Program, in_float64, trace_model
 from mest.engine.newton import Point
-from mest.engine.passes import mean_value
-from mest.engine.rows import DeviceBlock, Rows
+from mest.engine.passes import effort, mean_value
+from mest.engine.rows import Rows
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
 
@@ -190,13 +191,17 @@ def linearise_levels(
     stored = list(levels.columns)
     order = tuple([OWN, FINITE, *stored].index(name) for name in model.columns)
     program = model.program
-    if (key := ("levels", order, pairs)) not in program.compiled:
+    how = effort(model, rows)
+    if (key := ("levels", order, pairs, how)) not in program.compiled:
         kernel = functools.partial(_kernel, program, order, pairs)
-        program.compiled[key] = program.jit(kernel, donate_argnums=0)
+        program.compiled[key] = program.jit(kernel, how, donate_argnums=0)
     shapes = (p, p + 2), (len(alpha), _SCALARS + m), (len(alpha), p), (len(alpha), p), (2, m, p)
     totals = _Totals(*(jnp.array(devices.replicate(np.zeros(shape))) for shape in shapes))
     tables = on_device(alpha), on_device(finite * 1.0), on_device(levels.starts[:-1].astype("i4"))
-    fixed, crossings = (model.consts, on_device(theta), tables), _Crossings(levels, pairs)
+    fixed, crossings = (
+        (devices.replicate(model.consts), on_device(theta), tables),
+        _Crossings(levels, pairs),
+    )
     size = devices.block_size(program.width)
     for block in rows.blocks(levels.columns, size * jax.local_device_count()):
         codes = [block.columns[stored.index(factor.key)] for factor in slots]
