@@ -29,7 +29,10 @@ def psi_case(n: int, p: int, peer: bool = True) -> Case:
 
 def tsls_case(n: int, p: int) -> Case:
     """2SLS with a robust variance."""
-    return Case(partial(data.frame, n, p), {"mest": ours.tsls, "linearmodels": peers.tsls})
+    return Case(
+        partial(data.frame, n, p),
+        {"mest": ours.tsls, "pyfixest": peers.pyfixest_tsls, "linearmodels": peers.tsls},
+    )
 
 
 def synthetic_case(n: int) -> Case:
@@ -96,9 +99,10 @@ CASES = {
         partial(data.frame, 56_078, 226), {"mest": ours.dr_late, "DoubleML": peers.dr_late}, 0.01
     ),
     # The two forests keep different rows.
-    "exclusion-100000x20": Case(
-        data.compliance, {"mest": ours.exclusion, "EconML": peers.exclusion}, 2.0
+    "exclusion-5000x20": Case(
+        partial(data.compliance, 5000), {"mest": ours.exclusion, "EconML": peers.exclusion}, 2.0
     ),
+    "exclusion-100000x20": Case(partial(data.compliance, 100_000), {"mest": ours.exclusion}),
     "synthetic-1000": synthetic_case(1000),
     "synthetic-10000": synthetic_case(10_000),
     "synthetic-100000": synthetic_case(100_000),

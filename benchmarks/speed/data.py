@@ -42,9 +42,9 @@ def covariates(table: Any) -> list[str]:
     return [name for name in table.columns if name.startswith("x")]
 
 
-def compliance() -> Any:
-    """100,000 rows whose compliance is weakly predicted by 20 columns."""
-    table, random = frame(100_000, 20), np.random.default_rng(1)
+def compliance(n: int) -> Any:
+    """Rows whose compliance is weakly predicted by 20 columns."""
+    table, random = frame(n, 20), np.random.default_rng(1)
     index = table[covariates(table)].sum(axis=1) / 20**0.5 + 0.6 * random.standard_normal(
         len(table)
     )

@@ -49,6 +49,15 @@ def tsls(table: Any) -> Any:
     return fit.params["d"], fit.std_errors["d"]
 
 
+def pyfixest_tsls(table: Any) -> Any:
+    """pyfixest, without its small-sample factors."""
+    import pyfixest
+
+    formula = f"y ~ {' + '.join(covariates(table))} | d ~ z"
+    fit = pyfixest.feols(formula, table, vcov="hetero", ssc=pyfixest.ssc(k_adj=False, G_adj=False))
+    return fit.coef()["d"], fit.se()["d"]
+
+
 def dr_late(table: Any) -> Any:
     """DoubleML with linear and logistic learners, on the same folds."""
     from doubleml import DoubleMLData, DoubleMLIIVM
