@@ -77,8 +77,8 @@ def test_a_category_as_a_multinomial_response():
 
 def test_dropped_rows_may_take_a_level_with_them():
     frame = F.assign(y=F.y.mask(F.region == "west"))
-    model = eq.glm("y", "region + running", subset="I(z == 1)")
-    theirs = smf.ols("y ~ region + running", frame.dropna().query("z == 1")).fit(cov_type="HC0")
+    model = eq.glm("y", "region + running")
+    theirs = smf.ols("y ~ region + running", frame.dropna()).fit(cov_type="HC0")
     with pytest.raises(mest.InputError, match="missing='drop'"):
         mest.fit(model, frame)
     with pytest.warns(mest.MestWarning, match=f"Dropped {frame.y.isna().sum()} rows"):

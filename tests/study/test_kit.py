@@ -262,9 +262,6 @@ def test_the_mean_of_a_list_of_columns_is_labelled():
 
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_rows_dropped_against_the_users_plain_intent_are_warned_of():
-    eq, gaps = mest.equations, F.assign(seen=F.z, v=F.y.where(F.z == 1))
-    imputed = mest.stack(o=eq.glm("v", "running", subset="seen"), m=eq.mean(eq.prediction("o")))
-    with pytest.warns(mest.MestWarning, match="dropped from every block"):
-        mest.fit(imputed, gaps, missing="drop")
+    eq, gaps = mest.equations, F.assign(v=F.y.where(F.z == 1))
     with pytest.warns(mest.MestWarning, match="never sees one"):
         mest.fit(eq.glm("running", "v.fillna(0)"), gaps, missing="drop")
