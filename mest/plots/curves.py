@@ -76,15 +76,21 @@ def heat_maps(tables: Mapping[Any, pd.DataFrame], x: Any, y: Any, label: str) ->
     return figure
 
 
-def discontinuity(bins: pd.DataFrame, lines: pd.DataFrame, cutoff: float, x: Any) -> Figure:
-    """Binned means of each column, with the two fitted lines. `lines` holds their four ends."""
+def discontinuity(bins: pd.DataFrame, lines: pd.DataFrame, reaches: Any, cutoff: float) -> Figure:
+    """Binned means of each column, with the lines on each side; `reaches` give both intervals."""
     figure, axes = style.panels(len(lines.columns), (4.4, 3.7))
-    for panel, name, title in zip(axes, lines.columns, ["First stage", "Outcome"], strict=True):
-        panel.scatter(bins.index, bins[name], color=style.colour(0), s=22, zorder=3)
-        for side in lines.iloc[:2], lines.iloc[2:]:
-            panel.plot(side.index, side[name], color=style.colour(1))
+    of_bins, of_lines = map(np.asarray, reaches)
+    for k, (panel, name) in enumerate(zip(axes, lines.columns, strict=True)):
+        panel.errorbar(
+            bins.index, bins[name], of_bins[:, k], fmt="o", color=style.colour(0), ms=4, lw=0.9
+        )
+        for side in np.split(np.arange(len(lines)), 2):
+            x, y, reach = lines.index[side], lines[name].iloc[side], of_lines[side, k]
+            panel.plot(x, y, color=style.colour(1))
+            panel.fill_between(x, y - reach, y + reach, color=style.colour(1), alpha=0.18, lw=0)
         panel.axvline(cutoff, color=style.GREY, linewidth=0.8, linestyle="--")
-        panel.set(xlabel=style.text(x), ylabel=style.text(f"Mean of {name}"), title=title)
+        panel.set(xlabel=style.text(lines.index.name), ylabel=style.text(f"Mean of {name}"))
+        panel.set_title(["First stage", "Outcome"][k])
     return figure
 
 
@@ -103,4 +109,50 @@ def thresholds(table: pd.DataFrame, chosen: pd.Series) -> Figure:
         ylim=(0, None),
     )
     style.legend_above(figure, panel)
+    return figure
+
+
+def survival(table: pd.DataFrame) -> Figure:
+    """Step curves with their bands, from a table indexed by (arm, time)."""
+    figure, (panel,) = style.panels()
+    for number, (arm, own) in enumerate(table.groupby(level=0)):
+        times, colour = np.append(0, own.index.get_level_values(1)), style.colour(number)
+        curve, lower, upper = (np.append(1, own[name]) for name in ("estimate", "lower", "upper"))
+        panel.step(times, curve, where="post", color=colour, label=f"Compliers, {arm}")
+        panel.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
+    panel.set(xlabel="Time", ylabel="Survival, with simultaneous 95% bands", xlim=(0, None))
+    style.legend_above(figure, panel)
+    return figure
+
+
+def lines(tables: Mapping[Any, pd.DataFrame], x: Any, y: str) -> Figure:
+    """Each column against the index, with a panel for each table."""
+    size = (6.4, 4.0) if len(tables) == 1 else (3.6, 3.0)
+    figure, axes = style.panels(len(tables), size, sharey=True)
+    for panel, (title, table) in zip(axes, tables.items(), strict=True):
+        for number, name in enumerate(table):
+            marker = "o" if len(table) <= 15 else None
+            panel.plot(
+                table[name], color=style.colour(number), label=style.text(name), marker=marker
+            )
+        panel.set(xlabel=style.text(x), title=style.text(title))
+    axes[0].set_ylabel(style.text(y))
+    style.legend_above(figure, axes[0])
+    return figure
+
+
+def separations(table: pd.DataFrame) -> Figure:
+    """The pairs kept and the first stage, against the index."""
+    figure, (kept, strength) = style.panels(2, (4.2, 3.4))
+    kept.plot(table["pairs"], color=style.colour(0), marker="o", markersize=4)
+    kept.set(xlabel="Separation", ylabel="Pairs kept", ylim=(0, None))
+    strength.errorbar(
+        table.index,
+        table["first_stage"],
+        [table["first_stage"] - table["lower"], table["upper"] - table["first_stage"]],
+        color=style.colour(1),
+        marker="o",
+        markersize=4,
+    )
+    strength.set(xlabel="Separation", ylabel="First stage, with 95% interval")
     return figure

@@ -252,9 +252,12 @@ def test_a_far_tail_does_not_widen_the_default_bandwidth():
     for r in skewed, wild:
         y = (r >= 0) + np.log(r + 1) + random.normal(0, 0.3, 3000)
         result = iv.fuzzy_rd({"y": y, "d": r >= 0, "r": r}, **ROLES, cutoff=0)
-        assert result.bandwidth[0] < 1.15 * rdrobust(y, r).bws.iloc[0, 0]
+        theirs = rdrobust(y, r).ci.iloc[2]
+        close(result.summary().iloc[0][["lower", "upper"]], theirs, 0, 0.1 * np.ptp(theirs))
+    close(result.bandwidth[0], rdrobust(y[:-1], r[:-1]).bws.iloc[0, 0], 0.15)
 
 
+@pytest.mark.filterwarnings("ignore:One cluster")
 def test_clustering_by_the_running_variable_does_not_hide_sorting():
     random = np.random.default_rng(0)
     r = random.integers(-50, 50, 5000)
@@ -268,3 +271,12 @@ def test_few_values_warn_under_the_default_rule():
     frame = smooth(3000).assign(r=lambda f: np.floor(3 * f.r))
     with pytest.warns(mest.MestWarning, match="only 3 distinct values"):
         assert iv.fuzzy_rd(frame, **ROLES, cutoff=0).n == 3000
+
+
+def test_the_picture_has_intervals_and_no_line_beyond_the_data():
+    frame = smooth(3000).query("r < 0.3")
+    panel = iv.fuzzy_rd(frame, **ROLES, cutoff=0, bandwidth=0.6).plot("stages").axes[1]
+    first = frame.y[(frame.r >= 0) & (frame.r < 0.05)]
+    bars = np.array(panel.containers[0].lines[2][0].get_segments())
+    close(bars[12, :, 1], first.mean() + np.array([-1, 1]) * 1.959964 * first.sem(ddof=0), 1e-3)
+    assert max(line.get_xdata()[-1] for line in panel.lines) == frame.r.max()

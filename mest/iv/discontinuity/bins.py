@@ -1,14 +1,20 @@
-"""Counts and means in bins of the running variable."""
+"""What the picture at a cutoff shows: means in bins of the running variable, and the lines."""
 
 from __future__ import annotations
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.iv.discontinuity.window import Window
+from mest.aliases import Equations, Row, Theta
+from mest.binding.functions import Static
+from mest.iv.discontinuity.window import Window, basis
+from mest.results.estimates import Estimates
+from mest.results.fit import Fit
 from mest.study import Columns, Study
 
 _BINS_PER_SIDE = 12  # enough to show a shape, and few enough for steady means
+_POINTS = 15  # on each line, for its band's curve
 _ON_THE_EDGE = 1e-4  # of a bin's width, so that rounding moves no value across an edge
 
 
@@ -59,3 +65,49 @@ def binned(study: Study, window: Window) -> pd.DataFrame:
     )
     filled = np.flatnonzero(rows)
     return table.iloc[filled[0] : filled[-1] + 1]
+
+
+def _bin_means(theta: Theta, row: Row) -> Equations:
+    """v - mean in the row's own bin, for v the treatment and the outcome."""
+    own = row["bin"] == np.arange(theta.shape[1])
+    return own * (jnp.stack([row["d"], row["y"]])[:, None] - theta)
+
+
+def bin_reaches(near: Study, window: Window, bins: pd.DataFrame) -> np.ndarray:
+    """Half the 95% interval of each mean that `binned` has. It is NaN if a bin is one cluster."""
+    filled, width = bins.dropna(), bins.index.length[0]
+    places = np.round((filled.index.left - window.cutoff) / width)
+
+    def number(rows: Columns) -> dict[str, np.ndarray]:
+        return {"bin": 1.0 * np.searchsorted(places, place_in_bins(window.distance(rows), width))}
+
+    study = near.unadjusted().with_correction("hc0").with_columns(number)
+    fit = study.fit(Static(_bin_means), np.zeros((2, len(filled))))
+    return _reach(fit).reshape(2, -1).T
+
+
+def _reach(estimates: Estimates) -> np.ndarray:
+    table = estimates.summary()
+    return np.asarray(table["upper"] - table["estimate"])
+
+
+def fitted_lines(near: Study, window: Window, fit: Fit) -> tuple[pd.DataFrame, np.ndarray]:
+    """The lines out to the furthest rows, at the covariates' means; and half their 95% bands."""
+
+    def furthest(rows: Columns) -> np.ndarray:
+        u = window.distance(rows)
+        return np.array([-u.min(initial=0), u.max(initial=0)])
+
+    left, right = near.total(furthest, combine=np.maximum)
+    u = np.append(np.linspace(-left, 0, _POINTS), np.linspace(0, right, _POINTS))
+    terms = np.array(basis(u, np.repeat([0, 1], _POINTS))).T
+    sums = near.total(lambda rows: (rows["weight"] * rows["k"]) @ rows["x"])
+    lines, reaches = {}, []
+    for key in "d", "y":
+        own, line = fit.estimate[key], fit.take(fit.positions[key]["linear"])
+        adjustment = own.get("covariates", np.zeros(4))[4:] @ sums[1:] / sums[0]
+        adjustment += own["covariates"][0] if near.absorbed else 0.0
+        lines[near.name(key)] = terms @ line.vector + adjustment
+        reaches.append(_reach(line.linear(terms, range(len(u)))))
+    index = pd.Index(u + window.cutoff, name=near.name("r"))
+    return pd.DataFrame(lines, index), np.transpose(reaches)

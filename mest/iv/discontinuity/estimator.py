@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow
 from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, MestError, MestWarning, warn
 from mest.iv.discontinuity.bandwidth import check_widths, choose_window
-from mest.iv.discontinuity.bins import binned
+from mest.iv.discontinuity.bins import bin_reaches, binned, fitted_lines
 from mest.iv.discontinuity.density import density_test
 from mest.iv.discontinuity.polynomials import (
     bias_corrected,
@@ -23,11 +24,10 @@ from mest.iv.discontinuity.polynomials import (
     jumps,
     local_fit,
 )
-from mest.iv.discontinuity.window import Cutoff, Width, Window, basis
+from mest.iv.discontinuity.window import Cutoff, Width, Window
 from mest.plots import curves, diagnostics
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
-from mest.results.fit import Fit
 from mest.results.wald import Test
 from mest.study import Effect, FirstStage, Study
 from mest.study.sections import Part, Picture, Sections, number
@@ -58,6 +58,7 @@ class Discontinuity(Effect):
     bias_corrected: Estimates | None
     _window: Window
     _bins: Deferred[tuple[pd.DataFrame, pd.DataFrame]]
+    _reaches: Deferred[tuple[np.ndarray, np.ndarray]] | None = None  # of the bins and the lines
     _sides: tuple[int, int] | None = None
     _density: Deferred[Test] | None = None
     _study: Study | None = needs_rows()
@@ -179,7 +180,8 @@ class Discontinuity(Effect):
         def stages() -> Figure:
             bins, lines = self._bins()
             means = bins.dropna().set_index("r")[["d", "y"]].set_axis(lines.columns, axis=1)
-            return curves.discontinuity(means, lines, cutoff, lines.index.name)
+            reaches = self._reaches() if self._reaches else (0 * means, 0 * lines)
+            return curves.discontinuity(means, lines, reaches, cutoff)
 
         def path() -> Figure:
             table = self.bandwidth_path().dropna().set_index("right")
@@ -276,6 +278,8 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         if window.pilot is not None:
             robust = {"_basis": corrected, "_ratio": Deferred(lambda: three.take([1, 2]))}
             _check_corrected_first_stage(effect.first_stage, three.take(2))
+    bins = functools.cache(lambda: binned(study, window))
+    lines = functools.cache(lambda: fitted_lines(near, window, fit))
     return Discontinuity.of(
         effect,
         bandwidth=window.widths,
@@ -283,7 +287,8 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         _window=window,
         _sides=(round(left), round(right)),
         _density=Deferred(lambda: density_test(study, window)),
-        _bins=Deferred(lambda: (binned(study, window), _lines(near, window, fit))),
+        _bins=Deferred(lambda: (bins(), lines()[0])),
+        _reaches=Deferred(lambda: (bin_reaches(near, window, bins()), lines()[1])),
         _study=study,
         **robust,
     )
@@ -297,16 +302,3 @@ def _check_corrected_first_stage(first_stage: FirstStage, corrected: Estimates) 
             f"{corrected.estimate:.3g}, so the treatment's jump is in doubt, and the interval too. "
             "Report .weak_iv_set(), and look at .plot()."
         )
-
-
-def _lines(near: Study, window: Window, fit: Fit) -> pd.DataFrame:
-    """The ends of the fitted lines, at the covariates' means."""
-    u, z = np.array([-window.widths[0], 0, 0, window.widths[1]]), np.array([0, 0, 1, 1])
-    sums = near.total(lambda rows: (rows["weight"] * rows["k"]) @ rows["x"])
-    ends = {}
-    for key in "d", "y":
-        own = fit.estimate[key]
-        adjustment = own.get("covariates", np.zeros(4))[4:] @ sums[1:] / sums[0]
-        adjustment += own["covariates"][0] if near.absorbed else 0.0
-        ends[near.name(key)] = own["linear"] @ np.array(basis(u, z)) + adjustment
-    return pd.DataFrame(ends, pd.Index(u + window.cutoff, name=near.name("r")))
