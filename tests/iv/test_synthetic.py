@@ -130,3 +130,12 @@ def test_design_two_has_the_known_biases():
         sm.add_constant(frame.x1).to_numpy(),
     )
     close(candidates(*arrays)[:6], [0, 0, 0.24, 0.33, 0.24, 0.24], 0, 0.025)
+
+
+def test_a_logistic_first_stage_is_an_instrument():
+    y, d, z, x = ARRAYS
+    fitted = z * sm.Logit(d[z], x[z]).fit(disp=0).predict(x)
+    found = run(candidates=["as_treated"], reference="tsls_logistic").candidates["tsls_logistic"]
+    peer = IV2SLS(y, x, 1.0 * d, fitted).fit()
+    close(found.estimate, peer.params.iloc[-1])
+    close(found.se, peer.std_errors.iloc[-1], 0.05)  # which takes the first stage as known

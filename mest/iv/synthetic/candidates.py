@@ -1,4 +1,4 @@
-"""The nine candidates as parts of one psi. Assignment is "z" and treatment received is "d"."""
+"""The candidates as parts of one psi. Assignment is "z" and treatment received is "d"."""
 
 from __future__ import annotations
 
@@ -27,7 +27,9 @@ NEEDS = {
     "iv_stratified": ("cells",),
     "as_treated_stratified": ("cells",),
     "per_protocol_stratified": ("cells",),
+    "tsls_logistic": ("score", "tsls_logistic"),
 }
+BY_DEFAULT = [name for name in NEEDS if name != "tsls_logistic"]
 ON_THE_SCORE = [name for name, parts in NEEDS.items() if {"score", "cells"} & set(parts)]
 _EMPTY = 1e-14  # a share of rows that is zero but for rounding
 _RANK_ROUNDING = 1e-9  # keeps a whole rank from being floored to the one below
@@ -43,7 +45,7 @@ def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
         "assisted": {"complier": design.zeros(), "control": design.zeros(), "effect": np.zeros(2)},
         "cells": np.zeros((2, 3, STRATA)),
         "score": score,
-    } | dict.fromkeys(["tsls", "per_protocol", "as_treated"], regression)
+    } | dict.fromkeys(["tsls", "tsls_logistic", "per_protocol", "as_treated"], regression)
     return {part: every[part] for part in parts if every[part] is not None}
 
 
@@ -52,6 +54,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
 
     arms          (z, 1 - z) (v - means), for v the outcome and the treatment
     tsls          (x, z) u, where u = y - x @ gamma - d beta
+    tsls_logistic (x, z e) u, so that the fitted chance of treatment is the instrument
     as_treated    (x, d) u; and per_protocol, the same in the rows where d = z
     score         z x (d - e)
     principal     z (d - s), z d (y - complier), and (1 - z)(y e / s - control)
@@ -99,6 +102,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
     equations: dict[str, Callable[[Any], Any]] = {
         "arms": lambda own: jnp.array([z, 1 - z]) * (jnp.array([[y], [d]]) - own),
         "tsls": lambda own: regression(own, z),
+        "tsls_logistic": lambda own: regression(own, z * model.predict(theta.get("score"), row)),
         "per_protocol": lambda own: regression(own, d, d == z),
         "as_treated": lambda own: regression(own, d),
         "score": lambda own: model.score(own, row),

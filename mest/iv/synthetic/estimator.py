@@ -12,7 +12,7 @@ from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, check_count, listing, warn
 from mest.iv.synthetic import stack
-from mest.iv.synthetic.candidates import NEEDS, arm_differences
+from mest.iv.synthetic.candidates import BY_DEFAULT, NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
 from mest.iv.synthetic.mean_squared_error import biases, mse_weights
 from mest.results.estimates import Estimates, from_replicates
@@ -68,7 +68,8 @@ def synthetic_cace(
             with the squared distance from the reference added to the variance.
         candidates: Some of `iv`, `tsls`, `per_protocol`, `as_treated`, `principal_score`,
             `principal_score_assisted`, `iv_stratified`, `as_treated_stratified` and
-            `per_protocol_stratified`. By default all.
+            `per_protocol_stratified`. By default all of those. `tsls_logistic`, with a
+            logistic first stage, must be asked for.
         covariance: `"sandwich"`, from one stack, or `"bootstrap"`, the paper's refits.
         strata_weights: `"complier"` weights strata by their compliers; `"equal"` is the paper's.
         reps: Bootstrap replicates, where there are any. By default 200.
@@ -82,7 +83,7 @@ def synthetic_cace(
     check_choice("strata_weights", strata_weights, ["complier", "equal"])
     check_choice("reference", reference, NEEDS)
     asked = [candidates] if isinstance(candidates, str) else candidates
-    asked = list(NEEDS) if asked is None else asked
+    asked = BY_DEFAULT if asked is None else asked
     for name in asked:
         check_choice("candidates", name, NEEDS)
     resampling = covariance == "bootstrap" or bias == "split"
