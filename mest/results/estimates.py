@@ -119,9 +119,18 @@ class Estimates(Stored):
         variances = np.diag(self._cov)
         return np.sqrt(np.where(variances < 0, np.nan, variances))
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals and two-sided p-values against zero."""
+    def summary(
+        self, level: float = 0.95, *, transform: Callable[[Any], Any] | None = None
+    ) -> pd.DataFrame:
+        """Estimates, standard errors, intervals and two-sided p-values against zero.
+
+        Args:
+            level: The intervals' coverage.
+            transform: A monotone function, such as `np.exp`, for the estimates and the intervals'
+                ends. `se` is then the delta method's, and the test stays on the original scale.
+        """
         table = self._intervals(wald.critical_value(level, self.df))
+        table = table if transform is None else wald.on_another_scale(table, transform)
         tested = self._tested
         return table.assign(p_value=wald.p_values(tested._values, tested._errors, self.df))
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
 
 from mest.errors import IdentificationError, InputError, check_between, listing
 from mest.storage import Stored
@@ -180,3 +183,28 @@ def sup_t(cov: np.ndarray, level: float, draws: int, seed: int, df: float = math
     if df < math.inf:
         largest /= np.sqrt(random.chisquare(df, draws) / df)
     return max(pointwise, float(np.quantile(largest, level)))
+
+
+def on_another_scale(table: pd.DataFrame, transform: Callable[[Any], Any]) -> pd.DataFrame:
+    """A table of estimates, errors and intervals under a monotone function."""
+    if not callable(transform):
+        raise InputError("transform must be a function, such as np.exp.")
+
+    def at(values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"), jax.enable_x64(True):
+            return np.array([float(transform(v)) for v in values.flat]).reshape(values.shape)
+
+    estimate, se, lower, upper = table.to_numpy().T
+    along = at(np.linspace(lower, upper, 21))
+    with np.errstate(all="ignore"):
+        rises = np.diff(along, axis=0)
+        turns = (rises > 0).any(axis=0) & (rises < 0).any(axis=0)
+        if (broken := turns | (np.isnan(along).any(axis=0) & ~np.isnan(lower))).any():
+            raise InputError(
+                f"transform is not defined and monotone over the interval of "
+                f"{listing(table.index[broken])}. Use .derive() for such a function."
+            )
+        step = np.maximum(1e-5 * se, 1e-9 * np.abs(estimate))
+        slope = (at(estimate + step) - at(estimate - step)) / (2 * np.where(step > 0, step, 1.0))
+    columns = at(estimate), np.abs(slope) * se, along.min(axis=0), along.max(axis=0)
+    return pd.DataFrame(np.transpose(columns), table.index, table.columns)
