@@ -32,6 +32,7 @@ from mest.iv.two_stages import (
     projections,
     residual_products,
     starting_values,
+    wald_means,
 )
 from mest.results import wald
 from mest.results.deferred import Deferred
@@ -263,6 +264,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
     is_wald = len(study.zeros()) == len(instruments) == 1 and study.is_binary("z")
     is_wald = is_wald and not study.absorbed
     whole = study.uncentre(fit, {"covariate": "x"})
+    has_compliers = is_wald and study.is_binary("d")
     return LinearEffect.of(
         effect,
         method="Wald estimator" if is_wald else _METHODS[method],
@@ -272,6 +274,8 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         kappa=kappa,
         n_instruments=len(instruments),
         _jackknife_test=_jackknife_test(study, effect.vector[0]),
+        _means=Deferred(lambda: wald_means(study)) if has_compliers else None,
+        _is_risk=has_compliers and study.is_binary("y"),
         _predictions=study.predictions,
         _ratio=Deferred(reduced_form_and_first_stage),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),

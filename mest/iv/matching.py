@@ -13,7 +13,7 @@ from mest.binding.functions import Static
 from mest.errors import InputError, check_between, check_choice, check_count, warn
 from mest.iv import pairing
 from mest.iv.weighting import arm_differences
-from mest.study import BalancedEffect, Columns, Nuisance, Study
+from mest.study import BalancedEffect, Columns, Nuisance, Study, complier_means
 
 _IMBALANCE = 0.05  # standard deviations of the logit, beyond which the bias showed in simulations
 
@@ -38,7 +38,7 @@ class MatchedEffect(BalancedEffect):
 def _psi(theta: Theta, row: Row) -> Equations:
     """s (z, 1 - z) (v - means), for v the outcome and the treatment, and s a row's share."""
     arm = row["share"] * jnp.array([row["z"], 1 - row["z"]])
-    return {key: arm * (row[key] - theta[key]) for key in ("y", "d")}
+    return {key: arm * (row[key] - theta[key]) for key in theta}
 
 
 def matched_late(
@@ -117,6 +117,11 @@ def matched_late(
         method=f"{k}:1 matching",
         estimand=f"The average effect of {treatment} on {outcome} among matched compliers.",
         weight=lambda rows: rows["share"],
+        means=lambda: complier_means(
+            [matched],
+            lambda study: study.fit(Static(_psi), {v: np.zeros(2) for v in ("y", "d", "yd")}),
+            arm_differences,
+        ),
         inverse_weights=False,
         poor_overlap="Most of them find no match.",
     )

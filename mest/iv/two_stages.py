@@ -20,7 +20,7 @@ from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.study import Columns, FirstStage, Study
+from mest.study import Columns, FirstStage, Study, complier_means
 from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage
 
 _TITLES = {"d": "treatment", "z": "instrument"}
@@ -164,3 +164,20 @@ def residual_products(study: Study) -> np.ndarray:
         return (residuals * rows["weight"]) @ residuals.transpose(0, 2, 1)
 
     return study.total(cross_products)
+
+
+def _arm_means(theta: Theta, row: Row) -> Equations:
+    """(z, 1 - z) (v - means), for v each response."""
+    return {v: jnp.append(row["z"], 1 - row["z"]) * (row[v] - theta[v]) for v in theta}
+
+
+def _differences(theta: Theta) -> list[Value]:
+    return [theta[v][0] - theta[v][1] for v in ("y", "d", "yd")]
+
+
+def wald_means(study: Study) -> Estimates:
+    """The compliers' means behind the Wald estimator."""
+    init = {v: np.zeros(2) for v in ("y", "d", "yd")}
+    return complier_means(
+        [study], lambda one: one.fit(Static(_arm_means), init, n_parameters=2), _differences
+    )

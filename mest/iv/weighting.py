@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static, values_at
 from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice, check_count, warn
-from mest.study import BalancedEffect, Columns, Nuisance, Study
+from mest.plots import curves
+from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
 
 Weighting = str | Callable[[Value], Value]
 
@@ -23,6 +26,7 @@ _POPULATIONS = {
     "own": ("Custom weights", "compliers, weighted by the given function of the propensity"),
 }
 _RESPONSES = {"outcome": "y", "treatment": "d"}
+_WITH_TREATED = _RESPONSES | {"treated_outcome": "yd"}
 _AUGMENTED = {None: [], "outcome": ["outcome"], "both": ["outcome", "treatment"]}
 _ON_THE_KINK = 0.01  # the share of rows there, above which the missing derivative matters
 _TIED = 1e-9  # a distance that only an exact tie, as in a saturated model, leaves
@@ -47,7 +51,7 @@ def _psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
     W (m1 - m0 - fitted).
     """
     weight, equations = _weight(weighting, k, row), {}
-    for model, v in _RESPONSES.items():
+    for model, v in (pair for pair in _WITH_TREATED.items() if pair[1] in theta):
         residual = row[v]
         if f"{v}_fitted" in theta:
             fitted = jnp.array([row[f"{model}_1"], row[f"{model}_0"]])
@@ -60,7 +64,8 @@ def _psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
 @Static
 def arm_differences(theta: Theta) -> list[Value]:
     """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
-    return [theta[v][0] - theta[v][1] + theta.get(f"{v}_fitted", 0.0) for v in ("y", "d")]
+    responses = (v for v in ("y", "d", "yd") if v in theta)
+    return [theta[v][0] - theta[v][1] + theta.get(f"{v}_fitted", 0.0) for v in responses]
 
 
 def weighted_late(
@@ -112,14 +117,22 @@ def weighted_late(
         binary=True,
         centre=True,
     ).with_overlap()
-    nuisances, init = {"propensity": Nuisance("z")}, {"y": np.zeros(2), "d": np.zeros(2)}
-    for model in _AUGMENTED[augment]:
-        v, design = _RESPONSES[model], model if model in designs else "x"
-        nuisances |= {f"{model}_{arm}": Nuisance(v, arm=arm, design=design) for arm in (1, 0)}
-        init[f"{v}_fitted"] = np.zeros(())
     is_own = callable(weighting)
     psi = functools.partial(_psi, weighting, k) if is_own else Static(_psi, (weighting, k))
-    fit = study.fit(psi, init, nuisances)
+
+    def fit_to(study: Study, responses: dict[str, str] = _WITH_TREATED) -> StudyFit:
+        nuisances, init = (
+            {"propensity": Nuisance("z")},
+            {v: np.zeros(2) for v in responses.values()},
+        )
+        for model, v in responses.items():
+            if (kind := model.removeprefix("treated_")) in _AUGMENTED[augment]:
+                design = kind if kind in designs else "x"
+                nuisances |= {f"{model}_{a}": Nuisance(v, arm=a, design=design) for a in (1, 0)}
+                init[f"{v}_fitted"] = np.zeros(())
+        return study.fit(psi, init, nuisances)
+
+    fit = fit_to(study, _RESPONSES)
     if weighting == "matching":
         _check_kink(fit.study, k)
 
@@ -131,12 +144,27 @@ def weighted_late(
         method=f"{method}, augmented" if augment else method,
         estimand=f"The average effect of {treatment} on {outcome} among {population.format(k=k)}.",
         weight=lambda rows: np.asarray(_weight(weighting, k, rows)),
+        means=lambda: complier_means([study], fit_to, arm_differences),
         inverse_weights=not is_bounded,
         poor_overlap="They get next to no weight, so the effect says little about them."
         if is_bounded
         else "Use weighting='matching' or 'overlap', which are bounded.",
     )
     return BalancedEffect.of(effect)
+
+
+def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1) -> Any:
+    """A figure of each arm's weight against the propensity, as in the paper's figures 1 and 2.
+
+    The arguments are those of `weighted_late`, and several values of `k` give a panel each.
+    """
+    e, tables = np.linspace(0.01, 0.99, 197), {}
+    for one in k if isinstance(k, Sequence) else [k]:
+        _check_options(weighting, one, None, [])
+        arms = {"Encouraged": 1.0, "Unencouraged": 0.0}
+        weights = {a: _weight(weighting, one, {"propensity": e, "z": z}) for a, z in arms.items()}
+        tables[f"{one}:1 matching" if weighting == "matching" else ""] = pd.DataFrame(weights, e)
+    return curves.lines(tables, "Instrument propensity", "Weight")
 
 
 def _check_options(weighting: Weighting, k: int, augment: str | None, models: list[str]) -> None:

@@ -3,8 +3,10 @@
 from mest.data.design import Design
 from mest.study.balance import BalancedEffect
 from mest.study.columns import Columns, binary_values, read_columns
+from mest.study.complier_means import complier_means
 from mest.study.effect import Effect, IVResult
 from mest.study.first_stage import FirstStage
+from mest.study.follow_up import Steps, cell_of, event_steps
 from mest.study.nuisances import Nuisance
 from mest.study.study import Study, StudyFit
 
@@ -16,8 +18,12 @@ __all__ = [
     "FirstStage",
     "IVResult",
     "Nuisance",
+    "Steps",
     "Study",
     "StudyFit",
     "binary_values",
+    "cell_of",
+    "complier_means",
+    "event_steps",
     "read_columns",
 ]

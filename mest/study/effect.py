@@ -14,7 +14,7 @@ import pandas as pd
 
 from mest.aliases import Theta, Value
 from mest.binding.functions import Static
-from mest.errors import InputError, MestError, MestWarning, check_choice
+from mest.errors import InputError, MestError, MestWarning, check_choice, warn
 from mest.plots import diagnostics, intervals
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MATERIAL = 0.1  # of the interval's width, by which an end of the set must differ
+_ROUNDING = 1e-10  # of a risk
 _SURELY_STRONG = 400  # a first-stage F beyond which weakness cannot move an end so far
 
 
@@ -91,7 +92,40 @@ class Effect(IVResult):
     _ratio: Deferred[Estimates]  # the reduced form, then the first stage
     _score_units: float = np.inf  # if finite, the set inverts a score test
     _overlap: Deferred[pd.DataFrame] | None = None
+    _means: Deferred[Estimates] | None = None
+    _is_risk: bool = False
     _predictions: Callable[[], pd.DataFrame] | None = needs_rows()
+
+    @property
+    def complier_means(self) -> Estimates:
+        """The compliers' mean outcomes, `treated` and `untreated`. The effect is the difference."""
+        if self._means is None:
+            raise InputError(
+                "complier_means needs a binary instrument and treatment, and comes from tsls "
+                "without covariates, weighted_late, matched_late, dr_late or complier_survival. "
+                "A result that an earlier mest pickled must be fitted again."
+            )
+        means = self._means()
+        if self._is_risk and (outside := np.abs(means.vector - 0.5) > 0.5 + _ROUNDING).any():
+            arm, risk = means.labels[outside][0], means.vector[outside][0]
+            warn(
+                f"The {arm} compliers' risk is {risk:.3g}, which is outside 0 to 1. "
+                "Unless that is chance, the instrument's assumptions are in "
+                "doubt: it may be confounded, act on the outcome directly, or have defiers."
+            )
+        return means
+
+    def risk_ratio(self, level: float = 0.95) -> pd.DataFrame:
+        """The compliers' risk if treated over that if not, with its interval from the log scale."""
+        means = self.complier_means
+        if not (means.vector > _ROUNDING).all():
+            treated, untreated = means.vector
+            raise InputError(
+                f"A ratio needs two risks above zero, and these are {treated:.3g} and "
+                f"{untreated:.3g}. Report the difference."
+            )
+        logged = means.derive(Static(_log_ratio)).take(0, self.labels[0])
+        return logged.summary(level, transform=np.exp)
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -141,6 +175,10 @@ class Effect(IVResult):
         """
         ratio = self._ratio()
         return invert_test(ratio._values, ratio._cov, level, self._score_units, ratio.df)
+
+
+def _log_ratio(means: Value) -> Value:
+    return jnp.log(means[0] / means[1])
 
 
 def _with_ratio(parts: Callable[[Theta], Any], theta: Theta) -> Value:

@@ -379,6 +379,8 @@ class Study(StudyModels):
         poor_overlap: str = "Restrict the sample to where both arms occur.",
         inverse_weights: bool = True,
         effective_rows: float = np.inf,
+        means: Callable[[], Estimates] | None = None,
+        is_risk: bool | None = None,
     ) -> Effect:
         """The ratio of two functions of a fit, as an `Effect` with its diagnostics and warnings.
 
@@ -393,6 +395,8 @@ class Study(StudyModels):
             inverse_weights: Whether the estimator divides by that propensity, so that one extreme
                 value deserves the warning.
             effective_rows: As for `check_variance`.
+            means: What gives `.complier_means` when they are asked for; see `complier_means`.
+            is_risk: Whether those must lie within 0 and 1. By default, if the outcome is binary.
         """
         fits = [fit] if isinstance(fit, Estimates) else list(fit)
         threes = [ratio_and_parts(one, parts, self.spread("d"), self.name("d")) for one in fits]
@@ -405,6 +409,9 @@ class Study(StudyModels):
             check_overlap(fitted, inverse_weights, poor_overlap)
             extra["_overlap"] = Deferred(lambda: propensity_histogram(fitted))
         fitted.check_variance(threes[middle].take(0, self.name("d")), effective_rows)
+        if means is not None:
+            extra["_means"] = Deferred(means)
+            extra["_is_risk"] = self.is_binary("y") if is_risk is None else is_risk
         if weight is not None:
             extra["_balance"] = Deferred(lambda: by_both_roles(fitted, weight))
         if fitted.nuisances and fitted.is_cross_fitted:

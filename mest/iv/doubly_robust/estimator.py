@@ -14,7 +14,7 @@ from mest.errors import check_between, check_choice, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.learners import GLM
-from mest.study import Nuisance, Study
+from mest.study import Nuisance, Study, StudyFit, complier_means
 
 _RESPONSES = {"treatment": "d", "outcome": "y"}
 
@@ -25,26 +25,28 @@ def _scores(clip: Value, row: Row) -> Scores:
     e is the instrument's propensity and m is the regression of v in one arm. Each score's mean is
     what v's would be if the instrument had that value.
     """
-    e = row["instrument"].clip(clip, 1 - clip)
-    inverse_weight = {1: row["z"] / e, 0: (1 - row["z"]) / (1 - e)}
-    scores = {}
-    for model, v in _RESPONSES.items():
-        for arm in 1, 0:
-            fitted = row[f"{model}_{arm}"]
-            scores[f"{v}{arm}"] = fitted + inverse_weight[arm] * (row[v] - fitted)
-    return Scores(**scores)
+    each = ((model, v, arm) for model, v in _RESPONSES.items() for arm in (1, 0))
+    return Scores(**{f"{v}{arm}": _score(clip, row, model, v, arm) for model, v, arm in each})
+
+
+def _score(clip: Value, row: Row, model: str, v: str, arm: int) -> Value:
+    e, fitted = row["instrument"].clip(clip, 1 - clip), row[f"{model}_{arm}"]
+    return fitted + (row["z"] / e if arm else (1 - row["z"]) / (1 - e)) * (row[v] - fitted)
 
 
 def _psi(clip: float, theta: Theta, row: Row) -> Equations:
     """(v1, v0) - means, for the outcome and the treatment."""
-    s = _scores(clip, row)
-    return {"y": jnp.array([s.y1, s.y0]) - theta["y"], "d": jnp.array([s.d1, s.d0]) - theta["d"]}
+    responses = _RESPONSES | ({"treated_outcome": "yd"} if "yd" in theta else {})
+    return {
+        v: jnp.array([_score(clip, row, model, v, arm) for arm in (1, 0)]) - theta[v]
+        for model, v in responses.items()
+    }
 
 
 @Static
-def _contrasts(theta: Theta) -> tuple[Value, Value]:
+def _contrasts(theta: Theta) -> list[Value]:
     """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
-    return theta["y"][0] - theta["y"][1], theta["d"][0] - theta["d"][1]
+    return [theta[v][0] - theta[v][1] for v in ("y", "d", "yd") if v in theta]
 
 
 def dr_late(
@@ -103,12 +105,22 @@ def dr_late(
     ).with_overlap()
     init = {"y": np.zeros(2), "d": np.zeros(2)}
     fits = [split.fit(Static(_psi, (clip,)), init, nuisances) for split in study.splits(repeats)]
+    of_outcome = nuisances["outcome_1"].learner
+    more = {f"treated_outcome_{a}": Nuisance("yd", arm=a, learner=of_outcome) for a in (1, 0)}
+
+    def with_treated_outcome(one: Study) -> StudyFit:
+        # Cross-fitted predictions are in the rows already; a stack is solved again whole.
+        models = more if study.is_cross_fitted else nuisances | more
+        return one.fit(Static(_psi, (clip,)), init | {"yd": np.zeros(2)}, models)
+
+    fitted = [fit.study for fit in fits] if study.is_cross_fitted else [study]
     effect = study.effect(
         fits,
         _contrasts,
         method="Doubly robust, " + ("cross-fitted" if study.is_cross_fitted else "stacked"),
         estimand=f"The average effect of {treatment} on {outcome} among all compliers.",
         poor_overlap="See .clipping_path(), or use weighted_late with matching weights.",
+        means=lambda: complier_means(fitted, with_treated_outcome, _contrasts),
     )
     central = next(fit.study for fit in fits if fit is effect.fit)
     return DoublyRobustEffect.of(
