@@ -1,0 +1,1 @@
+"""Near-far matching."""
