@@ -16,6 +16,7 @@ def claims(
     surgeons: int = 400,
     comorbidities: int = 31,
     months: int | None = None,
+    follow_up: bool = False,
     seed: Seed = 0,
 ) -> pd.DataFrame:
     """Simulated emergency admissions for gallstones, sized like those of Takatsu et al.
@@ -30,6 +31,9 @@ def claims(
         surgeons: If there are more hospitals than the default, there are 20 for every 9.
         months: If given, each row has a date `admitted` within so many months from January 2016,
             and its `month`. Surgery grows commoner over them, and winters are riskier.
+        follow_up: Whether to add `readmitted` and `days`, to a readmission or to censoring within
+            a year. Younger patients are lost sooner. The truth's `"readmission"` is the effect on
+            the compliers' risk by 90 days.
     """
     check_count("hospitals", hospitals)
     if surgeons == 400 < hospitals:
@@ -87,7 +91,15 @@ def claims(
         **ills,
         "effect": effect,
     }
-    return simulated(columns, late=float(np.average(effect, weights=encouraged - without)))
+    effects = {"late": effect}
+    if follow_up:
+        daily = 0.003 * np.exp(0.2 * older + 0.1 * burden + 0.4 * sepsis + 0.6 * frailty)
+        event = np.ceil(random.exponential(1 / (daily * 0.6**surgery)))
+        lost = np.ceil(random.exponential(400 * np.exp(0.4 * older))).clip(max=365)
+        columns |= {"days": np.minimum(event, lost), "readmitted": 1 * (event <= lost)}
+        effects["readmission"] = np.exp(-90 * daily) - np.exp(-90 * 0.6 * daily)
+    truth = {k: float(np.average(v, weights=encouraged - without)) for k, v in effects.items()}
+    return simulated(columns, **truth)
 
 
 def _choice(random: np.random.Generator, shares: dict[str, float], n: int) -> pd.Categorical:

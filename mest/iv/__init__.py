@@ -23,12 +23,16 @@ from mest.iv.exclusion.estimator import exclude_noncompliers
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.linear import LinearEffect, tsls
 from mest.iv.matching import MatchedEffect, matched_late
+from mest.iv.pairs.diagnostics import SeparationPath, pair_balance, separation_path
+from mest.iv.pairs.matching import near_far
 from mest.iv.planning import effective_sample_size, power, required_sample_size
 from mest.iv.preference import preference_instrument
 from mest.iv.profiling import Profile, profile
+from mest.iv.providers import Providers, describe_providers
+from mest.iv.survival import ComplierSurvival, complier_survival
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
-from mest.iv.weighting import weighted_late
+from mest.iv.weighting import weight_curves, weighted_late
 from mest.study import (
     BalancedEffect,
     Columns,
@@ -36,14 +40,18 @@ from mest.study import (
     FirstStage,
     IVResult,
     Nuisance,
+    Steps,
     Study,
     StudyFit,
+    complier_means,
+    event_steps,
 )
 
 __all__ = [
     "BalancedEffect",
     "Columns",
     "Combination",
+    "ComplierSurvival",
     "ConditionalEffect",
     "Density",
     "Discontinuity",
@@ -56,22 +64,33 @@ __all__ = [
     "MatchedEffect",
     "Nuisance",
     "Profile",
+    "Providers",
     "RowEffects",
     "Sensitivity",
+    "SeparationPath",
+    "Steps",
     "Study",
     "StudyFit",
     "SyntheticEffect",
     "combine",
+    "complier_means",
+    "complier_survival",
+    "describe_providers",
     "dr_late",
     "effective_sample_size",
+    "event_steps",
     "exclude_noncompliers",
     "fuzzy_rd",
     "matched_late",
+    "near_far",
+    "pair_balance",
     "power",
     "preference_instrument",
     "profile",
     "required_sample_size",
+    "separation_path",
     "synthetic_cace",
     "tsls",
+    "weight_curves",
     "weighted_late",
 ]

@@ -26,6 +26,11 @@ def engine(function, block):
     return lambda data, **options: function(block, data, **{"missing": "drop"} | options)[["d"]]
 
 
+def survival(data, **options):
+    roles = {"time": "time", "event": "seen", "treatment": "d", "instrument": "z"}
+    return iv.complier_survival(data, **roles, **X, horizon=6, **options)
+
+
 # Each is an estimator, and the checks that do not apply to it.
 ESTIMATORS = {
     "fit": (engine(mest.fit, eq.linear_iv("y", "d", "z", X["covariates"])), ""),
@@ -44,6 +49,7 @@ ESTIMATORS = {
     "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
     "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files"),
     "soft exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION, weighting="soft"), "files"),
+    "survival": (survival, ""),
     "synthetic": (partial(iv.synthetic_cace, **ROLES, **X), "files"),
 }
 
@@ -56,7 +62,11 @@ def each(without=None):
 
 
 def data(name, seed=0):
-    return trial(900, seed, one_sided=name == "synthetic")
+    frame = trial(900, seed, one_sided=name == "synthetic")
+    if name == "survival":
+        lifetime, lost = np.ceil(6 * np.exp((frame.y - frame.y.mean()) / 3)), 1 + frame.g % 20
+        frame = frame.assign(time=np.minimum(lifetime, lost), seen=1 * (lifetime <= lost))
+    return frame
 
 
 def run(name, frame=None, **options):

@@ -1,0 +1,159 @@
+"""Compliers' survival with and without treatment, when follow-up is censored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mest.aliases import Covariates, Data, Equations, Row, Theta, Value
+from mest.binding.functions import Static
+from mest.errors import check_between, check_count
+from mest.plots import curves
+from mest.results.estimates import Estimates
+from mest.study import Columns, Effect, Nuisance, Steps, Study, cell_of, event_steps
+
+_ARMS = ["treated", "untreated"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ComplierSurvival(Effect):
+    """The effect on the risk of the event by a horizon. It plots `"curves"` and `"effect"`.
+
+    Attributes:
+        curves: Survival by `(arm, time)`. Its `.summary()` is pointwise, and its `.bands()` joint.
+        restricted_mean: The effect on the mean time without the event, up to the horizon.
+    """
+
+    curves: Estimates
+    restricted_mean: Estimates
+
+    def _figures(self) -> dict[str, Callable[[], Any]]:
+        return {"curves": lambda: curves.survival(self.curves.bands())} | super()._figures()
+
+
+def _psi(steps: Steps, centre: Any, n: float, theta: Theta, row: Row) -> Equations:
+    """With w one over the chance of the row's instrument, and G(t) that of not being censored:
+
+    treated    w (1 - z, z) (d - share)
+    rates      censored - expected, in each cell (z, d) and piece of time, for hazard rate e^(x b)
+    censoring  x (censored - expected), and a ridge worth one row, in case a group has no censoring
+    hazards    w / G(t) at risk (event - hazard), in each cell and step t
+    """
+    t, event, z, e = row["y"], row["event"], row["z"], row["propensity"]
+    weight, own = 1 / (z * e + (1 - z) * (1 - e)), cell_of(row) == np.arange(4)[:, None]
+    is_censored, x = np.array(steps.is_censored), row["c"][1:] - np.array(centre)
+    edges = np.linspace(0, steps.horizon, is_censored.shape[1] + 1)
+    predictor = x @ theta["censoring"] if centre else 0.0
+    rates = (own * is_censored * theta["rates"]).sum(axis=0) * jnp.exp(predictor)
+
+    def exposure(until: Any) -> Any:
+        return (until - edges[:-1]).clip(0, edges[1]) / edges[1]
+
+    surprise = (1 - event) * (t >= edges[:-1]) * (t < edges[1:]) - rates * exposure(t)
+    first, last = (np.take(ends, steps.step) for ends in (steps.first, steps.last))
+    # A row that is censored within a step of several times is at risk for its part of the step.
+    part = jnp.where(event == 1, 1.0, (t - first) / np.where(last > first, last - first, 1))
+    at_risk = (cell_of(row) == np.array(steps.cell)) * (t >= first) * jnp.where(t < last, part, 1)
+    inverse = jnp.exp(jnp.where(at_risk > 0, exposure(first[:, None]) @ rates, 0.0))
+    hazards = weight * inverse * at_risk * (event * (t <= last) - theta["hazards"])
+    return {
+        "treated": weight * jnp.array([1 - z, z]) * (row["d"] - theta["treated"]),
+        "rates": jnp.where(is_censored, own * surprise, -theta["rates"]),
+        "hazards": hazards - (np.array(steps.cell) < 0) * theta["hazards"],
+    } | ({"censoring": x * (surprise.sum() - predictor / n)} if centre else {})
+
+
+def _survival(steps: Steps, theta: Theta) -> Value:
+    """The compliers' curves times their share: each arm's mix of cells, less the other arm's."""
+    places = np.full((5, len(steps.first)), len(steps.cell))
+    places[steps.cell, steps.step] = np.arange(len(steps.cell))
+    cells = jnp.cumprod(1 - jnp.append(theta["hazards"], 0.0)[places], axis=1)
+    low, high = theta["treated"]
+    return jnp.stack(
+        [high * cells[3] - low * cells[1], (1 - low) * cells[0] - (1 - high) * cells[2]]
+    )
+
+
+def _curves(steps: Steps, theta: Theta) -> Value:
+    return _survival(steps, theta).ravel() / (theta["treated"][1] - theta["treated"][0])
+
+
+def _parts(steps: Steps, theta: Theta) -> list[Value]:
+    treated, untreated = _survival(steps, theta)[:, -1]
+    return [untreated - treated, theta["treated"][1] - theta["treated"][0]]
+
+
+def complier_survival(
+    data: Data,
+    *,
+    time: str,
+    event: str,
+    horizon: float,
+    treatment: str,
+    instrument: str,
+    covariates: Covariates = None,
+    censoring_covariates: Covariates = None,
+    steps: int | None = None,
+    **sampling: Any,
+) -> ComplierSurvival:
+    """The compliers' survival curves, weighted by the instrument's propensity and for censoring.
+
+    It assumes that censoring is independent of the event given the instrument, the treatment and
+    the censoring covariates, and that those covariates multiply its hazard.
+
+    Args:
+        time: The time of the event or of censoring.
+        event: 1 for an event, and 0 for censoring.
+        horizon: The time by which the risk is taken, and at which the curves end.
+        censoring_covariates: Those of the censoring model, if not `covariates`; `[]` for none.
+        steps: The most steps in a curve. By default each time of an event is one, unless there
+            are many hundreds, which are then grouped into 100.
+        **sampling: `absorb`, `cluster`, `weights`, `freq_weights`, `correction` and `missing`.
+            Absorbed effects are in the propensity alone.
+    """
+    check_between("horizon", horizon, 0, np.inf)
+    check_count("steps", 1 if steps is None else steps)
+    study = Study(
+        data,
+        outcome=time,
+        treatment=treatment,
+        instrument=instrument,
+        covariates=covariates,
+        columns={"event": event},
+        designs={"c": covariates if censoring_covariates is None else censoring_covariates},
+        binary=True,
+        centre=True,
+        folds=1,
+        **sampling,
+    ).with_overlap()
+    grid = event_steps(study, horizon, steps)
+
+    def totals(rows: Columns) -> np.ndarray:
+        return rows["weight"] @ np.column_stack([rows["c"], (rows["y"] < horizon) > rows["event"]])
+
+    mass, *sums, censored = study.total(totals)
+    init = {"treated": np.zeros(2), "hazards": np.zeros(len(grid.cell))}
+    init["rates"] = np.multiply(grid.is_censored, censored / mass / len(grid.is_censored[0]))
+    init |= {"censoring": study.zeros("c").iloc[1:]} if sums else {}
+    psi = Static(_psi, (grid, tuple(total / mass for total in sums), study.n))
+    fit = study.fit(psi, init, {"propensity": Nuisance("z")})
+    labels = pd.MultiIndex.from_product([_ARMS, grid.last], names=["arm", "time"])
+    both = fit.derive(Static(_curves, (grid,)), labels=labels)
+    at_end = np.kron(np.eye(2), np.arange(len(grid.last)) == len(grid.last) - 1)
+    effect = study.effect(
+        fit,
+        Static(_parts, (grid,)),
+        method="Complier survival",
+        estimand=f"The effect of {treatment} on the risk of {event} by {time} = {horizon:g}, "
+        "among all compliers.",
+        means=lambda: both.linear(-at_end, _ARMS, plus=1.0),
+        is_risk=True,
+    )
+    widths = np.diff(np.add(grid.first, grid.last) / 2, append=horizon)
+    gained = both.linear(np.append(widths, -widths), [treatment]).take(0)
+    return ComplierSurvival.of(effect, curves=both, restricted_mean=gained)

@@ -1,0 +1,87 @@
+"""Complier survival against weighting, Kaplan and Meier, and a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import mest
+from mest import iv
+from tests.support import close, nested, same, trial
+
+ROLES = {"time": "t", "event": "event", "treatment": "d", "instrument": "z"}
+F = trial(800).assign(t=lambda f: np.exp((f.y - f.y.mean()) / 2), event=1)
+X = {"covariates": ["income", "region"]}
+
+
+def by_weighting(frame, outcome, **options):
+    roles = {"outcome": "v", "treatment": "d", "instrument": "z"}
+    return iv.weighted_late(frame.assign(v=outcome), **roles, weighting="ipw", **options)
+
+
+@pytest.mark.parametrize("steps", [None, 7])
+def test_without_censoring_it_is_inverse_weighting(steps):
+    options = X | {"cluster": "g", "weights": "w"}
+    found = iv.complier_survival(F, **ROLES, horizon=1.0, steps=steps, **options)
+    peer = by_weighting(F, 1 * (F.t <= 1), **options)
+    same(found, peer)
+    same(found.complier_means, peer.complier_means)
+    close(found.risk_ratio(), peer.risk_ratio(), 1e-6)
+    if steps is None:
+        same(found.restricted_mean, by_weighting(F, F.t.clip(upper=1), **options))
+
+
+def test_absorbed_effects_equal_dummies_in_the_propensity():
+    frame = nested().assign(
+        t=lambda f: np.ceil(3 * np.exp(f.y / 3)), event=lambda f: 1 * (f.g % 7 > 0)
+    )
+    options = ROLES | {"horizon": 4, "censoring_covariates": ["a"]}
+    absorbed = iv.complier_survival(frame, covariates=["a"], absorb="hospital", **options)
+    same(absorbed, iv.complier_survival(frame, covariates="a + hospital", **options), 1e-7)
+
+
+@pytest.mark.parametrize("digits", [1, 9])
+def test_with_full_compliance_the_curves_are_those_of_kaplan_and_meier(digits):
+    lost = np.random.default_rng(0).exponential(3, len(F)).round(digits)
+    t = F.t.round(digits)
+    frame = F.assign(d=F.z, t=np.minimum(t, lost), event=t <= lost)
+    curves = iv.complier_survival(frame, **ROLES, horizon=1.0).curves.summary()
+    for arm, z in ("treated", 1), ("untreated", 0):
+        peer = SurvfuncRight(frame.t[frame.z == z], frame.event[frame.z == z])
+        early = peer.surv_times <= 1
+        own = curves.loc[arm].loc[peer.surv_times[early]]
+        close(own[["estimate", "se"]].T, [peer.surv_prob[early], peer.surv_prob_se[early]])
+
+
+def test_censoring_that_depends_on_a_covariate_is_undone():
+    random, n = np.random.default_rng(0), 40_000
+    x, kind = random.normal(size=n), random.choice(3, n, p=[0.6, 0.2, 0.2])
+    z = 1 * (random.logistic(size=n) < 0.5 * x)
+    d = np.choose(kind, [z, 1, 0])
+    scale = np.exp(-x - 0.5 * (kind == 1))
+    lifetime, lost = random.exponential(scale * 3**d), random.exponential(2 * np.exp(-0.8 * x))
+    frame = pd.DataFrame({"t": np.minimum(lifetime, lost), "event": lifetime < lost})
+    frame = frame.assign(x=x, z=z, d=d)
+    untreated, treated = (1 - np.exp(-1 / (k * scale[kind == 0])).mean() for k in (1, 3))
+    errors = []
+    for model in None, []:
+        means = iv.complier_survival(
+            frame, **ROLES, covariates=["x"], horizon=1, steps=20, censoring_covariates=model
+        ).complier_means
+        errors.append(np.abs(means.estimate - [treated, untreated]) / means.se)
+    assert errors[0].max() < 2.5 and errors[1].min() > 3
+
+
+def test_bad_follow_up_is_named():
+    def run(horizon=1.0, **columns):
+        return iv.complier_survival(F.assign(**columns), **ROLES, horizon=horizon, steps=7)
+
+    with pytest.raises(mest.InputError, match="'event' must be 1 for an event"):
+        run(event=1 + F.z)
+    with pytest.raises(mest.InputError, match="'t' must be zero or more, but holds -99"):
+        run(t=F.t.where(F.g > 0, -99))
+    with pytest.raises(mest.InputError, match="No row has an event"):
+        run(horizon=1e-9)
+    is_cut = (F.z == 1) & (F.d == 0) & (F.t > 0.5)
+    with pytest.warns(mest.MestWarning, match="z = 1 and d = 0 is followed beyond 0.5"):
+        run(t=F.t.mask(is_cut, 0.5), event=1 * ~is_cut)
