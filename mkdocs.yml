@@ -33,6 +33,8 @@ nav:
       - Which estimator: choosing.md
       - When intervals cover: coverage.md
       - Weighting and matching: methods/weighting.md
+      - Near-far matching: methods/near-far.md
+      - Risks and survival: methods/events.md
       - Linear IV: methods/linear.md
       - Judges, examiners and providers: methods/many-instruments.md
       - Complier profiles: methods/profile.md
@@ -49,5 +51,6 @@ nav:
       - Limits: limits.md
       - Performance: performance.md
   - Reference:
+      - The papers' tables and figures: papers.md
       - API: api.md
       - Architecture: architecture.md

@@ -21,6 +21,7 @@ DRAWS, BATCH = 400, 100
 MORE_DRAWS = dict.fromkeys(["lee", "ludwig-miller", "claims-tsls", "claims-weighted"], 1000) | {
     "claims-dr": 600
 }
+MORE_DRAWS |= {name: 1000 for name in CASES if name.startswith(("ratio", "survival"))}
 
 
 def one_draw(case: Case, number: int, said: Counter[str]) -> list[bool]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import mest
@@ -47,6 +48,29 @@ def rdrobust_covers(frame: pd.DataFrame) -> bool:
     sign = 1 if frame.d[frame.r.idxmax()] else -1
     lower, upper = rdrobust(sign * frame.y, frame.r).ci.to_numpy()[2]
     return bool(lower <= frame.attrs["truth"]["late"] <= upper)
+
+
+def ratio_covers(estimator: str, frame: pd.DataFrame, **options: Any) -> bool:
+    """The risk ratio, from the outcome without censoring."""
+    treated, untreated = 1 - np.array(frame.attrs["curves"])[:, -1]
+    row = getattr(mest.iv, estimator)(frame, **ROLES, **X, **options).risk_ratio().iloc[0]
+    return bool(row["lower"] <= treated / untreated <= row["upper"])
+
+
+def survival_covers(what: str, frame: pd.DataFrame) -> bool:
+    """One of the estimates of `complier_survival`; for the bands, all their points at once."""
+    roles: dict[str, Any] = {"time": "time", "event": "event", "treatment": "d", "instrument": "z"}
+    found = mest.iv.complier_survival(frame, **roles, **X, horizon=12)
+    curves = np.array(frame.attrs["curves"])
+    treated, untreated = 1 - curves[:, -1]
+    table, truth = {
+        "difference": (found.summary, treated - untreated),
+        "ratio": (found.risk_ratio, treated / untreated),
+        "mean": (found.restricted_mean.summary, (curves[0] - curves[1])[:-1].sum()),
+        "bands": (partial(found.curves.bands, draws=20_000), curves[:, 1:].ravel()),
+    }[what]
+    ends = table()
+    return bool(((ends["lower"] <= truth) & (truth <= ends["upper"])).all())
 
 
 def mended(title: str, draw: Any, default: Any, name: str, **remedy: Any) -> Case:
@@ -182,6 +206,23 @@ CASES = {
     "rd": sound("`fuzzy_rd`", designs.fuzzy, at_zero),
     "exclusion": sound("`exclude_noncompliers`", designs.confounded, partial(exclusion, **X)),
     "synthetic": sound("`synthetic_cace`", trial(0.0), synthetic_1),
+    "ratio-weighted": sound(
+        "the risk ratio of `weighted_late`",
+        designs.followed,
+        partial(ratio_covers, "weighted_late", weighting="ipw"),
+    ),
+    "ratio-dr": sound("that of `dr_late`", designs.followed, partial(ratio_covers, "dr_late")),
+    **{
+        f"survival-{what}": sound(
+            f"`complier_survival`, {title}", designs.followed, partial(survival_covers, what)
+        )
+        for what, title in {
+            "difference": "the risk difference",
+            "ratio": "the risk ratio",
+            "mean": "the restricted mean",
+            "bands": "both curves' bands",
+        }.items()
+    },
     "claims-tsls": sound("`tsls` on the claims", designs.claims, partial(tsls, **IN_HOSPITALS)),
     "claims-weighted": sound(
         "`weighted_late` on the claims", designs.claims, partial(weighted, **IN_HOSPITALS)

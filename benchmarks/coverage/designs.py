@@ -131,3 +131,26 @@ def preferences(random: Generator) -> pd.DataFrame:
     rows = rows[rows.groupby("hospital", observed=True).z.transform("nunique") == 2]
     rows = rows.assign(hospital=rows.hospital.cat.remove_unused_categories())
     return with_effect(rows, frame.attrs["truth"]["late"])
+
+
+def followed(random: Generator, n: int = 4000) -> pd.DataFrame:
+    """Months to an event. Frailty confounds the treatment, and x also decides who is censored."""
+
+    def risks(x: np.ndarray, frailty: np.ndarray, d: Any) -> np.ndarray:
+        return 0.06 * np.exp(0.5 * x + 0.8 * frailty) * 0.5**d
+
+    x, frailty = random.normal(size=n), random.uniform(-1, 1, n)
+    z = 1 * (random.logistic(size=n) < 0.6 * x)
+    d = np.where(frailty > 0.6, 1, np.where(frailty < -0.7, 0, z))
+    lifetime = np.ceil(random.exponential(1 / risks(x, frailty, d)))
+    lost = np.ceil(random.exponential(25 * np.exp(0.5 * d - 0.6 * x)))
+    columns = {"time": np.minimum(lifetime, lost), "event": lifetime <= lost, "y": lifetime <= 12}
+    frame = pd.DataFrame(columns | {"x": x, "z": z, "d": d})
+    # The compliers' true curves by quadrature, for arms treated and untreated, and months 0 to 12.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    rates = risks(
+        nodes[:, None], np.linspace(-0.7, 0.6, 261)[1::2], np.array([1, 0])[:, None, None]
+    )
+    curves = np.exp(-rates[..., None] * np.arange(13)).mean(axis=2)
+    frame.attrs["curves"] = np.tensordot(weights / weights.sum(), curves, (0, 1)).tolist()
+    return frame

@@ -93,6 +93,13 @@ CASES = {
         note=ours.passes,
         prepare=partial(data.write_nested_files, 20_000_000, 20_000),
     ),
+    "near-far-50000": Case(data.patients, {"mest": ours.near_far}),
+    "near-far-balanced-50000": Case(
+        data.patients, {"mest": partial(ours.near_far, balance=["insurance", "ethnicity"])}
+    ),
+    "near-far-continuous-50000": Case(
+        data.patients, {"mest": partial(ours.near_far, instrument="rate", separation=0.2)}
+    ),
     "matched-320000x5": Case(partial(data.frame, 320_000, 5), {"mest": ours.matched}),
     # scikit-learn's logistic regression stops at a loose tolerance by default.
     "dr-56078x226": Case(

@@ -100,3 +100,11 @@ def write_nested_files(n: int, hospitals: int) -> None:
     """`nested` as Parquet files."""
     for number in range(n // ROWS_PER_FILE):
         nested(ROWS_PER_FILE, hospitals, number).to_parquet(scratch() / f"{number:03}.parquet")
+
+
+def patients() -> Any:
+    """50,000 of mest's simulated admissions, with each surgeon's rate of operating."""
+    import mest
+
+    table = mest.datasets.claims(50_000)
+    return table.assign(rate=table.groupby("surgeon")["surgery"].transform("mean"))

@@ -159,3 +159,20 @@ def absorbed_from_files(folder: Any) -> Any:
     result = mest.iv.tsls(files, **ROLES, covariates=[f"x{j}" for j in range(20)], **ABSORBING)
     _passes.append(files.passes)
     return result.estimate, result.se
+
+
+def near_far(table: Any, instrument: str = "prefers_surgery", **options: Any) -> Any:
+    """Pairs within each hospital and state of sepsis, and the effect in them."""
+    import mest
+
+    named = ["age", "female", "insurance", "ethnicity", *(f"c{j}" for j in range(1, 32))]
+    pairs = mest.iv.near_far(
+        table, instrument=instrument, covariates=named, exact=["hospital", "sepsis"], **options
+    )
+    roles: dict[str, Any] = {
+        "outcome": "adverse",
+        "treatment": "surgery",
+        "instrument": "encouraged",
+    }
+    result = mest.iv.tsls(table.join(pairs).dropna(), **roles, cluster="pair")
+    return result.estimate, result.se

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import mest
-from benchmarks.studies.common import ROLES, columns, run
+from benchmarks.studies.common import ROLES, Chart, columns, drawn, run
 
 EFFECT = 0.25
 # From the authors' stored output of 500 trials: power in full, power and coverage with exclusion.
@@ -50,6 +50,44 @@ def paper(reps: int) -> Iterator[dict[str, Any]]:
         yield row | dict(zip(names, theirs, strict=True))
 
 
+def _averaged(draws: list[dict[str, float]]) -> dict[str, float]:
+    table = pd.DataFrame(draws)
+    return table.mean().to_dict() | table.sem().add_suffix("_mc").to_dict()
+
+
+@drawn(Chart("power", "excluded", "compliers"))
+def known_compliers(reps: int) -> Iterator[dict[str, Any]]:
+    """Figure 1: rows are dropped with the non-compliers first, at n = 1000 and an effect of 0.5."""
+    for compliers in 0.2, 0.4, 0.6:
+        for excluded in range(0, 901, 50):
+            draws = []
+            for rep in range(reps):
+                data = mest.datasets.exclusion(
+                    1000, compliers=compliers, n_predictors=0, effect=0.5, seed=rep
+                )
+                order = np.argsort(data["complier"].to_numpy(), kind="stable")
+                se = mest.iv.tsls(data.iloc[order[excluded:]], **ROLES).se
+                draws.append({"power": mest.iv.power(0.5, se)})
+            yield {"compliers": compliers, "excluded": excluded, **_averaged(draws)}
+
+
+@drawn(*(Chart(y, "compliers", "analysis", "predictors") for y in ("power", "estimate")))
+def power_curves(reps: int) -> Iterator[dict[str, Any]]:
+    """Figures 3 and C.1: all rows, all rows with the covariates, and exclusion."""
+    for number, (predictors, compliers) in enumerate(AUTHORS):
+        draws: dict[str, list[dict[str, float]]] = {"all rows": [], "adjusted": [], "exclusion": []}
+        for rep in range(reps):
+            seed = np.random.default_rng([number, rep])
+            data = mest.datasets.exclusion(predictors=predictors, compliers=compliers, seed=seed)
+            kept = mest.iv.exclude_noncompliers(data, **ROLES, predictors=columns(5), seed=rep)
+            adjusted = mest.iv.tsls(data, **ROLES, covariates=columns(5))
+            for own, one in zip(draws.values(), [kept.on_full, adjusted, kept], strict=True):
+                own.append({"power": mest.iv.power(EFFECT, one.se), "estimate": one.estimate})
+        for analysis, own in draws.items():
+            design = {"predictors": predictors, "compliers": compliers}
+            yield design | {"analysis": analysis, **_averaged(own)}
+
+
 def confounded(reps: int) -> Iterator[dict[str, Any]]:
     """The confounder decides who always takes the treatment."""
     for number, predictors in enumerate(["strong", "weak"], len(AUTHORS)):
@@ -57,4 +95,4 @@ def confounded(reps: int) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"paper": (paper, 100), "confounded": (confounded, 100)})
+    run(__doc__, {f.__name__: (f, 100) for f in (paper, confounded, known_compliers, power_curves)})

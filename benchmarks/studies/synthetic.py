@@ -1,7 +1,8 @@
-"""Synthetic estimation: the two designs of Agniel et al., at n = 1000."""
+"""Synthetic estimation: the two designs of Agniel et al."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import mest
-from benchmarks.studies.common import ROLES, columns, run
+from benchmarks.studies.common import ROLES, Chart, columns, drawn, run
 
 # Bias and MSE, read from the authors' figure, and from an independent NumPy rerun of 600 draws.
 AUTHORS = {
@@ -22,6 +23,7 @@ RERUN = {
     0: [(0.004, 0.019), (-0.001, 0.0074), (0.009, 0.015), (0.009, 0.012), (0.012, 0.011)],
     2: [(0, 0.012), (0.182, 0.039), (0.025, 0.013), (0.037, 0.014), (0.074, 0.019)],
 }
+SIZES = 200, 500, 1000
 SHOWN = ["bias", "bias_mc", "mse", "mse_mc", "coverage"]
 STRATIFIED = ["iv_stratified", "as_treated_stratified", "per_protocol_stratified"]
 
@@ -108,6 +110,47 @@ def design_2(reps: int) -> Iterator[dict[str, Any]]:
             yield {"compliance_effect": shift, "estimator": name, **row[SHOWN]}
 
 
+def _rows(draw: Any, covariates: list[str], reps: int, truth: float) -> Iterator[dict[str, Any]]:
+    def estimator(data: Any) -> Any:
+        fit = partial(mest.iv.synthetic_cace, data, **ROLES, covariates=covariates)
+        logistic = fit(reference="tsls_logistic")
+        return gathered(four(fit()) | {"raw, logistic first stage": logistic})
+
+    for name, row in mest.simulate(draw, estimator, reps=reps, truth=truth).summary().iterrows():
+        yield {"estimator": name, **row[[*SHOWN, "coverage_mc"]]}
+
+
+@drawn(*(Chart(y, "eta", "estimator", "n") for y in ("bias", "mse", "coverage")))
+def over_n(reps: int) -> Iterator[dict[str, Any]]:
+    """Design 1 at each sample size, as the hidden covariate's pull on compliance varies."""
+    for n, eta in itertools.product(SIZES, np.linspace(-2, 2, 11)):
+
+        def draw(random: np.random.Generator, n: int = n, eta: float = eta) -> Any:
+            return mest.datasets.synthetic_1(n, eta=eta, seed=random)
+
+        yield from ({"n": n, "eta": eta} | row for row in _rows(draw, columns(4), reps, 1.0))
+
+
+@drawn(
+    *(Chart(y, "compliance_effect", "estimator", "setting") for y in ("bias", "mse", "coverage"))
+)
+def other_settings(reps: int) -> Iterator[dict[str, Any]]:
+    """Design 2, with each of its settings changed in turn from those that the paper plots."""
+    changes: list[dict[str, Any]] = [{"n": n} for n in SIZES]
+    changes += [{"compliers": 0.7}, {"compliers": 0.9}, {"effect": 1.0}]
+    changes += [{"complier_slope": 0.0}, {"never_taker_slope": 0.0}, {"slope": 0.693}]
+    for change, shift in itertools.product(changes, np.linspace(0, 0.5, 6)):
+
+        def draw(random: np.random.Generator, change: Any = change, shift: float = shift) -> Any:
+            return mest.datasets.synthetic_2(**change, compliance_effect=shift, seed=random)
+
+        design = {
+            "setting": "{} = {}".format(*next(iter(change.items()))),
+            "compliance_effect": shift,
+        }
+        yield from (design | row for row in _rows(draw, ["x1"], reps, change.get("effect", 0.0)))
+
+
 if __name__ == "__main__":
     run(
         __doc__,
@@ -115,5 +158,7 @@ if __name__ == "__main__":
             "design_1": (design_1, 400),
             "covariances": (covariances, 150),
             "design_2": (design_2, 400),
+            "over_n": (over_n, 200),
+            "other_settings": (other_settings, 200),
         },
     )
