@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -57,20 +58,35 @@ def ratio_covers(estimator: str, frame: pd.DataFrame, **options: Any) -> bool:
     return bool(row["lower"] <= treated / untreated <= row["upper"])
 
 
+_survival_draws: dict[bytes, tuple[dict[str, bool], list[Any]]] = {}
+
+
 def survival_covers(what: str, frame: pd.DataFrame) -> bool:
-    """One of the estimates of `complier_survival`; for the bands, all their points at once."""
+    """One of the estimates of `complier_survival`. The table's rows share each draw's fit."""
+    if (key := frame["x"][:8].to_numpy().tobytes()) not in _survival_draws:
+        with warnings.catch_warnings(record=True) as caught:
+            _survival_draws[key] = _survival(frame), caught
+    covered, caught = _survival_draws[key]
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    return covered[what]
+
+
+def _survival(frame: pd.DataFrame) -> dict[str, bool]:
     roles: dict[str, Any] = {"time": "time", "event": "event", "treatment": "d", "instrument": "z"}
     found = mest.iv.complier_survival(frame, **roles, **X, horizon=12)
     curves = np.array(frame.attrs["curves"])
     treated, untreated = 1 - curves[:, -1]
-    table, truth = {
-        "difference": (found.summary, treated - untreated),
-        "ratio": (found.risk_ratio, treated / untreated),
-        "mean": (found.restricted_mean.summary, (curves[0] - curves[1])[:-1].sum()),
-        "bands": (partial(found.curves.bands, draws=20_000), curves[:, 1:].ravel()),
-    }[what]
-    ends = table()
-    return bool(((ends["lower"] <= truth) & (truth <= ends["upper"])).all())
+    each = {
+        "difference": (found.summary(), treated - untreated),
+        "ratio": (found.risk_ratio(), treated / untreated),
+        "mean": (found.restricted_mean.summary(), (curves[0] - curves[1])[:-1].sum()),
+        "bands": (found.curves.bands(draws=20_000), curves[:, 1:].ravel()),
+    }
+    return {
+        k: bool(((t["lower"] <= true) & (true <= t["upper"])).all())
+        for k, (t, true) in each.items()
+    }
 
 
 def mended(title: str, draw: Any, default: Any, name: str, **remedy: Any) -> Case:
