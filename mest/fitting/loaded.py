@@ -83,6 +83,7 @@ def finish(
         n=round(dataset.rows.n),
         n_dropped=dataset.dropped,
         variance_type=_in_words(variance, dataset),
+        n_clusters=dataset.rows.cluster_counts[:2],
         absorbed=_absorbed(dataset),
         df=variance.df(dataset.rows),
         _values=root.theta + 0.0,  # which turns -0.0 into 0.0

@@ -39,7 +39,7 @@ from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.weak_sets import ConfidenceSet, JackknifeTest
-from mest.study import Effect, FirstStage, Study
+from mest.study import Effect, FirstStage, Study, comparisons
 from mest.study.first_stage import WEAK_F
 from mest.study.instruments import Instruments
 from mest.study.leniency import Projected
@@ -216,7 +216,9 @@ def _by_leniency(study: Study, method: str, effects_vary: bool) -> LinearEffect:
         _n_left_out=round(study.n - projected.study.n),
         _predictions=study.predictions,
         _ratio=Deferred(lambda: refuse("The reduced form")),
+        _reduced_form=Deferred(lambda: refuse("The reduced form")),
         _jackknife_test=Deferred(jackknife_test),
+        **comparisons(study),
         _j_test=Deferred(lambda: refuse("The J test") if count > 1 else None),
         _sargan=Deferred(lambda: sargan() if count > 1 else None),
     )
@@ -251,6 +253,10 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
             raise InputError("weak_iv_set is for one treatment; see .first_stage.conditional_f.")
         return project(study, [0, 1])[1]
 
+    def reduced_form() -> Estimates:
+        slopes = project(study, [0])[1].relabel(instruments)
+        return slopes if len(instruments) > 1 else slopes.take(0)
+
     places = fit.positions["treatment"]
     if len(treatments) > 1:
         effect = fit.take(places, treatments)
@@ -278,6 +284,8 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         _is_risk=has_compliers and study.is_binary("y"),
         _predictions=study.predictions,
         _ratio=Deferred(reduced_form_and_first_stage),
+        _reduced_form=Deferred(reduced_form),
+        **comparisons(study),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
         _sargan=Deferred(lambda: _sargan(within(), two_stage, spare) if spare else None),
     )

@@ -156,4 +156,5 @@ def complier_survival(
     )
     widths = np.diff(np.add(grid.first, grid.last) / 2, append=horizon)
     gained = both.linear(np.append(widths, -widths), [treatment]).take(0)
-    return ComplierSurvival.of(effect, curves=both, restricted_mean=gained)
+    censored_too = {"_outcome": event, "_as_treated": None, "_mean": None}  # so these would mislead
+    return ComplierSurvival.of(effect, curves=both, restricted_mean=gained, **censored_too)

@@ -32,6 +32,7 @@ from mest.results import wald
 from mest.results.absorbed import Absorbed
 from mest.results.deferred import available, needs_rows
 from mest.results.lineage import Lineage
+from mest.results.tabulated import Tabulated
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.storage import Stored
 
@@ -40,13 +41,14 @@ Selector = Callable[[Any], Any] | str | tuple[Any, ...] | list[Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates(Stored):
+class Estimates(Stored, Tabulated):
     """Estimates with their joint covariance. Immutable.
 
     Attributes:
         n: The number of rows used, counting frequency weights.
         n_dropped: The number of rows dropped for missing values.
         variance_type: How the covariance was estimated, in words.
+        n_clusters: The number of clusters in each way of clustering, if there are any.
         absorbed: The factors that had level effects, or None.
         df: The degrees of freedom of its t and F references. It is infinite, which gives normal
             and chi-squared ones, except under `correction="jackknife"`.
@@ -55,6 +57,7 @@ class Estimates(Stored):
     n: int | None
     n_dropped: int
     variance_type: str
+    n_clusters: tuple[int, ...] = ()
     absorbed: Absorbed | None = None
     df: float = np.inf
     _values: np.ndarray
@@ -276,6 +279,7 @@ class Estimates(Stored):
             n=self.n,
             n_dropped=self.n_dropped,
             variance_type=self.variance_type,
+            n_clusters=self.n_clusters,
             absorbed=self.absorbed,
             df=self.df,
             _values=values,

@@ -3,6 +3,7 @@
 from mest.data.design import Design
 from mest.study.balance import BalancedEffect
 from mest.study.columns import Columns, binary_values, read_columns
+from mest.study.comparisons import comparisons
 from mest.study.complier_means import complier_means
 from mest.study.effect import Effect, IVResult
 from mest.study.first_stage import FirstStage
@@ -23,6 +24,7 @@ __all__ = [
     "StudyFit",
     "binary_values",
     "cell_of",
+    "comparisons",
     "complier_means",
     "event_steps",
     "read_columns",

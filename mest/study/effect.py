@@ -21,7 +21,7 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.study.first_stage import FirstStage, require_first_stage
-from mest.study.sections import BALANCE, Picture, Sections
+from mest.study.sections import BALANCE, Picture, Sections, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +46,44 @@ class IVResult(Estimates):
     estimand: str
     first_stage: FirstStage
     fit: Fit
+    _outcome: str = ""
+    _as_treated: Deferred[Estimates] | None = None
+    _reduced_form: Deferred[Estimates] | None = None
+    _mean: Deferred[Estimates] | None = None
+
+    @property
+    def as_treated(self) -> Estimates:
+        """The treatment's least-squares coefficient, with the same covariates and no instrument."""
+        return _offered(self._as_treated, "as_treated")
+
+    @property
+    def reduced_form(self) -> Estimates:
+        """The instrument's effect on the outcome, adjusted as the estimate is."""
+        return _offered(self._reduced_form, "reduced_form")
+
+    @property
+    def outcome_mean(self) -> Estimates:
+        """The outcome's plain mean in the rows of the study."""
+        return _offered(self._mean, "outcome_mean")
+
+    def _table_outcome(self) -> str:
+        return self._outcome
+
+    def _statistic(self, key: str) -> Any:
+        if key == "first_stage_f":
+            return self.first_stage._as_text()
+        if key not in ("weak_iv_set", "as_treated", "reduced_form", "outcome_mean"):
+            return super()._statistic(key)
+        try:
+            found = getattr(self, key, None)
+            if key == "weak_iv_set":
+                return found and _set_as_text(found())
+        except MestError:
+            return None
+        if found is None or len(found.vector) > 1:
+            return None
+        estimate, se = found.summary().iloc[0, :2]
+        return number(estimate) + ("" if key == "outcome_mean" else f" ({number(se, 3)})")
 
     @classmethod
     def of(cls, estimates: Estimates, **fields: Any) -> Self:
@@ -143,7 +181,7 @@ class Effect(IVResult):
         return {
             BALANCE: [
                 "Where only one arm has rows, the data says nothing about the effect.",
-                Picture("The instrument's propensity in each arm", self._figures()["overlap"]),
+                Picture("The instrument's propensity in each arm.", self._figures()["overlap"]),
             ]
         }
 
@@ -175,6 +213,18 @@ class Effect(IVResult):
         """
         ratio = self._ratio()
         return invert_test(ratio._values, ratio._cov, level, self._score_units, ratio.df)
+
+
+def _offered(comparison: Deferred[Estimates] | None, name: str) -> Estimates:
+    if comparison is None:
+        raise InputError(
+            f"This result has no {name}: it has no plain outcome, or an earlier mest pickled it."
+        )
+    return comparison()
+
+
+def _set_as_text(found: ConfidenceSet) -> str:
+    return " and ".join(f"({number(lower)}, {number(upper)})" for lower, upper in found) or "empty"
 
 
 def _log_ratio(means: Value) -> Value:

@@ -52,10 +52,17 @@ class FirstStage(Estimates):
     def _strength(self) -> str:
         if self._why_no_f:
             return f"The first-stage F is undefined. {self._why_no_f}"
+        if np.ndim(self.f_statistic) == 0 and self.f_statistic == np.inf:
+            return "The design is sharp: the treatment is determined in every row."
         if np.ndim(self.f_statistic) == 0:
             return f"First-stage F = {self.f_statistic:,.{1 if self._enough_f == WEAK_F else 2}f}."
         each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
         return f"Conditional first-stage F: {each}."
+
+    def _as_text(self) -> str:
+        """For a cell of a table: the F, or each treatment's conditional one."""
+        words = {"inf": "sharp", "nan": "undefined"}
+        return "; ".join(words.get(f"{f}", f"{f:,.1f}") for f in np.atleast_1d(self.conditional_f))
 
     def _footing(self) -> list[str]:
         return [super()._footing()[0], self._strength()]

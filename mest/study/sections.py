@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -13,12 +14,13 @@ if TYPE_CHECKING:
 BALANCE = "Balance and overlap"
 COMPLIERS = "Who the compliers are"
 SENSITIVITY = "Sensitivity"
+_MANY_LEVELS = 8
 
 
 class Picture(NamedTuple):
     """A figure, which is drawn only if its section is used."""
 
-    description: str
+    description: str  # its caption
     draw: Callable[[], Figure]
 
 
@@ -33,8 +35,17 @@ Part = str | Picture | Grid  # a string is a paragraph
 Sections = dict[str, list[Part]]  # by title
 
 
-def number(value: float) -> str:
-    """Four significant digits, without an exponent for ordinary sizes."""
+def number(value: float, digits: int = 4) -> str:
+    """A few significant digits, without an exponent for ordinary sizes."""
     if pd.isna(value):
         return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def many_levelled(labels: Iterable[Any]) -> dict[str, list[Any]]:
+    """The labels of each category whose levels are too many to show one by one."""
+    families: dict[str, list[Any]] = {}
+    for label in labels:
+        if found := re.fullmatch(r"(.+?)\[.*\]", str(label), re.DOTALL):
+            families.setdefault(found[1], []).append(label)
+    return {name: own for name, own in families.items() if len(own) > _MANY_LEVELS}

@@ -39,6 +39,7 @@ from mest.results.lineage import resamples
 from mest.study.balance import BalancedEffect, Weight, balance_table, by_both_roles
 from mest.study.clustering import check_effects_above_clusters
 from mest.study.columns import WEIGHTS
+from mest.study.comparisons import comparisons
 from mest.study.effect import Effect, ratio_and_parts
 from mest.study.first_stage import FirstStage, require_first_stage, scalar_first_stage
 from mest.study.instruments import Instruments
@@ -404,7 +405,7 @@ class Study(StudyModels):
         middle = int(np.argmin([abs(t.vector[0] - three.vector[0]) for t in threes]))
         central = fits[middle]
         fitted = self if self.nuisances or not isinstance(central, StudyFit) else central.study
-        extra: dict[str, Any] = {"_predictions": fitted.predictions}
+        extra: dict[str, Any] = {"_predictions": fitted.predictions} | comparisons(self)
         if fitted.propensity is not None:
             check_overlap(fitted, inverse_weights, poor_overlap)
             extra["_overlap"] = Deferred(lambda: propensity_histogram(fitted))
@@ -427,6 +428,7 @@ class Study(StudyModels):
             fit=central,
             first_stage=self.first_stage(three.take(2, "first stage")),
             _ratio=Deferred(lambda: three.take([1, 2], ["reduced form", "first stage"])),
+            _reduced_form=Deferred(lambda: three.take(1, self.name("z"))),
             **extra,
         )
 

@@ -93,6 +93,7 @@ def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combi
     return Combination.of(
         combined.take(0, "synthetic"),
         n=estimates.n,
+        n_clusters=estimates.n_clusters,
         df=estimates.df,
         n_dropped=estimates.n_dropped,
         variance_type=f"estimated mean squared error, from the {estimates.variance_type}",

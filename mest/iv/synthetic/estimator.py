@@ -15,8 +15,9 @@ from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import BY_DEFAULT, NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
 from mest.iv.synthetic.mean_squared_error import biases, mse_weights
+from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, from_replicates
-from mest.study import IVResult, Study
+from mest.study import IVResult, Study, comparisons
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,6 +141,8 @@ def synthetic_cace(
         first_stage=first_stage,
         fit=solved.fit,
         itt=differences.take(0, "intention to treat"),
+        _reduced_form=Deferred(lambda: differences.take(0, instrument)),
+        **comparisons(study),
         candidates=estimates,
         weights=combined.weights,
         left_out=left_out | combined.left_out,

@@ -1,0 +1,58 @@
+"""The attributes by which maketables reads a result. They need no import of it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+_LABELS = {
+    "N": "Rows",
+    "clusters": "Clusters",
+    "first_stage_f": "First-stage F",
+    "weak_iv_set": "Weak-instrument set",
+    "outcome_mean": "Mean outcome",
+    "as_treated": "As treated, by least squares",
+    "reduced_form": "Reduced form",
+    "se_type": "Variance",
+}
+
+
+class Tabulated:
+    """The part of `Estimates` that a table sees."""
+
+    def _statistic(self: Any, key: str) -> Any:
+        """A number or a text for the foot of a table, or None if the result has none."""
+        clusters = " and ".join(f"{count:,}" for count in self.n_clusters) or None
+        return {"N": self.n, "clusters": clusters, "se_type": self.variance_type}.get(key)
+
+    def _table_outcome(self) -> str:
+        return ""
+
+    @property
+    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
+        names = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+        table = self.summary().rename(columns=names)
+        labels = [", ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in table.index]
+        t = self._tested._values / pd.Series(self._tested._errors, table.index)
+        return table.assign(t=t.to_numpy()).set_axis(labels)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return self._statistic(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._table_outcome()
+
+    @property
+    def __maketables_fixef_string__(self: Any) -> str | None:
+        return self.absorbed and "+".join(map(str, self.absorbed.levels))
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        usual = "N", "clusters", "first_stage_f", "weak_iv_set"
+        return [key for key in usual if self._statistic(key) is not None]
