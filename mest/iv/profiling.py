@@ -31,12 +31,13 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, IVResult, Nuisance, Study
 from mest.study.first_stage import require_positive
-from mest.study.sections import COMPLIERS, Grid, Picture, Sections, number
+from mest.study.sections import COMPLIERS, Grid, Picture, Sections, many_levelled, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GROUPS = ("sample", "complier", "always_taker", "never_taker")
+_MOST_DRAWN = 5  # variables in a report's figure
 _CONTRASTS = [(1, 0), (1, 2), (1, 3), (2, 3)]
 
 
@@ -70,20 +71,40 @@ class Profile(IVResult):
         return {"profile": lambda: intervals.profile(self.summary())}
 
     def _sections(self) -> Sections:
-        means, rows = self.summary(), []
-        for variable in means.index.get_level_values(0).unique():
+        means = self.summary()
+        variables = means.index.get_level_values(0).unique()
+        large = many_levelled(variables)
+        shown = variables.drop([level for levels in large.values() for level in levels])
+
+        def row(variable: Any) -> list[tuple[str, str]]:
             cells = [
-                (number(row.estimate) or "none", f"({row.se:.2g})" if row.se > 0 else "")
-                for row in means.loc[variable].itertuples()
+                (number(group.estimate) or "none", f"({group.se:.2g})" if group.se > 0 else "")
+                for group in means.loc[variable].itertuples()
             ]
-            rows.append([(str(variable), ""), *cells])
+            return [(str(variable), ""), *cells]
+
+        def in_brief(name: str, levels: list[Any]) -> str:
+            shares = means["estimate"].unstack().loc[levels]
+            level = (shares["complier"] - shares["sample"]).abs().fillna(0).idxmax()
+            return (
+                f"{name} has {len(levels):,} levels. Compliers differ most from the sample in "
+                f"{level}, which holds {shares.complier[level]:.1%} of them and "
+                f"{shares['sample'][level]:.1%} of the sample. Among so many, that may be chance."
+            )
+
         header = ["Variable", "Whole sample", "Compliers", "Always-takers", "Never-takers"]
+        drawn = [*shown[:-1][:_MOST_DRAWN], "share"]
         return {
             COMPLIERS: [
                 "Means, with standard errors in brackets. Compliers take the treatment if and only "
                 "if encouraged.",
-                Grid(header, rows),
-                Picture("Each variable's mean in each group", self.plot),
+                Grid(header, list(map(row, shown))),
+                *(in_brief(name, levels) for name, levels in large.items()),
+                Picture(
+                    f"The mean in each group of {'each' if len(drawn) == len(shown) else 'some'} "
+                    f"variable{'' if len(drawn) == len(shown) else 's'}, and the groups' shares.",
+                    lambda: intervals.profile(means.loc[drawn], across=2),
+                ),
             ]
         }
 

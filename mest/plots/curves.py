@@ -36,7 +36,13 @@ def _draw(
 
 
 def curves(
-    tables: Mapping[Any, pd.DataFrame], x: Any, y: str, title: Any = None, colours: Any = None
+    tables: Mapping[Any, pd.DataFrame],
+    x: Any,
+    y: str,
+    title: Any = None,
+    colours: Any = None,
+    mark: tuple[float, str] | None = None,
+    note: str = "",
 ) -> Figure:
     """Estimates with intervals against their index, a colour for each table."""
     figure, (panel,) = style.panels()
@@ -45,7 +51,10 @@ def curves(
         _draw(panel, table, colour, style.text(name), 0.15 * (number - (len(tables) - 1) / 2))
     style.zero_line(panel.axhline)
     panel.set(xlabel=style.text(x, 70), ylabel=style.text(y, 45))
-    if len(tables) > 1:
+    panel.set_title(style.text(note, 70), fontsize=10, color=style.GREY)
+    if mark is not None:
+        panel.axvline(mark[0], color=style.colour(1), linestyle="--", label=mark[1])
+    if len(tables) > 1 or mark is not None:
         style.legend_above(figure, panel, title)
     return figure
 

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 
 
-def balance(table: pd.DataFrame) -> Figure:
+def balance(table: pd.DataFrame, most: int = _MOST_ROWS) -> Figure:
     """Standardised differences before and after adjustment, worst first."""
     if table.empty:
         raise InputError("There are no covariates, so there is no balance to plot.")
     sizes = table[["smd_before", "smd_after"]].abs()
-    shown = sizes.loc[sizes.max(axis=1).nlargest(_MOST_ROWS).index]
+    shown = sizes.loc[sizes.max(axis=1).nlargest(most).index]
     figure, (panel,) = style.panels(size=(6.4, 1.5 + 0.27 * len(shown)))
     places = range(len(shown))
     panel.hlines(places, shown["smd_before"], shown["smd_after"], color="#CCCCCC", zorder=0)

@@ -50,11 +50,13 @@ def forest(results: Mapping[str, Any] | Sequence[Any], level: float = 0.95) -> F
     return figure
 
 
-def profile(summary: pd.DataFrame) -> Figure:
+def profile(summary: pd.DataFrame, across: int = 3) -> Figure:
     """A panel for each variable, with a row for each group that is not empty."""
     variables = list(dict.fromkeys(summary.index.get_level_values(0)))
     groups = [g for g, share in summary.loc["share", "estimate"].items() if share != 0]
-    figure, axes = style.panels(len(variables), (3.1, 1.15 + 0.3 * len(groups)), sharey=True)
+    figure, axes = style.panels(
+        len(variables), (3.1, 1.15 + 0.3 * len(groups)), across, sharey=True
+    )
     for panel, variable in zip(axes, variables, strict=True):
         table = summary.loc[variable].loc[groups]
         _rows(

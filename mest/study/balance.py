@@ -15,10 +15,12 @@ from mest.results.deferred import Deferred
 from mest.study.columns import Columns
 from mest.study.effect import Effect
 from mest.study.rows import StudyRows
-from mest.study.sections import BALANCE, Part, Picture, Sections
+from mest.study.sections import BALANCE, Part, Picture, Sections, many_levelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_REPORTED = 12  # covariates
 
 Weight = Callable[[Columns], Value]
 
@@ -60,6 +62,15 @@ def by_both_roles(study: StudyRows, weight: Weight) -> pd.DataFrame:
     return pd.concat(tables, names=["by", "variable"])
 
 
+def _summarised(balance: pd.DataFrame) -> pd.DataFrame:
+    """The balance by instrument, with one row for each category of many levels."""
+    table = balance.loc["instrument"].iloc[:-1]
+    for name, levels in many_levelled(table.index).items():
+        worst = table.loc[levels].abs().max().rename(f"{name} (its worst level)")
+        table = pd.concat([table.drop(levels), worst.to_frame().T])
+    return table
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BalancedEffect(Effect):
     """An effect from weighting or matching. It plots `"balance"`, `"overlap"` and `"effect"`."""
@@ -91,7 +102,9 @@ class BalancedEffect(Effect):
             "How far the instrument's arms differ before and after adjustment "
             f"({self.method.lower()}). Under 0.1 is commonly taken as balanced.",
             Picture(
-                "Standardised differences before and after adjustment", self._figures()["balance"]
+                "Standardised differences between the instrument's arms, before and after "
+                "adjustment.",
+                lambda: diagnostics.balance(_summarised(self.balance()), _MOST_REPORTED),
             ),
         ]
         return {BALANCE: parts + super()._sections().get(BALANCE, [])}

@@ -35,8 +35,10 @@ from mest.study.sections import Part, Picture, Sections, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DRAWN_MULTIPLES = 0.25, 0.35, 0.5, 0.75, 1, 1.25, 1.5, 2
 _FAR = 0.5  # of the first stage
 _SORTING = 0.01  # a p-value of the density test that is worth a sentence
+_SORTED = " People may have chosen their side."
 _EFFECTIVE = 0.23  # of a window's rows: by the kurtosis of a local line's weights at a boundary
 _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
 
@@ -132,20 +134,24 @@ class Discontinuity(Effect):
 
     def _sections(self) -> Sections:
         figures = self._figures()
+        if _SORTED in "".join(self._checks()):
+            warn(f"The running variable's density jumps at the cutoff.{_SORTED}")
         parts: list[Part] = [
             f"The bandwidth is {number(self.bandwidth[0])}, with a {self._window.kernel} kernel."
         ]
         if (corrected := self.bias_corrected) is not None:
+            lower, upper = corrected.summary().iloc[0][["lower", "upper"]]
             parts.append(
                 f"The bias-corrected estimate is {number(corrected.estimate)}, with robust "
-                f"standard error {number(corrected.se)}."
+                f"standard error {number(corrected.se)} and robust 95% interval {number(lower)} to "
+                f"{number(upper)}."
             )
         parts += [
             *self._checks(),
-            Picture("Binned means of the treatment and the outcome", figures["stages"]),
+            Picture("Binned means and the fitted lines, with 95% intervals.", figures["stages"]),
             "A step in the histogram at the cutoff would suggest that people chose their side.",
-            Picture("Histogram of the running variable", figures["histogram"]),
-            Picture("The estimate against the bandwidth", figures["bandwidth"]),
+            Picture("Rows on each side of the cutoff.", figures["histogram"]),
+            Picture("The estimate at narrower and wider bandwidths.", figures["bandwidth"]),
         ]
         return {"At the cutoff": parts}
 
@@ -169,7 +175,7 @@ class Discontinuity(Effect):
         try:
             p_value = self.density_test().p_value
             density = f"Test of equal density at the cutoff: p = {p_value:.2g}."
-            density += " People may have chosen their side." if p_value < _SORTING else ""
+            density += _SORTED if p_value < _SORTING else ""
         except MestError as error:
             density = str(error)
         return [f"{self._sides[0]:,} rows on the left, {self._sides[1]:,} on the right.", density]
@@ -184,9 +190,14 @@ class Discontinuity(Effect):
             return curves.discontinuity(means, lines, reaches, cutoff)
 
         def path() -> Figure:
-            table = self.bandwidth_path().dropna().set_index("right")
+            table = self.bandwidth_path(_DRAWN_MULTIPLES).dropna().set_index("right")
             side = "" if self.bandwidth[0] == self.bandwidth[1] else " on the right"
-            return curves.curves({"": table}, f"Bandwidth{side}", "Effect and 95% interval")
+            return curves.curves(
+                {"": table},
+                f"Bandwidth{side}",
+                "Effect and 95% interval",
+                mark=(self.bandwidth[1], "The bandwidth used"),
+            )
 
         def histogram() -> Figure:
             return diagnostics.histogram(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Covariates, Data, Equations, Name, Row, Theta
-from mest.errors import InputError, check_choice, warn
+from mest.errors import InputError, MestWarning, check_choice, warn
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.doubly_robust.strata import check_adjusted_for
 from mest.plots import curves, diagnostics
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NEAR_ZERO = 0.02  # a complier share, below which a ratio to it means little
-_GRID_POINTS = 25
+_GRID_POINTS, _DRAWN_POINTS = 25, 120
+_FEW_VALUES = 6  # of a number, up to which each is shown on its own
 _MOST_POINTS = 3000  # since their covariance is dense
 _FOLDS = 5  # for each row's effect, if the nuisances were not cross-fitted
 
@@ -50,11 +52,12 @@ class ConditionalEffect(Estimates):
 
     def plot(self, kind: str | None = None, *, simultaneous: bool = False) -> Figure:
         """`"curves"`, one for each group, or a `"heatmap"` over two covariates."""
-        table = self.bands() if simultaneous else self.summary()
-        sizes = table.index.to_frame().nunique().sort_values(ascending=False, kind="stable")
+        sizes = self.labels.to_frame().nunique().sort_values(ascending=False, kind="stable")
         kind = kind or ("heatmap" if (sizes.iloc[1:] > 6).any() else "curves")
         check_choice("kind", kind, ["curves", "heatmap"][: len(sizes)])
         axes, rest = np.split(sizes.index.to_numpy(), [1 + (kind == "heatmap")])
+        drawn = self._finely(axes[0]) if kind == "curves" else self
+        table = drawn.bands() if simultaneous else drawn.summary()
         tables = {"": table.reset_index().set_index(list(axes))}
         if len(rest):
             tables = {
@@ -67,6 +70,20 @@ class ConditionalEffect(Estimates):
             return curves.heat_maps(tables, axes[0], axes[1], "Complier effect")
         band = "simultaneous band" if simultaneous else "pointwise intervals"
         return curves.curves(tables, axes[0], f"Complier effect, with 95% {band}")
+
+    def _finely(self, name: Any) -> ConditionalEffect:
+        """The effect at many more values of a quantity, so that its band has no corners."""
+        points = self.labels.to_frame(index=False)
+        values, others = points[name], points.drop(columns=name).drop_duplicates()
+        if values.dtype.kind not in "iuf" or values.nunique() <= _FEW_VALUES:
+            return self
+        fine = pd.DataFrame({name: np.linspace(values.min(), values.max(), _DRAWN_POINTS)})
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MestWarning)  # given for the points asked for
+                return self.at(others.merge(fine, "cross") if others.shape[1] else fine)
+        except InputError:  # the basis takes it as a category, or there are too many groups
+            return self
 
 
 def _short(value: Any) -> str:
@@ -96,7 +113,7 @@ def _grid(study: Study, names: list[Name]) -> pd.DataFrame:
     axes = []
     for name in names:
         column, values = study.column(name), study.levels(name)
-        if isinstance(column, np.ndarray) and (values is None or len(values) > 6):
+        if isinstance(column, np.ndarray) and (values is None or len(values) > _FEW_VALUES):
             low, high = np.quantile(column, [0.025, 0.975], method="nearest")
             inside = [value for value in values or () if low <= value <= high]
             few = 0 < len(inside) <= _GRID_POINTS

@@ -160,7 +160,7 @@ class DoublyRobustEffect(Effect):
             "The doubly robust estimate would be zero if the instrument had a direct effect of "
             f"{number(direct.tipping_point.estimate)} on the outcome of those whose treatment it "
             "does not change.",
-            Picture("The corrected effect against a direct effect of the instrument", direct.plot),
+            Picture("The corrected effect against a direct effect of the instrument.", direct.plot),
         ]
         defiers = self.defier_sensitivity()
         if defiers.labels.levshape[0] > 1:
@@ -168,7 +168,7 @@ class DoublyRobustEffect(Effect):
                 "It would also be zero if the share of defiers, times the gap between their effect "
                 f"and the compliers', were {number(defiers.tipping_point.estimate)}.",
                 Picture(
-                    "The corrected effect against the share and effect of defiers", defiers.plot
+                    "The corrected effect against the share and effect of defiers.", defiers.plot
                 ),
             ]
         else:

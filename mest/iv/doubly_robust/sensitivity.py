@@ -22,6 +22,10 @@ _AXES = {
     "effect_gap": "Defiers' effect less compliers'",
     "direct_effect": "Direct effect of the instrument",
 }
+_NO_DEFIERS = (
+    "The line is flat because the share of defiers is zero. Where noncompliance is one-sided, "
+    "there can be none."
+)
 NOBODY = 1e-9  # a share of noncompliers that is zero but for rounding
 
 
@@ -42,14 +46,16 @@ class Sensitivity(Estimates):
 
     def plot(self) -> Figure:
         """A heat map over two parameters, or a curve over one."""
-        table = self.summary()
+        table, note = self.summary(), ""
         if table.index.nlevels == 2:
+            if not table.index.get_level_values("defier_share").to_numpy().max() > NOBODY:
+                note = _NO_DEFIERS
             if min(table.index.levshape) > 1:
                 x, y = (_AXES[name] for name in table.index.names)
                 return curves.heat_maps({"": table}, x, y, "Corrected complier effect")
             table = table.droplevel(int(table.index.levshape[0] > 1))
         return curves.curves(
-            {"": table}, _AXES[table.index.name], "Corrected effect and 95% interval"
+            {"": table}, _AXES[table.index.name], "Corrected effect and 95% interval", note=note
         )
 
 
