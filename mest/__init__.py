@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mest.fitting.gmm import GMMFit, gmm
     from mest.fitting.simulate import Simulation, Simulations, simulate
     from mest.fitting.solve import Solution, solve
+    from mest.report.page import write_report
+    from mest.report.tables import table
     from mest.results.estimates import Bootstrap, Estimates
     from mest.results.fit import Fit
     from mest.results.wald import Test
@@ -63,7 +65,9 @@ __all__ = [
     "simulate",
     "solve",
     "stack",
+    "table",
     "verify",
+    "write_report",
 ]
 
 _HOMES = {
@@ -76,6 +80,8 @@ _HOMES = {
     "equations.blocks": ["stack"],
     "results.estimates": ["Bootstrap", "Estimates"],
     "fitting.fit": ["fit", "sandwich"],
+    "report.page": ["write_report"],
+    "report.tables": ["table"],
     "results.fit": ["Fit"],
     "fitting.gmm": ["GMMFit", "gmm"],
     "fitting.simulate": ["Simulation", "Simulations", "simulate"],

@@ -21,6 +21,8 @@ from mest.errors import InputError, MestError, MestWarning, check_choice, warn
 METHODS = [
     "tsls",
     "ujive",
+    "liml",
+    "gmm",
     "weighted_late",
     "matched_late",
     "dr_late",
@@ -29,7 +31,16 @@ METHODS = [
     "exclude_noncompliers",
     "synthetic_cace",
 ]
+LINEAR = "tsls", "ujive", "liml", "gmm"
 _SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
+# The options that only some methods take.
+TAKEN_BY = {
+    "folds": ("dr_late", "exclude_noncompliers"),
+    "learner": ("dr_late", "exclude_noncompliers"),
+    "clip": ("dr_late",),
+    "weighting": ("weighted_late",),
+    "caliper": ("matched_late",),
+}
 _MOST_DESCRIBED = 8  # covariates, so that the profile fits on a page
 
 
@@ -39,12 +50,13 @@ class Request:
 
     outcome: str
     treatment: str
-    instrument: str | None
+    instrument: str | list[str] | None
     covariates: Covariates
     describe: Sequence[str] | None
     discontinuity: dict[str, Any]  # running, cutoff and bandwidth; empty with an instrument
     sampling: dict[str, Any]  # cluster, weights, correction and perhaps absorb
     seed: int
+    tuning: dict[str, Any] = field(default_factory=dict)  # those of TAKEN_BY that were given
 
     def columns(self, data: Data) -> list[str]:
         """The covariates' columns."""
@@ -62,14 +74,17 @@ class Request:
             raise InputError(f"The method {method} needs {needs}.")
         options = {"treatment": self.treatment, "covariates": self.covariates, **self.sampling}
         options |= self.discontinuity or {"instrument": self.instrument}
+        if isinstance(self.instrument, list) and method not in LINEAR:
+            raise InputError(f"{method} takes one instrument. Several need {', '.join(LINEAR)}.")
+        options |= {name: value for name, value in self.tuning.items() if method in TAKEN_BY[name]}
         if method in _SEEDED:
             options["seed"] = self.seed
         if method == "profile":
             options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
         else:
             options["outcome"] = self.outcome
-        if method == "ujive":
-            return iv.tsls(data, **options, method="ujive")
+        if method in LINEAR[1:]:
+            return iv.tsls(data, **options, method=method)
         return getattr(iv, method)(data, **options)
 
 
@@ -78,16 +93,18 @@ class Analysis:
     """The results by method, and everything that was warned of on the way."""
 
     results: dict[str, iv.IVResult] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: dict[str, list[str]] = field(default_factory=dict)  # each with its methods
+    unwatched: list[str] = field(default_factory=list)  # results whose warnings were not seen
 
     @contextlib.contextmanager
-    def noting_warnings(self) -> Iterator[None]:
+    def noting_warnings(self, method: str | None = None) -> Iterator[None]:
         """Collect each of mest's warnings once, in place of printing it."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MestWarning)
             yield
-        mine = [str(w.message) for w in caught if issubclass(w.category, MestWarning)]
-        self.warnings = list(dict.fromkeys([*self.warnings, *mine]))
+        for warning in (w for w in caught if issubclass(w.category, MestWarning)):
+            methods = self.warnings.setdefault(str(warning.message), [])
+            methods += [method] if method and method not in methods else []
 
     def run(self, request: Request, data: Data, methods: Sequence[str] | None) -> None:
         """Run the methods asked for, or else those that suit the design."""
@@ -99,26 +116,32 @@ class Analysis:
         required = list(methods or [first])
         if request.describe:
             required.append("profile")
-        for method in required:
-            if method not in self.results:
+        optional = others if request.instrument in as_table(data).names and not methods else []
+        for name in request.tuning:
+            if set(TAKEN_BY[name]).isdisjoint(required + optional):
+                raise InputError(f"--{name} needs --method {' or '.join(TAKEN_BY[name])}.")
+        for method in dict.fromkeys(required):
+            with self.noting_warnings(method):
                 self.results[method] = request.run(method, data)
-        has_one_column = request.instrument in as_table(data).names
-        for method in others if has_one_column and not methods else ():
-            self.attempt(request, data, method)
+        for method in optional:
+            is_wanted = any(method in TAKEN_BY[name] for name in request.tuning)
+            self.attempt(request, data, method, is_wanted)
 
-    def attempt(self, request: Request, data: Data, method: str) -> None:
+    def attempt(self, request: Request, data: Data, method: str, is_wanted: bool = False) -> None:
         """Run a method that the user did not name, whose failure should not cost the rest."""
-        try:
-            self.results[method] = request.run(method, data)
-        except NotBinaryError:
-            return
-        except MestError as error:
-            warn(f"{method} was left out. {error}")
+        with self.noting_warnings(method):
+            try:
+                self.results[method] = request.run(method, data)
+            except MestError as error:
+                if is_wanted or not isinstance(error, NotBinaryError):
+                    warn(f"It was left out. {error}")
 
     @property
     def effects(self) -> dict[str, iv.IVResult]:
-        """The results other than the profile."""
-        return {method: result for method, result in self.results.items() if method != "profile"}
+        """The results that are one effect, and so not a profile."""
+        return {
+            method: result for method, result in self.results.items() if len(result.vector) == 1
+        }
 
     def table(self) -> pd.DataFrame:
         """The effects side by side."""
@@ -127,11 +150,20 @@ class Analysis:
                 **result.summary().iloc[0],
                 "n": result.n,
                 "first_stage_f": result.first_stage.f_statistic,
-                "weak_iv_set": _weak_iv_set(method, result),
+                "weak_iv_set": self._weak_iv_set(method, result),
             }
             for method, result in self.effects.items()
         }
         return pd.DataFrame(list(rows.values()), list(rows))
+
+    def _weak_iv_set(self, method: str, result: iv.IVResult) -> Any:
+        """None where there is no set, which should not cost the estimate."""
+        with self.noting_warnings(method):
+            try:
+                return result.weak_iv_set() if hasattr(result, "weak_iv_set") else None
+            except MestError as error:
+                warn(f"It has no weak-instrument set. {error}")
+                return None
 
     def as_json(self) -> dict[str, Any]:
         """Plain values by method. The profile's estimate is the complier share."""
@@ -153,15 +185,6 @@ class Analysis:
                 entries[method]["absorbed"] = vars(result.absorbed)
             entries[method] |= result._details()
         return _finite(entries)
-
-
-def _weak_iv_set(method: str, result: iv.IVResult) -> Any:
-    """None where there is no set, which should not cost the estimate."""
-    try:
-        return result.weak_iv_set() if hasattr(result, "weak_iv_set") else None
-    except MestError as error:
-        warn(f"{method} has no weak-instrument set. {error}")
-        return None
 
 
 def _finite(value: Any) -> Any:

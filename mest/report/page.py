@@ -6,22 +6,28 @@ import base64
 import io
 import os
 import platform
-import uuid
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
 import mest
 from mest import plots
-from mest.errors import InputError
-from mest.report.analysis import Analysis, Request
-from mest.study.sections import BALANCE, COMPLIERS, SENSITIVITY, Part, Picture, Sections, number
+from mest.errors import InputError, MestWarning
+from mest.report.analysis import Analysis
+from mest.report.files import write_whole
+from mest.study import IVResult
+from mest.study.sections import BALANCE, COMPLIERS, SENSITIVITY, Part, Picture, number
+
+Source = IVResult | Callable[[], IVResult]
 
 _DOTS_PER_INCH = 160
+_STATISTICS = "first_stage_f", "weak_iv_set", "as_treated", "reduced_form", "outcome_mean"
 # The sections that a design with an instrument always has, and what each says if it is empty.
-_WHEN_ABSENT = {
+WHEN_ABSENT = {
     BALANCE: "These need covariates, a binary instrument and treatment, and weighted_late.",
     COMPLIERS: "This needs a binary instrument and treatment, and columns named by --describe.",
     SENSITIVITY: "This needs an instrument that encourages a binary treatment, and dr_late.",
@@ -34,56 +40,90 @@ def _laid_out(part: Part) -> dict[str, Any]:
         return {"text": part} if isinstance(part, str) else {"grid": part}
     figure, buffer = part.draw(), io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
-    png, width = base64.b64encode(buffer.getvalue()).decode(), round(90 * figure.get_figwidth())
+    png, width = base64.b64encode(buffer.getvalue()).decode(), round(80 * figure.get_figwidth())
     return {"description": part.description, "png": png, "width": width}
 
 
-def render(analysis: Analysis, request: Request, command: str, credit: str | None) -> str:
-    """The page. The template escapes every name and label."""
+class Heading(NamedTuple):
+    """What a report says of the analysis itself."""
 
-    sections: Sections = {} if request.discontinuity else {title: [] for title in _WHEN_ABSENT}
-    with analysis.noting_warnings():
-        for result in analysis.results.values():
+    title: str
+    design: str = ""
+    command: str = ""
+    credit: str | None = None
+    expected: Sequence[str] = ()  # the sections to show even if they are empty
+
+
+def write_report(
+    results: Sequence[Source] | Mapping[str, Source],
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+) -> None:
+    """Write the HTML report of the command line, for any results of `mest.iv` or of the kit.
+
+    Args:
+        results: A list, or a dict by name. The first effect is the report's answer. In place of a
+            result give a function of no arguments that makes it, and its warnings are reported.
+        path: The file to write.
+        title: By default, the treatment and the outcome.
+    """
+    analysis = Analysis()
+    single = isinstance(results, IVResult) or callable(results)
+    given: Any = [results] if single else results
+    named = given.items() if isinstance(given, Mapping) else [(None, one) for one in given]
+    for place, (name, source) in enumerate(named, 1):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MestWarning)
+            result = source() if callable(source) else source
+        if not isinstance(result, IVResult):
+            raise InputError(f"A report takes results of mest.iv or Study.effect; got {result!r}.")
+        name = str(name or result.method)
+        name += f" ({place})" if name in analysis.results else ""
+        analysis.results[name] = result
+        analysis.unwatched += [] if callable(source) else [name]
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+            analysis.warnings.setdefault(str(warning.message), []).append(name)
+        if not callable(source):
+            with analysis.noting_warnings(name):
+                result.first_stage.warn_if_weak()
+    if not analysis.results:
+        raise InputError("A report needs at least one result.")
+    first = next(iter(analysis.effects.values()), None)
+    if title is None and first is not None and first._outcome:
+        title = f"The effect of {first.labels[0]} on {first._outcome}"
+    heading = Heading(title or "An instrumental-variable analysis")
+    write_whole(Path(path), render(analysis, heading, next(iter(analysis.effects), None)))
+
+
+def render(
+    analysis: Analysis, heading: Heading, answer: str | None, reword: Callable[[str], str] = str
+) -> str:
+    """The page, which opens with the method `answer`. The template escapes every name."""
+    sections: dict[str, list[dict[str, Any]]] = {title: [] for title in heading.expected}
+    for method, result in analysis.results.items():
+        with analysis.noting_warnings(method):
             for title, parts in result._sections().items():
-                sections[title] = sections.get(title) or parts
-        laid_out = {
-            title: list(map(_laid_out, parts or [_WHEN_ABSENT[title]]))
-            for title, parts in sections.items()
-        }
-        effects = list(analysis.effects.values())
-        forest = Picture("Each method's estimate and interval", lambda: plots.forest(effects))
-        drawn = _laid_out(forest) if effects else None
-        rows = analysis.table().to_dict("index")
+                sections[title] = sections.get(title) or list(map(_laid_out, parts))
+    rows = analysis.table().to_dict("index")
+    for method, result in analysis.effects.items():
+        with analysis.noting_warnings(method):
+            rows[method]["said"] = {key: result._statistic(key) for key in _STATISTICS}
+    caption = "Each method's estimate, with its 95% interval."
+    forest = Picture(caption, lambda: plots.forest(analysis.effects))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["number"] = number
+    environment.filters |= {"number": number, "reword": reword}
     template = resources.files("mest.report").joinpath("page.html").read_text("utf-8")
     versions = {"mest": mest.__version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("jax", "numpy", "pandas")}
     return environment.from_string(template).render(
         analysis=analysis,
-        request=request,
+        heading=heading,
+        answer=answer,
+        doubts=sum(answer in methods or not methods for methods in analysis.warnings.values()),
         rows=rows,
-        forest=drawn,
-        sections=laid_out,
-        command=command,
-        credit=credit,
+        forest=_laid_out(forest) if len(rows) > 1 else None,
+        sections={k: parts or [{"text": WHEN_ABSENT[k]}] for k, parts in sections.items()},
         versions=versions,
     )
-
-
-def write_whole(path: Path, page: str) -> None:
-    """Write beside the target and then rename, so that a failure leaves what was there."""
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", errors="replace") as file:
-            file.write(page)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write the report {str(path)!r}: {error.strerror}.") from error
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,0 +1,109 @@
+"""Results side by side, as a table for a paper."""
+
+from __future__ import annotations
+
+import copy
+import io
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mest.errors import InputError
+from mest.report.files import write_whole
+from mest.results.estimates import Estimates
+
+_SUFFIXES = ".tex", ".docx", ".html"
+_IN_LATEX = str.maketrans(
+    {symbol: "\\" + symbol for symbol in "&%$#_{}"}
+    | {symbol: f"{{{symbol}}}" for symbol in "[]"}  # after a line break, one would start an option
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
+
+
+def table(
+    results: Sequence[Estimates] | Mapping[str, Estimates],
+    path: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Any:
+    """A maketables `ETable` of some results, in whose LaTeX every name stays text.
+
+    It needs the extra `mest[tables]`.
+
+    Args:
+        results: A list, or a dict whose keys head the columns.
+        path: A file to write, ending in `.tex`, `.docx` or `.html`.
+        **options: Those of `maketables.ETable`, such as `labels`, `caption` and `model_stats`.
+    """
+    if path is not None and Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"A table's file must end in {' or '.join(_SUFFIXES)}; got {str(path)!r}.")
+    if isinstance(results, Mapping):
+        options, results = (
+            {"model_heads": list(map(str, results))} | options,
+            list(results.values()),
+        )
+    models = [results] if isinstance(results, Estimates) else list(results)
+    if not models:
+        raise InputError("A table needs at least one result.")
+    if "digits" not in options:
+        digits = _digits([model for model in models if isinstance(model, Estimates)])
+        options.setdefault("coef_fmt", f"b:.{digits}f* \n (se:.{digits}f)")
+    # maketables would otherwise read a name such as theta[0] as a category's level.
+    made = _table_class()(models, **{"cat_template": ""} | options)
+    if path is not None:
+        write_whole(Path(path), _content(made, Path(path).suffix.lower()))
+    return made
+
+
+def _digits(models: list[Estimates]) -> int:
+    """Decimals that show two digits of each standard error, and at least three."""
+    errors = [se for model in models for se in model._errors if se > 0]
+    return min(12, max([3, *(1 - math.floor(math.log10(se)) for se in errors)]))
+
+
+def _content(made: Any, suffix: str) -> str | bytes:
+    if suffix == ".tex":
+        return str(made.make("tex"))
+    if suffix == ".html":
+        return f'<!doctype html>\n<meta charset="utf-8">\n{made.make("gt").as_raw_html()}\n'
+    made.make("docx").save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def _maketables() -> Any:
+    """The library, or an error that says how to get it."""
+    try:
+        import maketables
+    except ImportError:
+        raise InputError("Tables need maketables. Run: pip install 'mest[tables]'.") from None
+    return maketables
+
+
+def _table_class() -> Any:
+    base = _maketables().ETable
+
+    class ETable(base):  # type: ignore[misc,valid-type]
+        """maketables escapes text for HTML and Word, but takes it to be LaTeX already."""
+
+        def _output_tex(self, **options: Any) -> str:
+            twin = copy.copy(self)
+            frame = self.df.astype(object).map(_escaped)
+            twin.df = frame.set_axis(_each(frame.index)).set_axis(_each(frame.columns), axis=1)
+            twin.notes, twin.caption = _escaped(self.notes), _escaped(self.caption)
+            return str(base._output_tex(twin, **options))
+
+    return ETable
+
+
+def _escaped(text: Any) -> Any:
+    if isinstance(text, tuple):
+        return tuple(map(_escaped, text))
+    return text.translate(_IN_LATEX) if isinstance(text, str) else text
+
+
+def _each(labels: pd.Index) -> pd.Index:
+    return pd.Index(list(map(_escaped, labels)))

@@ -1,0 +1,87 @@
+"""Tables for a paper, and the comparisons that go beside an effect."""
+
+import html
+import pickle
+import shutil
+import subprocess
+
+import docx
+import maketables
+import pytest
+import statsmodels.formula.api as smf
+
+import mest
+from mest import iv
+from tests.support import ROLES, close, nested
+
+pytestmark = pytest.mark.xdist_group("tables")
+F = nested()
+NAME = "a_b & 5% <i>"
+
+
+@pytest.fixture(scope="module")
+def results():
+    odd = F.rename(columns={"d": NAME, "y": "[y] $^~", "ward": "ward #\\"})
+    design = {"outcome": "[y] $^~", "treatment": NAME, "instrument": "z"}
+    return [
+        iv.tsls(odd, **design),
+        iv.tsls(odd, **design, covariates=["a"], absorb="ward #\\", cluster="g"),
+        iv.weighted_late(odd, **design, covariates=["a"], cluster=["g", "hospital"]),
+    ]
+
+
+def test_maketables_reads_results_by_itself(results):
+    copies = pickle.loads(pickle.dumps(results))
+    cells = maketables.ETable(copies).df.droplevel(0)
+    second = results[1]
+    assert cells.loc[NAME].iloc[1].split() == [f"{second.estimate:.3f}***", f"({second.se:.3f})"]
+    assert list(cells.loc["Rows"]) == [f"{len(F):,}"] * 3
+    counts = [f"{F.g.nunique()}", f"{F.g.nunique()} and {F.hospital.nunique()}"]
+    assert list(cells.loc["Clusters"]) == ["-", *counts]
+    assert list(cells.loc["ward #\\"]) == ["-", "x", "-"]
+    assert cells.loc["First-stage F"].iloc[1] == f"{second.first_stage.f_statistic:,.1f}"
+    ends = cells.loc["Weak-instrument set"].iloc[1].strip("()").split(",")
+    close(list(map(float, ends)), second.weak_iv_set()[0], 1e-3)
+    plain = mest.table([mest.fit(mest.equations.glm("y", "a + C(ward)"), F.eval("a = 1e5 * a"))])
+    assert plain.df.index[1][1].startswith("C(ward)[T.") and "(0.000)" not in str(plain.df.values)
+
+
+def test_names_stay_text_in_each_format(results, tmp_path):
+    for suffix in "docx", "html", "tex":
+        mest.table(results, tmp_path / f"table.{suffix}", caption=NAME)
+    cells = [
+        c.text for row in docx.Document(tmp_path / "table.docx").tables[0].rows for c in row.cells
+    ]
+    assert NAME in cells and "[y] $^~" in cells
+    page = (tmp_path / "table.html").read_text("utf-8")
+    assert html.escape(NAME) in page and "<i>" not in page
+    assert r"a\_b \& 5\% \textless{}i\textgreater{} &" in (tmp_path / "table.tex").read_text()
+    with pytest.raises(mest.InputError, match="must end in"):
+        mest.table(results, tmp_path / "table.pdf")
+
+
+@pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="no LaTeX")
+def test_the_latex_compiles(results, tmp_path):
+    mest.table(results, tmp_path / "table.tex")
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,makecell,tabularx,threeparttable}"
+        r"\begin{document}\input{table}\end{document}"
+    )
+    subprocess.run(["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, check=True)
+    assert "b & 5% <i>" in subprocess.check_output(
+        ["pdftotext", tmp_path / "paper.pdf", "-"], text=True
+    )
+
+
+@pytest.mark.parametrize("estimator", [iv.tsls, iv.weighted_late, iv.dr_late])
+def test_the_comparisons_are_plain_regressions(estimator):
+    effect = estimator(F, **ROLES, covariates=["a"], absorb="ward", cluster="g", weights="w")
+    effect = pickle.loads(pickle.dumps(effect))
+    errors = {"cov_type": "cluster", "cov_kwds": {"groups": F.g, "use_correction": False}}
+    ours = {"d": effect.as_treated, "Intercept": effect.outcome_mean, "z": effect.reduced_form}
+    for term, found in ours.items():
+        right = "1" if term == "Intercept" else f"{term} + a + C(ward)"
+        peer = smf.wls(f"y ~ {right}", F, weights=F.w).fit(**errors)
+        if term != "z" or estimator is iv.tsls:
+            close([found.estimate, found.se], [peer.params[term], peer.bse[term]])
+    close(effect.reduced_form.estimate, effect.estimate * effect.first_stage.estimate)
