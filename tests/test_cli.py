@@ -106,7 +106,8 @@ def test_nothing_is_lost_when_the_report_cannot_be_written(file, tmp_path, monke
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_the_report_in_a_browser(file, tmp_path):
+@pytest.fixture
+def page():
     from playwright.sync_api import sync_playwright
 
     browser = next(
@@ -114,18 +115,35 @@ def test_the_report_in_a_browser(file, tmp_path):
     )
     if browser is None and not os.environ.get("CI"):
         pytest.skip("needs Chromium on PATH")
+    with sync_playwright() as driver:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        yield driver.chromium.launch(executable_path=browser, args=quiet).new_page()
+
+
+def test_a_report_with_many_hospitals_is_short_and_fits_a_phone(page, tmp_path):
+    claims = mest.datasets.claims(12_000, hospitals=90, surgeons=360, comorbidities=3)
+    claims.to_parquet(file := tmp_path / "claims.parquet")
+    roles = "--outcome adverse --treatment surgery --instrument prefers_surgery --cluster hospital"
+    more = f"--covariates age sepsis insurance hospital --folds 1 --report {tmp_path}/r.html"
+    assert main(["analyze", str(file), *roles.split(), *more.split()]) == 0
+    page.goto((tmp_path / "r.html").as_uri())
+    for width in 1200, 390:
+        page.set_viewport_size({"width": width, "height": 800})
+        size = page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight]")
+        assert size[0] <= width and size[1] < 6000
+    assert page.locator("figcaption").count() == page.locator("img").count() > 4
+
+
+def test_the_report_in_a_browser(page, file, tmp_path):
     report, requests = tmp_path / "report.html", []
     assert (
         main(["analyze", file, *ROLES, "--covariates", HOSTILE, "region", "--report", str(report)])
         == 0
     )
-    with sync_playwright() as driver:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        page = driver.chromium.launch(executable_path=browser, args=quiet).new_page()
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(report.as_uri())
-        images = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.clientHeight])")
-        text, title = page.inner_text("body"), page.title()
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(report.as_uri())
+    images = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.clientHeight])")
+    text, title = page.inner_text("body"), page.title()
     assert len(images) == 6 and all(width > 500 and height > 100 for width, height in images)
     assert HOSTILE in text and title == "The effect of d on y"
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]

@@ -7,18 +7,20 @@ import atexit
 import gc
 import json
 import os
-import re
 import shlex
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING
 
 import mest
-from mest.aliases import Data
 from mest.cli.arguments import check, make_parser
-from mest.errors import InputError, MestError, warn
+from mest.cli.wording import for_command_line
+from mest.errors import InputError, MestError
 
+if TYPE_CHECKING:
+    from mest.report.analysis import Analysis, Request
+
+_TABLE_FOOT = ["N", "clusters", "first_stage_f", "weak_iv_set", "as_treated", "outcome_mean"]
 _DEMO = [
     *("401k", "--outcome", "nettfa", "--treatment", "p401k", "--instrument", "e401k"),
     *("--covariates", "bs(inc, df=5) + age + I(age**2) + marr + fsize"),
@@ -37,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _run(make_parser().parse_args(arguments), shlex.join(["mest", *arguments]))
     except MestError as error:
-        print("mest: error:", " ".join(str(error).split()), file=sys.stderr)
+        print("mest: error:", for_command_line(" ".join(str(error).split())), file=sys.stderr)
         return 2
     except BrokenPipeError:  # as after `| head`; Python would flush into it again on leaving
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -50,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace, command: str) -> None:
     is_demo = options.command == "demo"
     if is_demo:
-        output = {"json": options.json, "report": options.report, "no_cache": options.no_cache}
+        output = {name: getattr(options, name) for name in ("json", "report", "table", "no_cache")}
         options = argparse.Namespace(**vars(make_parser().parse_args(["analyze", *_DEMO])) | output)
     check(options)
 
@@ -61,30 +63,66 @@ def _run(options: argparse.Namespace, command: str) -> None:
 
 
 def _analyze(options: argparse.Namespace, command: str, is_demo: bool) -> None:
-    from mest.cli.design import check_columns, make_request, names, read
+    from mest.cli.design import check_columns, make_request, names, prepared, read
     from mest.cli.printing import as_text
     from mest.report.analysis import Analysis
 
     analysis = Analysis()
     with analysis.noting_warnings():
         data, doubts = (mest.datasets.load(options.file), {}) if is_demo else read(options)
+        data = prepared(data, options)
         request = make_request(options, data)
         check_columns(request, data, doubts)
         analysis.run(request, data, names(options.method, ()))
         text = json.dumps(analysis.as_json(), indent=2) if options.json else as_text(analysis)
+    if options.table:
+        if not analysis.effects:
+            raise InputError("--table needs a --method that estimates an effect.")
+        with analysis.noting_warnings():
+            mest.table(analysis.effects, options.table, model_stats=_TABLE_FOOT)
     if options.report:
         from mest.data.table import as_table
-        from mest.report.page import render, write_whole
 
         has_column = request.instrument in as_table(data).names
         if has_column and request.columns(data) and "profile" not in analysis.results:
-            with analysis.noting_warnings():
-                analysis.attempt(request, data, "profile")
-        credit = data.attrs["credit"] if is_demo else None
-        write_whole(options.report, render(analysis, request, command, credit))
-    for warning in analysis.warnings:
-        print("mest: warning:", warning, file=sys.stderr)
+            analysis.attempt(request, data, "profile")
+        _report(analysis, request, options, command, data.attrs["credit"] if is_demo else None)
+    for warning, methods in analysis.warnings.items():
+        whose = f"{', '.join(methods)}: " if methods else ""
+        print(f"mest: warning: {whose}{for_command_line(warning)}", file=sys.stderr)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
-    if options.report and not options.json:
-        print(f"\nReport: {options.report}")
+    for what, path in ("Table", options.table), ("Report", options.report):
+        if path and not options.json:
+            print(f"\n{what}: {path}")
+
+
+def _report(
+    analysis: Analysis,
+    request: Request,
+    options: argparse.Namespace,
+    command: str,
+    credit: str | None,
+) -> None:
+    from mest.report.files import write_whole
+    from mest.report.page import WHEN_ABSENT, Heading, render
+
+    def listed(given: object) -> str:
+        return ", ".join(given) if isinstance(given, list) else str(given or "none")
+
+    design = f"Instrument: {listed(request.instrument)}."
+    if request.discontinuity:
+        design = f"Discontinuity at {options.running} = {options.cutoff}."
+    elif options.provider:
+        design += " It is judged on a random half of each one's patients, who are then left out."
+    heading = Heading(
+        f"The effect of {request.treatment} on {request.outcome}",
+        f"{design} Covariates: {listed(request.covariates)}.",
+        command,
+        credit,
+        () if request.discontinuity else list(WHEN_ABSENT),
+    )
+    # Unless the user chose, the answer is the one for all compliers that assumes least.
+    prefers_robust = not options.method and "dr_late" in analysis.effects
+    answer = "dr_late" if prefers_robust else next(iter(analysis.effects), None)
+    write_whole(options.report, render(analysis, heading, answer, for_command_line))

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import importlib.util
 from pathlib import Path
 from typing import Any, NoReturn
 
 import mest
 from mest.errors import InputError
 
+LEARNERS = "glm", "forest", "boosting", "network", "stack"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help).")
+
+
+def _count_or_text(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdigit() else text
 
 
 def _number_or_text(text: str) -> float | str:
@@ -23,6 +30,7 @@ def _number_or_text(text: str) -> float | str:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """The parser of `mest analyze` and `mest demo`."""
     parser = _Parser(prog="mest", description="Instrumental-variable analysis of a data file.")
     parser.add_argument("--version", action="version", version=f"mest {mest.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -42,16 +50,24 @@ def make_parser() -> argparse.ArgumentParser:
             help="write an HTML report here",
         )
         command.add_argument(
+            "--table",
+            type=Path,
+            metavar="OUT.tex",
+            help="write the comparison as .tex, .docx or .html",
+        )
+        command.add_argument(
             "--no-cache", action="store_true", help="keep no compiled code in ~/.cache/mest"
         )
     add = analyze.add_argument
     add(
         "file",
+        nargs="?",
         help="CSV, Parquet, Stata, SAS, SPSS or Excel; or a folder or glob of Parquet to stream",
     )
     add("--outcome", required=True, metavar="Y")
     add("--treatment", required=True, metavar="D")
-    add("--instrument", metavar="Z")
+    add("--instrument", nargs="+", metavar="Z", help="columns, or a formula such as 'C(judge)'")
+    add("--provider", metavar="P", help="in place of --instrument, use this provider's preference")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add(
         "--covariates",
@@ -63,7 +79,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--method",
         **several,
-        help="functions of mest.iv, or ujive; by default those that suit the design",
+        help="functions of mest.iv, or ujive, liml or gmm; by default those that suit the design",
     )
     add(
         "--absorb",
@@ -71,14 +87,26 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="F",
         help="columns whose levels each get an effect; 'hospital:month' is an interaction",
     )
-    add("--cluster", metavar="C")
+    add("--cluster", nargs="+", metavar="C", help="one column, or two for two-way clusters")
     add("--weights", metavar="W", help="sampling weights")
+    add("--freq-weights", metavar="W", help="how many identical rows each row stands for")
     add("--correction", default="hc0", help="hc0 (the default), hc1, hc3 or jackknife")
     add("--seed", type=int, default=0)
+    add = analyze.add_argument_group("options of some methods").add_argument
+    add("--folds", type=_count_or_text, help="for cross-fitting: a number, or a column of labels")
+    add("--learner", choices=LEARNERS, help="what fits the nuisance models")
+    add("--clip", type=float, help="the least propensity that dr_late divides by")
+    add("--weighting", choices=["matching", "ipw", "overlap"], help="for weighted_late")
+    add("--caliper", type=float, help="for matched_late, in standard deviations")
+    add = analyze.add_argument_group("changing the rows, but not the file").add_argument
+    add("--generate", action="append", metavar="NAME=EXPR", help="a new column, as in 'u = 1 - z'")
+    add("--where", metavar="EXPR", help="the rows to keep, as in 'age >= 18 and index != 40'")
+    add("--in-memory", action="store_true", help="load a folder of Parquet, and do not stream it")
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")
     add("--cutoff", type=_number_or_text, help="a number, or a date such as 2010-01-01")
     add("--bandwidth", type=_number_or_text, help="a number (for dates, of days), or cct or ik")
+    add("--kernel", choices=["triangular", "uniform", "epanechnikov"])
     add = analyze.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding")
     add("--sep", help="the separator")
@@ -90,18 +118,34 @@ def make_parser() -> argparse.ArgumentParser:
 
 def check(options: argparse.Namespace) -> None:
     """Refuse what is wrong with the arguments alone, before any slow work."""
+    for listed in options.cluster, options.instrument:
+        if options.file is None and len(listed or ()) > 1 and Path(listed[-1]).exists():
+            options.file = listed.pop()  # which came straight after that flag's one column
+    if options.file is None:
+        raise InputError("Name the data's file (see mest analyze --help).")
     by_cutoff = options.running is not None and options.cutoff is not None
-    partly = any(getattr(options, name) is not None for name in ("running", "cutoff", "bandwidth"))
-    if (options.instrument is not None) == by_cutoff or partly != by_cutoff:
-        raise InputError("Give either --instrument, or else --running and --cutoff.")
+    at_cutoff = "running", "cutoff", "bandwidth", "kernel"
+    partly = any(getattr(options, name) is not None for name in at_cutoff)
+    designs = (options.instrument is not None) + (options.provider is not None) + by_cutoff
+    if designs != 1 or partly != by_cutoff:
+        raise InputError("Give either --instrument, or --provider, or else --running and --cutoff.")
     if by_cutoff and options.describe:
         raise InputError("--describe needs --instrument; it does not apply at a cutoff.")
     if options.seed < 0:
         raise InputError("--seed must not be negative.")
-    if (report := options.report) is not None:
-        if not report.parent.is_dir() or (report.exists() and not report.is_file()):
+    for what, path in ("report", options.report), ("table", options.table):
+        if path is None:
+            continue
+        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
             raise InputError(
-                f"Cannot write the report {str(report)!r}: name a file in a folder that exists."
+                f"Cannot write the {what} {str(path)!r}: name a file in a folder that exists."
             )
-        if report.exists() and Path(options.file).exists() and report.samefile(options.file):
-            raise InputError("The report would overwrite the data; give it another name.")
+        if path.exists() and Path(options.file).exists() and path.samefile(options.file):
+            raise InputError(f"The {what} would overwrite the data; give it another name.")
+    if options.table is not None:
+        if options.report is not None and options.table.resolve() == options.report.resolve():
+            raise InputError("Give the table and the report different names.")
+        if options.table.suffix.lower() not in (".tex", ".docx", ".html"):
+            raise InputError("--table must end in .tex, .docx or .html.")
+        if importlib.util.find_spec("maketables") is None:
+            raise InputError("--table needs maketables. Run: pip install 'mest[tables]'.")

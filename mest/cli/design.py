@@ -8,23 +8,80 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import mest
 from mest.aliases import Data
+from mest.data.table import as_table
 from mest.errors import InputError, warn
-from mest.report.analysis import Request
+from mest.report.analysis import TAKEN_BY, Request
 
 _READING = ["encoding", "sep", "decimal", "sheet", "text"]
 
 
 def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """The data, and the reader's doubts about its columns."""
     from mest.data.reading import read_with_doubts
 
     path, reading = Path(options.file), {name: getattr(options, name) for name in _READING}
-    if path.is_dir() or (not path.exists() and re.search(r"[*?\[]", options.file)):
-        if any(reading.values()):
-            raise InputError("The options for ambiguous files do not apply to Parquet.")
-        return mest.scan(path), {}
-    return read_with_doubts(path, **reading)
+    if not (path.is_dir() or (not path.exists() and re.search(r"[*?\[]", options.file))):
+        return read_with_doubts(path, **reading)
+    if any(reading.values()):
+        raise InputError("The options for ambiguous files do not apply to Parquet.")
+    files = mest.scan(path)
+    if not (options.in_memory or options.generate or options.where or options.provider):
+        return files, {}
+    frames = [batch.frame(files.names) for batch in files.batches(files.names)]
+    return pd.concat(frames, ignore_index=True), {}
+
+
+def prepared(data: Any, options: argparse.Namespace) -> Any:
+    """The data with its new columns, in the rows asked for, and with a provider's preference."""
+    for assignment in options.generate or ():
+        name, equals, expression = map(str.strip, assignment.partition("="))
+        if not (name and equals) or name in data:
+            raise InputError(f"--generate needs a new name, as in 'u = 1 - z'; got {assignment!r}.")
+        data = data.assign(**{name: _evaluated(data, expression, "--generate")})
+    if options.where:
+        keep = _evaluated(data, options.where, "--where")
+        if getattr(getattr(keep, "dtype", None), "kind", "") != "b" or not keep.any():
+            raise InputError("--where must be true or false in each row, and true in some.")
+        data = data[keep]
+    if options.provider is None:
+        return data
+    name = _preference(options)
+    rates = {"provider": options.provider, "treatment": options.treatment, "seed": options.seed}
+    if options.freq_weights:
+        raise InputError(
+            "--provider splits each provider's rows, so it cannot take --freq-weights."
+        )
+    return data.assign(**{name: mest.iv.preference_instrument(data, **rates)}).dropna(subset=name)
+
+
+def _preference(options: argparse.Namespace) -> str:
+    return f"preference of {options.provider}"
+
+
+def _evaluated(frame: pd.DataFrame, expression: str, flag: str) -> Any:
+    try:
+        return frame.eval(expression, engine="python", local_dict={}, global_dict={})
+    except Exception as error:  # pandas raises many kinds
+        raise InputError(f"{flag} cannot work out {expression!r}: {error}.") from error
+
+
+def _learner(name: str) -> Any:
+    from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+
+    # Large leaves and slow learning, since a propensity near 0 or 1 makes a weight explode.
+    each = {
+        "glm": mest.learners.GLM(),
+        "forest": RandomForestRegressor(200, min_samples_leaf=50, max_features=0.5),
+        "boosting": HistGradientBoostingRegressor(
+            learning_rate=0.05, max_depth=3, min_samples_leaf=50, early_stopping=True
+        ),
+        "network": mest.learners.Network(),
+    }
+    return each[name] if name in each else mest.learners.Stack([each["glm"], each["boosting"]])
 
 
 def names(given: list[str] | None, known: Sequence[Any]) -> list[str] | None:
@@ -36,37 +93,42 @@ def names(given: list[str] | None, known: Sequence[Any]) -> list[str] | None:
 
 
 def make_request(options: argparse.Namespace, data: Data) -> Request:
-    from mest.data.table import as_table
-    from mest.report.analysis import Request
-
+    """The design that the arguments give."""
     known, given = as_table(data).names, options.covariates or []
     covariates: Any = names(given, known)
     if len(given) == 1 and re.search(r"[+*:(`]", given[0]) and not set(covariates) & set(known):
         covariates = given[0]
     absorb = [f if f in known else tuple(f.split(":")) for f in names(options.absorb, known) or ()]
     cut = {name: getattr(options, name) for name in ("running", "cutoff", "bandwidth")}
+    cut |= {"kernel": options.kernel} if options.kernel else {}
+    instruments = options.instrument or ([_preference(options)] if options.provider else [None])
+    if len(instruments) == 1 and "(" not in (instruments[0] or "("):
+        instruments = names(instruments, known) or instruments
+    clusters = names(options.cluster, known) or [options.provider]
+    tuning = {name: value for name in TAKEN_BY if (value := getattr(options, name)) is not None}
+    tuning |= {"learner": _learner(options.learner)} if options.learner else {}
     return Request(
         options.outcome,
         options.treatment,
-        options.instrument,
+        instruments[0] if len(instruments) == 1 else instruments,
         covariates,
         names(options.describe, known),
-        cut if options.instrument is None else {},
-        {name: getattr(options, name) for name in ("cluster", "weights", "correction")}
+        cut if options.running is not None else {},
+        {name: getattr(options, name) for name in ("weights", "freq_weights", "correction")}
+        | {"cluster": clusters[0] if len(clusters) == 1 else clusters}
         | ({"absorb": absorb} if absorb else {}),
         options.seed,
+        tuning,
     )
 
 
 def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
     """Raise the reader's doubts about the columns that are used as numbers, and no others."""
     covariates = request.columns(data)
-    roles = (
-        request.outcome,
-        request.treatment,
-        request.instrument or request.discontinuity["running"],
-    )
-    for name in *roles, *covariates, *(request.describe or ()), request.sampling["weights"]:
+    given = request.instrument or request.discontinuity["running"]
+    roles = request.outcome, request.treatment, *(given if isinstance(given, list) else [given])
+    weights = request.sampling["weights"], request.sampling["freq_weights"]
+    for name in *roles, *covariates, *(request.describe or ()), *weights:
         if name in doubts and doubts[name].unread:
             raise InputError(doubts[name].message)
         if name in doubts:

@@ -6,6 +6,7 @@ from mest.report.analysis import Analysis
 
 
 def as_text(analysis: Analysis) -> str:
+    """The comparison of the effects, any notes on them, and the profile."""
     from mest.study.sections import number
 
     parts = []
@@ -14,6 +15,7 @@ def as_text(analysis: Analysis) -> str:
         table["weak_iv_set"] = [
             "" if found is None else repr(found) for found in table["weak_iv_set"]
         ]
+        table["first_stage_f"] = [r.first_stage._as_text() for r in analysis.effects.values()]
         first = next(iter(analysis.effects.values()))
         estimands = [
             f"{method}: {result.estimand} {result.absorbed or ''}".rstrip()
