@@ -32,12 +32,15 @@ pins: $(VENV)/.developing
 	$(BIN)/pip list --format=freeze --exclude mest --exclude pip --exclude setuptools > constraints.txt
 
 $(BIN)/python:
+	@echo "Making a virtual environment in $(VENV)."
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(PINS) -e .
+	@echo "Installing mest, JAX and the rest. This takes a minute or two, and only the first time."
+	$(BIN)/pip install $(PINS) -e .
 	touch $@
 
 $(VENV)/.developing: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(PINS) -e ".[dev]"
+	@echo "Installing mest with its tests' peers. This takes a few minutes, and only the first time."
+	$(BIN)/pip install $(PINS) -e ".[dev]"
 	touch $@ $(VENV)/.installed
