@@ -52,6 +52,13 @@ def per_level(column: Name | tuple[Name, ...], init: Any = 0.0) -> PerLevel:
     Args:
         column: A column of any labels, or a tuple of columns for their interaction.
         init: Every level's starting value. A short vector gives each level a vector.
+
+    Examples:
+        >>> def psi(theta, row):
+        ...     residual = row["adverse"] - theta["slope"] * row["age"] - theta["hospital"]
+        ...     return {"slope": row["age"] * residual, "hospital": residual}
+        >>> init = {"slope": 0.0, "hospital": mest.per_level("hospital")}
+        >>> fit = mest.fit(psi, mest.datasets.claims(3000, hospitals=20), init)
     """
     try:
         start = np.array(init, float)

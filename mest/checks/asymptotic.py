@@ -86,6 +86,13 @@ def asymptotic(
         reps: The data sets at each size.
         tolerance: How far from 1 a limit may be, beyond its Monte Carlo error.
         seed: The seed of the draws.
+
+    Examples:
+        >>> report = mest.verify.asymptotic(
+        ...     lambda n, random: {"y": random.poisson(3, n)},
+        ...     lambda sample: mest.fit(mest.equations.mean("y"), sample),
+        ...     lambda sample: sample["y"].mean() / len(sample["y"]),
+        ... )
     """
     check_count("reps", reps, 3)
     check_between("tolerance", tolerance, 0, 1)

@@ -43,6 +43,9 @@ def gradient(
             right only by luck.
         n: The sample size, if the formula has one, so that n for n - 1 can be recognised.
         seed: The seed of the nearby points.
+
+    Examples:
+        >>> report = mest.verify.gradient(lambda p: p / (1 - p), lambda p: 1 / (1 - p) ** 2, 0.3)
     """
     return _derivative(f, claimed, at, rtol, nearby, n, seed, scalar=True)
 
@@ -57,7 +60,12 @@ def jacobian(
     n: int | None = None,
     seed: int = 0,
 ) -> Report:
-    """Check a Jacobian, with a row for each output. The arguments are those of `gradient`."""
+    """Check a Jacobian, with a row for each output. The arguments are those of `gradient`.
+
+    Examples:
+        >>> import numpy as np
+        >>> report = mest.verify.jacobian(lambda v: v**2, lambda v: np.diag(2 * v), np.ones(2))
+    """
     return _derivative(f, claimed, at, rtol, nearby, n, seed, scalar=False)
 
 
@@ -131,6 +139,11 @@ def influence(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
         claimed: An array with a row for each row used, or a function of `result.estimate` that
             returns one.
         rtol: The relative difference that still counts as equal.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(mest.equations.mean("inc"), data)
+        >>> report = mest.verify.influence(fit, data["inc"] - data["inc"].mean())
     """
     check_between("rtol", rtol, 0, 1)
     lineage: Lineage = available(result._lineage, "verify.influence")
@@ -177,6 +190,11 @@ def variance(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
         claimed: A covariance matrix or its diagonal (variances, not standard errors), or a
             function of `result.estimate` that returns one.
         rtol: The relative difference that still counts as equal.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(mest.equations.mean("inc"), data)
+        >>> report = mest.verify.variance(fit, data["inc"].var(ddof=0) / len(data))
     """
     check_between("rtol", rtol, 0, 1)
     exact, labels = result._cov, result._layout.labels

@@ -30,6 +30,10 @@ def grouped(
         data: A pandas or polars frame, or a dict of arrays.
         by: The column that names the groups.
         columns: The columns to keep. By default, all.
+
+    Examples:
+        >>> visits = {"patient": [1, 1, 2], "cost": [30.0, 10.0, 25.0]}
+        >>> patients = mest.grouped(visits, "patient")
     """
     table = as_table(data)
     if not table.in_memory:

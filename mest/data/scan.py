@@ -50,6 +50,10 @@ def scan(
 
     Under `jax.distributed`, the hosts' files together are the data, and a file that several
     hosts can see is read by one of them.
+
+    Examples:
+        >>> mest.datasets.load("401k").to_parquet("savings.parquet")
+        >>> fit = mest.fit(mest.equations.mean("inc"), mest.scan("savings.parquet"))
     """
     check_count("batch_rows", batch_rows)
     sources = [source] if isinstance(source, str | os.PathLike) else source

@@ -26,6 +26,9 @@ def load(name: str) -> pd.DataFrame:
     | `"401k"` | `nettfa`, net financial assets in $1,000 | `p401k`, participation | `e401k`, eligibility |
     | `"card"` | `lwage`, log wage | `educ`, years of school | `nearc4` or `nearc2`, a college nearby |
     | `"mortgages"` | `home_ownership` | `vet_wwko`, veteran | `qob_minus_kw`, a running variable cut at 0 |
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
     """  # noqa: E501
     check_choice("name", name, _CREDITS)
     with resources.files("mest.datasets").joinpath("files", f"{name}.csv.gz").open("rb") as file:

@@ -34,6 +34,10 @@ def claims(
         follow_up: Whether to add `readmitted` and `days`, to a readmission or to censoring within
             a year. Younger patients are lost sooner. The truth's `"readmission"` is the effect on
             the compliers' risk by 90 days.
+
+    Examples:
+        >>> data = mest.datasets.claims(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     check_count("hospitals", hospitals)
     if surgeons == 400 < hospitals:
@@ -114,6 +118,10 @@ def a1c(n: int = 100_000, *, effect: float = -0.5, seed: Seed = 0) -> pd.DataFra
     `a1c` is rounded to one decimal. From 2010 a guideline diagnoses diabetes at 6.5, and is
     followed more for older patients; before then the cutoff does nothing. The treatment is
     `diagnosed`, and the outcome `followup_a1c`, which it changes by `effect`, the truth's `"late"`.
+
+    Examples:
+        >>> data = mest.datasets.a1c(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     random = generator(n, seed)
     reading = (4.6 + random.gamma(5, 0.3, n)).round(1)

@@ -32,6 +32,10 @@ def matching_weights(
             it to that of d as well.
 
     The truth is the complier effect under `"ipw"`, and under `"matching"` for k = 1, 2 and 3.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     check_choice("interaction", interaction, [None, "outcome", "both"])
     random = generator(n, seed)
@@ -67,6 +71,10 @@ def profiling(n: int = 2000, *, design: str = "fixed", seed: Seed = 0) -> pd.Dat
     """The `"fixed"` or `"random"` design of Hangartner et al., with one covariate x and no y.
 
     The truth has each stratum's `"mean"` and `"share"`. The random design draws them anew.
+
+    Examples:
+        >>> data = mest.datasets.profiling(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     check_choice("design", design, ["fixed", "random"])
     random = generator(n, seed)
@@ -95,6 +103,10 @@ def doubly_robust(
 
     The column `effect` is each row's true conditional effect. The truth has the `"late"`, and
     each stratum's `"share"` and `"mean_x1"`.
+
+    Examples:
+        >>> data = mest.datasets.doubly_robust(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     check_choice("scenario", scenario, [1, 2, 3])
     random, jump = generator(n, seed), scenario == 1
@@ -148,6 +160,10 @@ def exclusion(
         confounded: The paper's confounder does not affect treatment. With this it decides who,
             among the non-compliers, always takes it.
         n_predictors: The number of predictors. The paper's first figure has none.
+
+    Examples:
+        >>> data = mest.datasets.exclusion(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     from scipy.special import ndtr
 
@@ -165,7 +181,12 @@ def exclusion(
 
 
 def synthetic_1(n: int = 1000, *, eta: float = 0.0, seed: Seed = 0) -> pd.DataFrame:
-    """Design 1 of Agniel, Han and Cefalu. A hidden covariate moves compliance by `eta`."""
+    """Design 1 of Agniel, Han and Cefalu. A hidden covariate moves compliance by `eta`.
+
+    Examples:
+        >>> data = mest.datasets.synthetic_1(2000, seed=1)
+        >>> truth = data.attrs["truth"]
+    """
     random = generator(n, seed)
     x, hidden, z = random.standard_normal((n, 4)), coins(random, 0.5, n), coins(random, 0.5, n)
     d = z * coins(random, expit(x @ [0.5, 0.5, 1, 1] + eta * hidden), n)
@@ -194,6 +215,10 @@ def synthetic_2(
         effect: The compliers' effect, and the truth's `"late"`.
         complier_slope: The outcome's slope in x1 among compliers.
         never_taker_slope: The same among never-takers.
+
+    Examples:
+        >>> data = mest.datasets.synthetic_2(2000, seed=1)
+        >>> truth = data.attrs["truth"]
     """
     check_between("compliers", compliers, 0, 1)
     random = generator(n, seed)

@@ -20,6 +20,9 @@ def enable_compilation_cache(folder: str | os.PathLike[str] = "~/.cache/mest") -
 
     This changes JAX's global settings, which is why it is not the default. Whoever can write to
     the folder can run code in your process, so do not use a shared one. Returns the folder.
+
+    Examples:
+        >>> folder = mest.enable_compilation_cache("compiled")
     """
     path = Path(folder).expanduser()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)

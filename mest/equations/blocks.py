@@ -268,6 +268,11 @@ def stack(**blocks: Block | tuple[Psi, Any]) -> Psi:
     A block is one from `mest.equations`, or a pair `(psi, init)`. Its functions receive the
     parameters of the earlier blocks and its own as `theta[name]`, and an earlier block's
     prediction as `theta.predict(name, row)`. The sandwich is joint, and `init` is optional.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> model = mest.stack(income=eq.mean("inc"), assets=eq.mean("nettfa"))
+        >>> fit = mest.fit(model, mest.datasets.load("401k"))
     """
     members = {}
     for name, member in blocks.items():
@@ -291,6 +296,13 @@ def block(
         init: This block's starting values.
         predict: A function of the same arguments, for later blocks to use.
         subset: A variable that is non-zero in the rows to which the block applies.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> older = eq.block(lambda theta, row: row["inc"] - theta["m"], 0.0, subset="I(age > 50)")
+        >>> model = mest.stack(m=older)
+        >>> fit = mest.fit(model, data)
     """
     return Block(
         lambda _, theta, row: psi(theta, row),
@@ -305,6 +317,12 @@ def prediction(name: str, /, **columns: Any) -> Variable:
 
     `prediction("outcome", treated=1)` is what block `outcome` predicts under treatment. A
     formula or a category is worked out anew with the values set.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> model = mest.stack(m=eq.glm("inc", ["age"]), at_40=eq.mean(eq.prediction("m", age=40)))
+        >>> fit = mest.fit(model, data)
     """
 
     def predicted(theta: Theta, row: Row) -> Value:

@@ -43,7 +43,15 @@ def _weight(arm: int, treatment: Variable, propensity: Variable, theta: Theta, r
 
 
 def g_formula(treated: Variable, untreated: Variable, *, subset: Variable | None = None) -> Block:
-    """The means of the outcomes predicted with and without treatment: psi = predicted - mean."""
+    """The means of the outcomes predicted with and without treatment: psi = predicted - mean.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> arms = [eq.prediction("m", e401k=arm) for arm in (1, 0)]
+        >>> model = mest.stack(m=eq.glm("nettfa", "e401k * inc"), ate=eq.g_formula(*arms))
+        >>> fit = mest.fit(model, data)
+    """
 
     def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
         return read(treated if which else untreated, theta, row) - mean
@@ -62,6 +70,13 @@ def ipw(
     """Inverse probability weighting: psi = w (y - mean) in each arm, where w is a / e or its like.
 
     That is Hajek's. Without `normalise` it is Horvitz and Thompson's, psi = w y - mean.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> e = eq.glm("e401k", ["inc"], family="binomial")
+        >>> model = mest.stack(e=e, ate=eq.ipw("nettfa", "e401k", eq.prediction("e")))
+        >>> fit = mest.fit(model, data)
     """
 
     def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
@@ -80,7 +95,17 @@ def aipw(
     *,
     subset: Variable | None = None,
 ) -> Block:
-    """Augmented IPW: psi = m + w (y - m) - mean in each arm, where m is the outcome predicted."""
+    """Augmented IPW: psi = m + w (y - m) - mean in each arm, where m is the outcome predicted.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> e = eq.glm("e401k", ["inc"], family="binomial")
+        >>> m = eq.glm("nettfa", ["e401k", "inc"])
+        >>> arms = [eq.prediction("m", e401k=arm) for arm in (1, 0)]
+        >>> model = mest.stack(e=e, m=m, ate=eq.aipw("nettfa", "e401k", eq.prediction("e"), *arms))
+        >>> fit = mest.fit(model, data)
+    """
 
     def arm(which: int, mean: Any, theta: Theta, row: Row) -> Value:
         fitted = read(treated if which else untreated, theta, row)

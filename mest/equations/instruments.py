@@ -23,6 +23,11 @@ def linear_iv(
     """Linear IV: psi = (x, instrument) (y - (x, treatment) @ coefficients).
 
     With more instruments than treatments, fit it with `mest.gmm`.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.linear_iv("nettfa", "p401k", "e401k", ["inc"]), data)
     """
     covariates = Regressors.of(x, intercept)
     regressors, instruments = covariates.plus(treatment).explaining(y), covariates.plus(instrument)
@@ -53,6 +58,14 @@ def residual_inclusion(
     """Two-stage residual inclusion: a GLM of `y` on `x`, the treatment and its residual.
 
     `fitted` is the first stage's prediction, such as `prediction("first")`.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fitted = eq.prediction("first")
+        >>> second = eq.residual_inclusion("pira", "p401k", fitted, family="binomial")
+        >>> model = mest.stack(first=eq.glm("p401k", ["e401k"]), second=second)
+        >>> fit = mest.fit(model, data)
     """
 
     def residual(theta: Theta, row: Row) -> Value:
@@ -83,6 +96,14 @@ def structural_mean(
         model: `"additive"`, where h = y - effect * treatment, or `"multiplicative"`, where
             h = y exp(-effect * treatment).
         subset: A variable that is non-zero in the rows to fit.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> e = eq.glm("e401k", ["inc"], family="binomial")
+        >>> effect = eq.structural_mean("nettfa", "p401k", "e401k", eq.prediction("e"))
+        >>> model = mest.stack(e=e, effect=effect)
+        >>> fit = mest.fit(model, data)
     """
     check_choice("model", model, ["additive", "multiplicative"])
     design = Regressors.of(modifiers, None)

@@ -28,6 +28,12 @@ def likelihood(
         init: This block's starting values.
         predict: A function of the same arguments, for later blocks to use.
         subset: A variable that is non-zero in the rows to which the block applies.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> model = eq.likelihood(lambda theta, row: -((row["inc"] - theta) ** 2), 0.0)
+        >>> fit = mest.fit(model, data)
     """
     if not callable(objective):
         raise InputError("objective must be a function of (theta, row); the data comes second.")
@@ -98,6 +104,11 @@ def tobit(
 
     The last parameter is the log of the errors' standard deviation. It predicts the mean of the
     outcome before censoring.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.tobit("I(nettfa.clip(0))", ["inc"], lower=0), data)
     """
     if lower is None and upper is None:
         raise InputError("tobit needs lower=, upper= or both; without censoring, use glm.")

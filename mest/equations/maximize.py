@@ -29,6 +29,10 @@ def maximize(
 
     Raises:
         ConvergenceError: No maximum was found. A saddle is never returned.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.maximize(lambda theta, row: -((row["inc"] - theta) ** 2), data, 0.0)
     """
     if init is None:
         raise InputError("init is needed: starting values that give theta its shape.")

@@ -47,6 +47,13 @@ def rogan_gladen(
         truth: The outcome itself.
         validation: A variable that is non-zero in the validation rows.
         x: Covariates on which the misclassification depends.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> data = data.assign(test=data["inc"] + data["age"] > 80, audited=data["fold"] == 1)
+        >>> model = eq.rogan_gladen("test", "I(inc > 40)", "audited")
+        >>> fit = mest.fit(model, data)
     """
     design = Regressors.of(x, None)
 
@@ -99,6 +106,15 @@ def regression_calibration(
         truth: The exposure itself.
         validation: A variable that is non-zero in the validation rows.
         x: The other covariates of the outcome's model.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> data = data.assign(reported=data["inc"].round(-1), audited=data["fold"] == 1)
+        >>> roles = {"measured": "reported", "truth": "inc", "validation": "audited"}
+        >>> slope = eq.regression_calibration(lambda theta: theta["naive"][1], **roles)
+        >>> model = mest.stack(naive=eq.glm("nettfa", ["reported"]), slope=slope)
+        >>> fit = mest.fit(model, data)
     """
     design = Regressors.of(x, None).plus(measured).explaining(truth)
 

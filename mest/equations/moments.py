@@ -12,7 +12,13 @@ from mest.equations.variables import Regressors, Variable, read
 
 
 def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None = None) -> Block:
-    """The mean of `y`, which may be a vector or a list of columns: psi = weight (y - mean)."""
+    """The mean of `y`, which may be a vector or a list of columns: psi = weight (y - mean).
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.mean("inc"), data)
+    """
     if isinstance(y, list | tuple):
         several = Regressors.of(y, intercept=False)
         return replace(mean(several, weight=weight, subset=subset), _start=several.zeros)
@@ -26,7 +32,13 @@ def mean(y: Variable, *, weight: Variable | None = None, subset: Variable | None
 
 
 def variance(y: Variable, *, subset: Variable | None = None) -> Block:
-    """The `"mean"` and `"variance"` of `y`: psi = (y - mean, (y - mean)^2 - variance)."""
+    """The `"mean"` and `"variance"` of `y`: psi = (y - mean, (y - mean)^2 - variance).
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.variance("inc"), data)
+    """
 
     def equations(own: Theta, theta: Theta, row: Row) -> Value:
         deviation = read(y, theta, row) - own["mean"]
@@ -40,7 +52,13 @@ def variance(y: Variable, *, subset: Variable | None = None) -> Block:
 
 
 def ratio(numerator: Variable, denominator: Variable, *, subset: Variable | None = None) -> Block:
-    """The ratio of two means: psi = numerator - ratio * denominator."""
+    """The ratio of two means: psi = numerator - ratio * denominator.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.ratio("nettfa", "inc"), data)
+    """
 
     def equations(own: Theta, theta: Theta, row: Row) -> Value:
         return read(numerator, theta, row) - own * read(denominator, theta, row)

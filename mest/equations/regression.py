@@ -95,6 +95,11 @@ def glm(
         intercept: Whether to add an intercept. By default, unless `x` is a whole matrix.
         subset: A variable that is non-zero in the rows to fit.
         absorb: Columns whose levels each get an effect. The intercept is then their average.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.glm("e401k", ["inc"], family="binomial"), data)
     """
     if factors := factors_in(absorb):
         if intercept is False:
@@ -191,6 +196,11 @@ def multinomial(
 
     `y` is a category, or is coded 0 to `classes - 1`. It predicts every class's probability.
     The coefficients have a row for each covariate and a column for each class but the first.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.claims(3000)
+        >>> fit = mest.fit(eq.multinomial("insurance", ["age"], classes=4), data)
     """
     check_count("classes", classes, 2)
     design = Regressors.of(x, intercept).explaining(y)
@@ -236,6 +246,11 @@ def ridge(
     The penalty is per row: divide a whole-sample one by n. One number spares an intercept that
     mest added; an array gives each coefficient its own. The sandwich is about the penalised
     estimand, so it does not account for shrinkage bias.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.ridge("nettfa", ["inc", "age"], penalty=0.1), data)
     """
     check_choice("family", family, [name for name, _ in sorted(_CANONICAL)])
     strength = np.array(penalty, float)
@@ -280,6 +295,11 @@ def huber(
     """Huber's regression: psi = x clip(residual, -k, k), with `k` in the units of `y`.
 
     The usual choice of `k` is 1.345 times the residuals' robust standard deviation.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.huber("nettfa", ["inc"], k=20), data)
     """
     check_between("k", k, 0, np.inf)
     return _robust(
@@ -300,6 +320,11 @@ def quantile(
 
     The bandwidth is in the units of `y`. The residuals' standard deviation times n^(-1/3) keeps
     the smoothing bias below the standard error.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(eq.quantile("inc", q=0.9, bandwidth=2), data)
     """
     check_between("q", q, 0, 1)
     check_between("bandwidth", bandwidth, 0, np.inf)

@@ -51,6 +51,11 @@ def parametric_survival(
         distribution: `"weibull"`, `"exponential"`, `"lognormal"` or `"loglogistic"`.
         intercept: Whether to add an intercept. By default, unless `x` is a whole matrix.
         subset: A variable that is non-zero in the rows to fit.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.claims(3000, follow_up=True)
+        >>> fit = mest.fit(eq.parametric_survival("days", "readmitted", ["age"]), data)
     """
     check_choice("distribution", distribution, _ERRORS)
     design, has_scale = Regressors.of(x, intercept).explaining(time), distribution != "exponential"
@@ -96,6 +101,11 @@ def pooled_logistic(
         basis: A matrix with a row b for each interval and no constant column, such as a spline.
             By default each interval but the first has its own parameter, and so needs an event.
         subset: A variable that is non-zero in the rows to fit.
+
+    Examples:
+        >>> from mest import equations as eq
+        >>> data = mest.datasets.claims(3000, follow_up=True)
+        >>> fit = mest.fit(eq.pooled_logistic("days", "readmitted", times=[30, 60, 90]), data)
     """
     ends = np.array(times, float)
     if ends.ndim != 1 or not len(ends) or not (np.diff(ends, prepend=-np.inf) > 0).all():

@@ -56,6 +56,10 @@ def fit(
         InputError: The data or psi cannot be used, as with missing values.
         ConvergenceError: No root was found.
         IdentificationError: The equations do not determine some parameter.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.fit(lambda theta, row: row["inc"] - theta, data, 0.0)
     """
     check_count("max_steps", max_steps)
     problem = Problem.of(
@@ -102,6 +106,10 @@ def sandwich(
 
     The other arguments are those of `fit`. `theta` must be a root: if Newton's step from it
     exceeds `tolerance` standard errors, this raises `ConvergenceError`.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> fit = mest.sandwich(lambda theta, row: row["inc"] - theta, data, data["inc"].mean())
     """
     check_between("tolerance", tolerance, 0, np.inf)
     if theta is None:

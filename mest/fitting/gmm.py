@@ -75,6 +75,10 @@ def gmm(
         lags: As for `mest.fit`.
         missing: As for `mest.fit`.
         max_steps: The most steps for each minimisation, and the most updates of W.
+
+    Examples:
+        >>> moments = mest.equations.linear_iv("lwage", "educ", ["nearc2", "nearc4"], ["exper"])
+        >>> fit = mest.gmm(moments, mest.datasets.load("card"))
     """
     check_choice("method", method, ["two-step", "iterated", "cue"])
     check_count("max_steps", max_steps)

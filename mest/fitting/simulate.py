@@ -147,6 +147,11 @@ def simulate(
         seed: Replication i gets the same data whatever `reps` is, and however it is run.
 
     A replication fails if it raises a `MestError`, does not converge or gives NaN.
+
+    Examples:
+        >>> def estimator(y):
+        ...     return y.mean(), y.std() / len(y) ** 0.5
+        >>> study = mest.simulate(lambda random: random.normal(size=9), estimator, reps=99, truth=0)
     """
     check_count("reps", reps, 2)
     if callable(estimator):

@@ -104,6 +104,9 @@ def solve(
     It never raises on a numerical failure, so look at `.converged`. Derivatives with respect to
     the data, the weights and anything that psi closes over come from the implicit function
     theorem. The arguments are those of `mest.fit`.
+
+    Examples:
+        >>> solution = mest.solve(lambda theta, row: row["y"] - theta, {"y": [1.0, 2.0, 6.0]}, 0.0)
     """
     check_count("max_steps", max_steps)
     if any(map(is_traced, jax.tree.leaves([_arrays_in(data), init, weights, freq_weights]))):

@@ -129,6 +129,10 @@ def tsls(
             estimator, which many instruments do not bias.
         effects: What the standard error assumes of the effect: that it is `"constant"`, or that it
             is `"varying"` between people. The default is `"varying"` for UJIVE alone.
+
+    Examples:
+        >>> data = mest.datasets.load("card")
+        >>> result = mest.iv.tsls(data, outcome="lwage", treatment="educ", instrument="nearc4")
     """
     check_choice("method", method, _METHODS)
     check_choice("effects", effects, [None, "constant", "varying"])

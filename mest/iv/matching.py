@@ -71,6 +71,11 @@ def matched_late(
         weights: Refused, since a matched pair has no sampling weight.
         seed: Breaks ties between rows with the same propensity.
         absorb: Refused.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> result = mest.iv.matched_late(data, **roles, covariates=["x1", "x2"])
     """
     if absorb:
         raise InputError(

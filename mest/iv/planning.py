@@ -12,7 +12,11 @@ from mest.results.wald import critical_value
 
 
 def power(effect: Any, se: Any, *, alpha: float = 0.05) -> Any:
-    """The power of a two-sided test at level `alpha`. Arrays broadcast."""
+    """The power of a two-sided test at level `alpha`. Arrays broadcast.
+
+    Examples:
+        >>> chance = mest.iv.power(0.25, 0.1)
+    """
     return _power(effect, se, alpha)
 
 
@@ -28,7 +32,11 @@ def _power(effect: Any, se: Any, alpha: float) -> Any:
 
 
 def effective_sample_size(n: float, first_stage: float) -> float:
-    """The size of a trial with full compliance that is as precise: `n * first_stage**2`."""
+    """The size of a trial with full compliance that is as precise: `n * first_stage**2`.
+
+    Examples:
+        >>> size = mest.iv.effective_sample_size(2000, 0.4)
+    """
     check_between("n", n, 0, np.inf)
     check_between("first_stage", first_stage, -np.inf, np.inf)
     return float(n * first_stage**2)
@@ -37,7 +45,11 @@ def effective_sample_size(n: float, first_stage: float) -> float:
 def required_sample_size(
     effect: float, se: float, n: float, *, power: float = 0.8, alpha: float = 0.05
 ) -> int:
-    """The rows needed to detect `effect`, if a study of `n` rows has standard error `se`."""
+    """The rows needed to detect `effect`, if a study of `n` rows has standard error `se`.
+
+    Examples:
+        >>> size = mest.iv.required_sample_size(0.25, 0.2, 1000)
+    """
     from scipy.optimize import brentq
 
     check_between("alpha", alpha, 0, 1)

@@ -44,6 +44,10 @@ def preference_instrument(
         cut: `"median"` over the patients analysed, `"mean"` over their providers, or None for
             the rate itself. By default the mean for `"earlier"` and otherwise the median.
         seed: The seed of the split.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, hospitals=20, surgeons=80)
+        >>> data["z"] = mest.iv.preference_instrument(data, provider="surgeon", treatment="surgery")
     """
     check_choice("method", method, ["split", "earlier", "leave_one_out"])
     check_choice("cut", cut, ["default", "median", "mean", None])

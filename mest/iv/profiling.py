@@ -204,6 +204,10 @@ def profile(
         describe: The columns to describe. A categorical one is described level by level.
         covariates: Adjust for these with a logistic propensity, if the instrument is random only
             given them.
+
+    Examples:
+        >>> data = mest.datasets.load("401k")
+        >>> result = mest.iv.profile(data, treatment="p401k", instrument="e401k", describe=["age"])
     """
     study = Study(
         data,

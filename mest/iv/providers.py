@@ -76,6 +76,10 @@ def describe_providers(
         treatment: The binary treatment.
         hospital: A column that groups the providers.
         instrument: A binary instrument, which may be missing in some rows. It needs `hospital`.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, hospitals=20, surgeons=80)
+        >>> surgeons = mest.iv.describe_providers(data, provider="surgeon", treatment="surgery")
     """
     if instrument is not None and hospital is None:
         raise InputError("The instrument's strength is by hospital, so give hospital= too.")

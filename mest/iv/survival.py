@@ -115,6 +115,12 @@ def complier_survival(
             are many hundreds, which are then grouped into 100.
         **sampling: `absorb`, `cluster`, `weights`, `freq_weights`, `correction` and `missing`.
             Absorbed effects are in the propensity alone.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, follow_up=True)
+        >>> roles = {"treatment": "surgery", "instrument": "prefers_surgery"}
+        >>> follow_up = {"time": "days", "event": "readmitted", "horizon": 30}
+        >>> result = mest.iv.complier_survival(data, **roles, **follow_up, covariates=["age"])
     """
     check_between("horizon", horizon, 0, np.inf)
     check_count("steps", 1 if steps is None else steps)

@@ -97,6 +97,11 @@ def weighted_late(
             `"outcome"` is the paper's, which is so only if treatment ignores the covariates.
         outcome_covariates: The outcome model's, if not `covariates`.
         treatment_covariates: The treatment model's, if not `covariates`.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> result = mest.iv.weighted_late(data, **roles, covariates=["x1", "x2"])
     """
     given = {"outcome": outcome_covariates, "treatment": treatment_covariates}
     designs = {model: own for model, own in given.items() if own is not None}
@@ -157,6 +162,9 @@ def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1)
     """A figure of each arm's weight against the propensity, as in the paper's figures 1 and 2.
 
     The arguments are those of `weighted_late`, and several values of `k` give a panel each.
+
+    Examples:
+        >>> figure = mest.iv.weight_curves(k=[1, 2])
     """
     e, tables = np.linspace(0.01, 0.99, 197), {}
     for one in k if isinstance(k, Sequence) else [k]:

@@ -43,6 +43,15 @@ def cross_fit(
         features: The covariates of the rows to predict.
         folds: Each of those rows' fold.
         usable: The positions of the rows that may be trained on, in the order to give them.
+
+    Examples:
+        >>> import numpy as np
+        >>> data = mest.datasets.load("401k")
+        >>> study = mest.iv.Study(data, instrument="e401k", covariates=["inc"])
+        >>> def train(positions, fold):
+        ...     return study.train(mest.iv.Nuisance("z"), positions, seed=fold)
+        >>> rows = np.arange(len(study.index))
+        >>> propensity, models = mest.learners.cross_fit(train, study.features(), rows % 2, rows)
     """
     predictions, models = np.zeros(len(folds)), []
     for fold in np.unique(folds).astype(int).tolist():

@@ -24,7 +24,13 @@ def _rows(panel: Any, table: pd.DataFrame, labels: Sequence[str], colours: Seque
 
 
 def forest(results: Mapping[str, Any] | Sequence[Any], level: float = 0.95) -> Figure:
-    """A forest plot of several results: a dict by name, or a list of `mest.iv` results."""
+    """A forest plot of several results: a dict by name, or a list of `mest.iv` results.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> figure = mest.plots.forest({"Wald": mest.iv.tsls(data, **roles)})
+    """
     if isinstance(results, Mapping):
         named = list(results.items())
     else:

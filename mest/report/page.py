@@ -67,6 +67,11 @@ def write_report(
             result give a function of no arguments that makes it, and its warnings are reported.
         path: The file to write.
         title: By default, the treatment and the outcome.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> mest.write_report([lambda: mest.iv.tsls(data, **roles)], "report.html")
     """
     analysis = Analysis()
     single = isinstance(results, IVResult) or callable(results)

@@ -38,6 +38,12 @@ def table(
         results: A list, or a dict whose keys head the columns.
         path: A file to write, ending in `.tex`, `.docx` or `.html`.
         **options: Those of `maketables.ETable`, such as `labels`, `caption` and `model_stats`.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> results = [mest.iv.tsls(data, **roles, covariates=x) for x in ([], ["x1", "x2"])]
+        >>> table = mest.table(results, "effects.tex")
     """
     if path is not None and Path(path).suffix.lower() not in _SUFFIXES:
         raise InputError(f"A table's file must end in {' or '.join(_SUFFIXES)}; got {str(path)!r}.")

@@ -33,6 +33,18 @@ def complier_means(
         studies: One, or one for each split.
         fit: Fits the estimator to a study whose rows also have `"yd"`, as a third response.
         parts: Takes that theta, and gives the instrument's effects on `"y"`, `"d"` and `"yd"`.
+
+    Examples:
+        >>> import numpy as np
+        >>> def psi(theta, row):
+        ...     arms = row["z"] == np.array([1, 0])
+        ...     return {v: arms * (row[v] - theta[v]) for v in theta}
+        >>> def parts(theta):
+        ...     return [theta[v][0] - theta[v][1] for v in ("y", "d", "yd")]
+        >>> data = mest.datasets.matching_weights(500)
+        >>> study = mest.iv.Study(data, outcome="y", treatment="d", instrument="z")
+        >>> init = dict.fromkeys(["y", "d", "yd"], np.zeros(2))
+        >>> means = mest.iv.complier_means([study], lambda one: one.fit(psi, init), parts)
     """
     centre = 0.0
     if not studies[0].is_binary("y"):  # so that the outcome's origin cannot matter

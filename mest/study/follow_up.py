@@ -45,7 +45,14 @@ def cell_of(row: Any) -> Any:
 
 
 def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
-    """The steps up to a horizon, in a study whose `"y"` is a time and which has an `"event"`."""
+    """The steps up to a horizon, in a study whose `"y"` is a time and which has an `"event"`.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, follow_up=True)
+        >>> roles = {"outcome": "days", "treatment": "surgery", "instrument": "prefers_surgery"}
+        >>> study = mest.iv.Study(data, **roles, columns={"event": "readmitted"})
+        >>> steps = mest.iv.event_steps(study, 30)
+    """
     _check_follow_up(study, horizon)
 
     def events(rows: Columns) -> np.ndarray:

@@ -72,6 +72,10 @@ def read_table(
         decimal: `"."` or `","`, for a file whose numbers could be read either way.
         sheet: The name of a workbook's sheet.
         text: Columns to leave as text, such as codes made of digits.
+
+    Examples:
+        >>> mest.datasets.load("card").to_csv("card.csv", index=False)
+        >>> data = mest.read_table("card.csv")
     """
     options = {"encoding": encoding, "sep": sep, "decimal": decimal, "sheet": sheet, "text": text}
     frame, doubts = read_with_doubts(path, **options)

@@ -233,6 +233,10 @@ def fuzzy_rd(
             or a `Timedelta`. By default it is `"cct"`, the rule of Calonico, Cattaneo and Titiunik;
             `"ik"` is Imbens and Kalyanaraman's. With a rule, intervals are robust to its bias.
         kernel: `"triangular"`, `"epanechnikov"` or `"uniform"`, which includes the window's edges.
+
+    Examples:
+        >>> roles = {"outcome": "followup_a1c", "treatment": "diagnosed", "running": "a1c"}
+        >>> result = mest.iv.fuzzy_rd(mest.datasets.a1c(20_000), **roles, cutoff=6.5, bandwidth=0.6)
     """
     for role, name in {"outcome": outcome, "treatment": treatment, "running": running}.items():
         if name is None or isinstance(name, list | tuple):

@@ -78,6 +78,11 @@ def dr_late(
         repeats: The number of random splits. Their results are combined by the median.
         clip: Propensities are moved into `[clip, 1 - clip]`. No row is dropped.
         seed: The seed of the splits and the learners.
+
+    Examples:
+        >>> data = mest.datasets.matching_weights(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> result = mest.iv.dr_late(data, **roles, covariates=["x1", "x2"])
     """
     if clip != 0:
         check_between("clip", clip, 0, 0.5)

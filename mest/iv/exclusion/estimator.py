@@ -70,6 +70,11 @@ def exclude_noncompliers(
         weighting: `"hard"` keeps the rows above a threshold. `"soft"` weights each row by its
             score, and drops those whose score is not positive.
         seed: The seed of the folds and the learner.
+
+    Examples:
+        >>> data = mest.datasets.exclusion(1000, n_predictors=2)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> result = mest.iv.exclude_noncompliers(data, **roles, predictors=["x1", "x2"])
     """
     check_choice("weighting", weighting, ["hard", "soft"])
     if learner is not None and not is_causal_forest(learner):

@@ -30,6 +30,11 @@ def pair_balance(
 
     Args:
         pairs: What `near_far` gave for this data.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, hospitals=20, surgeons=80)
+        >>> design = {"instrument": "prefers_surgery", "covariates": ["age", "female"]}
+        >>> balance = mest.iv.pair_balance(data, mest.iv.near_far(data, **design), **design)
     """
     study = Study(
         data, instrument=instrument, describe=covariates, centre=True, in_memory="pair_balance"
@@ -86,6 +91,12 @@ def separation_path(
 
     Args:
         separations: By default, five from zero to two standard deviations of the instrument.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, hospitals=20, surgeons=80)
+        >>> data["rate"] = data.groupby("surgeon")["surgery"].transform("mean")
+        >>> design = {"instrument": "rate", "covariates": ["age"], "exact": ["hospital"]}
+        >>> path = mest.iv.separation_path(data, treatment="surgery", **design)
     """
     matching = Matching.of(data, instrument, covariates, exact, caliper, None, missing, seed)
     if separations is None:

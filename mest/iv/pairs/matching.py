@@ -49,6 +49,12 @@ def near_far(
             those before it. With a continuous instrument, a first matching without them decides
             which rows may be encouraged.
         seed: Breaks ties.
+
+    Examples:
+        >>> data = mest.datasets.claims(3000, hospitals=20, surgeons=80)
+        >>> design = {"instrument": "prefers_surgery", "covariates": ["age", "female"]}
+        >>> pairs = mest.iv.near_far(data, **design, exact=["hospital"])
+        >>> matched = data.join(pairs).dropna(subset="pair")
     """
     return Matching.of(data, instrument, covariates, exact, caliper, balance, missing, seed).frame(
         separation

@@ -80,6 +80,10 @@ def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combi
         reference: The label of the unbiased one.
         bias: `"raw"` takes a candidate's difference from the reference as its bias. `"shrunk"`
             shrinks that towards zero where it is small beside its standard error.
+
+    Examples:
+        >>> two = mest.Estimates.from_values({"iv": 1.0, "ols": 1.3}, [[0.2, 0.02], [0.02, 0.03]])
+        >>> combined = mest.iv.combine(two, "iv")
     """
     check_choice("bias", bias, ["raw", "shrunk"])
     if not isinstance(estimates, Estimates):

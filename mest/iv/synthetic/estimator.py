@@ -76,6 +76,11 @@ def synthetic_cace(
         reps: Bootstrap replicates, where there are any. By default 200.
         seed: The seed of the bootstrap and the split.
         absorb: Refused.
+
+    Examples:
+        >>> data = mest.datasets.synthetic_1(500)
+        >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
+        >>> result = mest.iv.synthetic_cace(data, **roles, candidates=["tsls", "as_treated"])
     """
     if absorb:
         raise InputError("synthetic_cace cannot honour absorb=. Make the column a covariate.")
