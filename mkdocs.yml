@@ -22,6 +22,7 @@ validation:
   anchors: warn
 nav:
   - Getting started: index.md
+  - Coming from Stata, fixest or delicatessen: coming-from.md
   - Your own estimator:
       - Writing a ψ: psi.md
       - Your own IV estimator: own-estimator.md
@@ -43,6 +44,7 @@ nav:
       - Data-driven exclusion: methods/exclusion.md
       - Synthetic estimation: methods/synthetic.md
   - Using it:
+      - Tables and reports: tables.md
       - Formulas: formulas.md
       - Thousands of hospitals: levels.md
       - Files and the command line: command-line.md
