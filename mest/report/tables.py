@@ -15,6 +15,7 @@ import pandas as pd
 from mest.errors import InputError
 from mest.report.files import write_whole
 from mest.results.estimates import Estimates
+from mest.results.tabulated import USUAL_STATISTICS
 
 _SUFFIXES = ".tex", ".docx", ".html"
 _IN_LATEX = str.maketrans(
@@ -58,6 +59,9 @@ def table(
     if "digits" not in options:
         digits = _digits([model for model in models if isinstance(model, Estimates)])
         options.setdefault("coef_fmt", f"b:.{digits}f* \n (se:.{digits}f)")
+    if all(isinstance(model, Estimates) for model in models):
+        offered = {key for model in models for key in model.__maketables_default_stat_keys__}
+        options.setdefault("model_stats", [key for key in USUAL_STATISTICS if key in offered])
     # maketables would otherwise read a name such as theta[0] as a category's level.
     made = _table_class()(models, **{"cat_template": ""} | options)
     if path is not None:

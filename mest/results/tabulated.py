@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+USUAL_STATISTICS = "N", "clusters", "first_stage_f", "weak_iv_set"
 _LABELS = {
     "N": "Rows",
     "clusters": "Clusters",
@@ -54,5 +55,4 @@ class Tabulated:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        usual = "N", "clusters", "first_stage_f", "weak_iv_set"
-        return [key for key in usual if self._statistic(key) is not None]
+        return [key for key in USUAL_STATISTICS if self._statistic(key) is not None]
