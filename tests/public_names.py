@@ -43,9 +43,9 @@ def describe(thing):
 
 
 def flags():
-    from mest.cli import _parser
+    from mest.cli.arguments import make_parser
 
-    (commands,) = (a.choices for a in _parser()._actions if a.dest == "command")
+    (commands,) = (a.choices for a in make_parser()._actions if a.dest == "command")
     return {
         command: {"/".join(a.option_strings) or a.dest: repr(a.default) for a in parser._actions}
         for command, parser in commands.items()
