@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates, Data, Equations, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import check_between, check_count
 from mest.plots import curves
@@ -40,26 +40,26 @@ def _psi(steps: Steps, centre: Any, n: float, theta: Theta, row: Row) -> Equatio
     """With w one over the chance of the row's instrument, and G(t) that of not being censored:
 
     treated    w (1 - z, z) (d - share)
-    rates      censored - expected, in each cell (z, d) and piece of time, for hazard rate e^(x b)
+    rates      censored - expected, by cell (z, d) and piece or tie of time, for hazard rate e^(x b)
     censoring  x (censored - expected), and a ridge worth one row, in case a group has no censoring
     hazards    w / G(t) at risk (event - hazard), in each cell and step t
     """
     t, event, z, e = row["y"], row["event"], row["z"], row["propensity"]
     weight, own = 1 / (z * e + (1 - z) * (1 - e)), cell_of(row) == np.arange(4)[:, None]
     is_censored, x = np.array(steps.is_censored), row["c"][1:] - np.array(centre)
-    edges = np.linspace(0, steps.horizon, is_censored.shape[1] + 1)
     predictor = x @ theta["censoring"] if centre else 0.0
     rates = (own * is_censored * theta["rates"]).sum(axis=0) * jnp.exp(predictor)
-
-    def exposure(until: Any) -> Any:
-        return (until - edges[:-1]).clip(0, edges[1]) / edges[1]
-
-    surprise = (1 - event) * (t >= edges[:-1]) * (t < edges[1:]) - rates * exposure(t)
+    edges, is_tie = np.array(steps.edges), t == np.array(steps.ties)
+    in_piece = (t >= edges[:-1]) * (t < edges[1:]) * ~is_tie.any()
+    lost, exposed = (1 - event) * jnp.append(in_piece, is_tie), steps.exposure(t)
+    # At a tie a row is censored or is not, so what is expected is a chance rather than a rate.
+    by_rate, by_chance = exposed * rates, -(exposed + lost) * jnp.expm1(-rates)
+    surprise = lost - jnp.where(np.arange(len(rates)) < len(in_piece), by_rate, by_chance)
     first, last = (np.take(ends, steps.step) for ends in (steps.first, steps.last))
     # A row that is censored within a step of several times is at risk for its part of the step.
     part = jnp.where(event == 1, 1.0, (t - first) / np.where(last > first, last - first, 1))
     at_risk = (cell_of(row) == np.array(steps.cell)) * (t >= first) * jnp.where(t < last, part, 1)
-    inverse = jnp.exp(jnp.where(at_risk > 0, exposure(first[:, None]) @ rates, 0.0))
+    inverse = jnp.exp(jnp.where(at_risk > 0, steps.exposure(first[:, None]) @ rates, 0.0))
     hazards = weight * inverse * at_risk * (event * (t <= last) - theta["hazards"])
     return {
         "treated": weight * jnp.array([1 - z, z]) * (row["d"] - theta["treated"]),
@@ -99,7 +99,12 @@ def complier_survival(
     covariates: Covariates = None,
     censoring_covariates: Covariates = None,
     steps: int | None = None,
-    **sampling: Any,
+    absorb: Absorb = None,
+    cluster: Clusters = None,
+    weights: PerRow = None,
+    freq_weights: PerRow = None,
+    correction: str = "hc0",
+    missing: str = "drop",
 ) -> ComplierSurvival:
     """The compliers' survival curves, weighted by the instrument's propensity and for censoring.
 
@@ -113,8 +118,7 @@ def complier_survival(
         censoring_covariates: Those of the censoring model, if not `covariates`; `[]` for none.
         steps: The most steps in a curve. By default each time of an event is one, unless there
             are many hundreds, which are then grouped into 100.
-        **sampling: `absorb`, `cluster`, `weights`, `freq_weights`, `correction` and `missing`.
-            Absorbed effects are in the propensity alone.
+        absorb: Absorbed effects, which are in the propensity alone.
 
     Examples:
         >>> data = mest.datasets.claims(3000, follow_up=True)
@@ -134,8 +138,12 @@ def complier_survival(
         designs={"c": covariates if censoring_covariates is None else censoring_covariates},
         binary=True,
         centre=True,
-        folds=1,
-        **sampling,
+        absorb=absorb,
+        cluster=cluster,
+        weights=weights,
+        freq_weights=freq_weights,
+        correction=correction,
+        missing=missing,
     ).with_overlap()
     grid = event_steps(study, horizon, steps)
 
@@ -146,8 +154,11 @@ def complier_survival(
     init = {"treated": np.zeros(2), "hazards": np.zeros(len(grid.cell))}
     init["rates"] = np.multiply(grid.is_censored, censored / mass / len(grid.is_censored[0]))
     init |= {"censoring": study.zeros("c").iloc[1:]} if sums else {}
-    psi = Static(_psi, (grid, tuple(total / mass for total in sums), study.n))
-    fit = study.fit(psi, init, {"propensity": Nuisance("z")})
+    centre = tuple(total / mass for total in sums)
+    fit = study.fit(Static(_psi, (grid, centre, study.n)), init, {"propensity": Nuisance("z")})
+    if centre:
+        rates, slopes = (np.asarray(fit.estimate[block]) for block in ("rates", "censoring"))
+        grid.check_weights(study, rates, slopes, centre)
     labels = pd.MultiIndex.from_product([_ARMS, grid.last], names=["arm", "time"])
     both = fit.derive(Static(_curves, (grid,)), labels=labels)
     at_end = np.kron(np.eye(2), np.arange(len(grid.last)) == len(grid.last) - 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
@@ -14,8 +15,11 @@ if TYPE_CHECKING:
 
 CELLS = 4  # numbered 2 z + d
 _MOST_EXACT = 600  # hazards, up to which each time of an event is a step by default
-_PIECES = 5
 _STEPS = 100  # and the steps beyond that
+_PIECES = 5
+_TIE = (1 - 1e-9) / 40  # the share of all censoring from which one time has its own hazard
+_IMBALANCE = 0.1  # in standard deviations of a covariate
+_BEYOND_CHANCE = 4  # standard errors
 _ROUNDED = 16  # hazards are padded to a multiple, so that similar samples share their compiled code
 
 
@@ -27,16 +31,63 @@ class Steps(NamedTuple):
         last: The latest, which is the same unless times had to be grouped.
         cell: For each hazard to be estimated, its cell 2 z + d; or -1 if it is only padding.
         step: And its step.
-        horizon: Where the curves end.
-        is_censored: By cell and by each of five equal pieces of the horizon, whether any row is.
+        edges: Those of five equal pieces of the horizon.
+        ties: The times at which many rows are censored at once, such as whole years.
+        is_censored: By cell, whether there is a hazard of censoring in each piece, and then at
+            each tie.
     """
 
     first: tuple[float, ...]
     last: tuple[float, ...]
     cell: tuple[int, ...]
     step: tuple[int, ...]
-    horizon: float
+    edges: tuple[float, ...]
+    ties: tuple[float, ...]
     is_censored: tuple[tuple[bool, ...], ...]
+
+    def exposure(self, until: Any) -> Any:
+        """How much of each piece lies before a time, and whether each tie does."""
+        starts = np.array(self.edges[:-1] + self.ties)
+        part = (until - starts).clip(0, self.edges[1]) / self.edges[1]
+        is_tie = np.arange(len(starts)) >= _PIECES
+        return part * ~is_tie + (until > starts) * is_tie
+
+    def check_weights(self, study: Study, rates: Any, slopes: Any, centre: Any) -> None:
+        """Warn unless the rows whose fate is known, once weighted, are like all rows in `"c"`.
+
+        Args:
+            rates: The fitted hazards of censoring, shaped as `is_censored`.
+            slopes: The coefficients of their logarithm on the design `"c"`, less its intercept.
+            centre: The mean of that design.
+        """
+        knots = np.union1d(self.edges, self.ties)
+        # Before a knot, and just after it. Between two knots the cumulative hazard is straight.
+        knots = np.sort(np.append(knots, np.nextafter(knots, np.inf)))
+        cumulative = np.multiply(rates, self.is_censored) @ self.exposure(knots[:, None]).T
+
+        def sums(rows: Columns) -> np.ndarray:
+            x, cell = rows["c"][:, 1:] - centre, cell_of(rows)
+            is_known = (rows["event"] == 1) | (rows["y"] >= self.edges[-1])
+            until = np.minimum(rows["y"], self.edges[-1])
+            base = sum((cell == k) * np.interp(until, knots, cumulative[k]) for k in range(CELLS))
+            excess = is_known * np.exp(is_known * base * np.exp(x @ slopes)) - 1
+            weight, squares = rows["weight"], x**2
+            noise = (weight * excess) ** 2 / rows["count"] @ squares
+            return np.stack(
+                [weight * excess @ x, noise, weight @ squares, weight.sum() + 0 * noise]
+            )
+
+        gap, noise, squares, mass = study.total(sums)
+        size = np.abs(gap) / np.sqrt(squares * mass)
+        size = size * (gap**2 > _BEYOND_CHANCE**2 * noise)
+        if size.max() > _IMBALANCE:
+            warn(
+                "After weighting for censoring, the rows whose outcome is known by the horizon "
+                f"still differ from all rows in {study.zeros('c').index[1 + size.argmax()]!r}, by "
+                f"{size.max():.2f} standard deviations, so the estimate may be biased. If some "
+                "groups are never followed that long, use a shorter horizon. Otherwise give "
+                "censoring_covariates= a more flexible formula."
+            )
 
 
 def cell_of(row: Any) -> Any:
@@ -53,7 +104,7 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
         >>> study = mest.iv.Study(data, **roles, columns={"event": "readmitted"})
         >>> steps = mest.iv.event_steps(study, 30)
     """
-    _check_follow_up(study, horizon)
+    latest = _check_follow_up(study, horizon)
 
     def events(rows: Columns) -> np.ndarray:
         counted = (rows["event"] == 1) & (rows["y"] <= horizon)
@@ -68,18 +119,36 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
     first, last = (tuple(float(group[end]) for group in groups) for end in (0, -1))
     pairs = sorted(set(zip(found.imag.astype(int), np.searchsorted(last, found.real), strict=True)))
     cell, step = np.array(pairs + [(-1, 0)] * (-len(pairs) % _ROUNDED)).T.tolist()
-
-    def censored(rows: Columns) -> np.ndarray:
-        piece = np.searchsorted(np.linspace(0, horizon, _PIECES + 1), rows["y"], "right") - 1
-        seen = np.zeros((CELLS, _PIECES + 1))
-        np.add.at(seen, (cell_of(rows).astype(int), piece), 1 - rows["event"])
-        return seen[:, :-1]
-
-    is_censored = tuple(map(tuple, (study.total(censored) > 0).tolist()))
-    return Steps(first, last, tuple(cell), tuple(step), horizon, is_censored)
+    return Steps(first, last, tuple(cell), tuple(step), *_censoring(study, horizon, latest))
 
 
-def _check_follow_up(study: Study, horizon: float) -> None:
+def _censoring(study: Study, horizon: float, latest: np.ndarray) -> tuple[Any, Any, Any]:
+    """The `edges`, `ties` and `is_censored` of `Steps`."""
+
+    def masses(rows: Columns) -> pd.Series:
+        is_lost = (rows["event"] == 0) & (rows["y"] < horizon)
+        keys = [rows["y"][is_lost], cell_of(rows)[is_lost].astype(int)]
+        return pd.Series(rows["weight"][is_lost]).groupby(keys).sum()
+
+    lost = study.total(masses, combine=lambda a, b: pd.concat([a, b]).groupby(level=[0, 1]).sum())
+    by_time = lost.groupby(level=0).sum()
+    ties = by_time.index[by_time >= _TIE * by_time.sum()].to_numpy(float)
+    time, cell = (lost.index.get_level_values(level).to_numpy() for level in (0, 1))
+    edges, is_tie = np.linspace(0, horizon, _PIECES + 1), np.isin(time, ties)
+    place = np.where(
+        is_tie, _PIECES + np.searchsorted(ties, time), np.searchsorted(edges, time, "right") - 1
+    )
+    # A tie that ends a cell's follow-up has an infinite hazard, and no row is left to be weighted.
+    has_hazard = ~is_tie | (time < latest[cell])
+    is_censored = np.zeros((CELLS, _PIECES + len(ties)), bool)
+    is_censored[cell[has_hazard], place[has_hazard]] = True
+    return tuple(edges.tolist()), tuple(ties.tolist()), tuple(map(tuple, is_censored.tolist()))
+
+
+def _check_follow_up(study: Study, horizon: float) -> np.ndarray:
+    """Check the times and the events, and give each cell's latest time."""
+    if study.name("event") in map(study.name, "ydz"):
+        raise InputError(f"{study.name('event')!r} cannot be the event and have another role too.")
     if not study.is_binary("event"):
         raise InputError(f"{study.name('event')!r} must be 1 for an event and 0 for censoring.")
     if (least := study.total(lambda rows: rows["y"].min(initial=np.inf), combine=min)) < 0:
@@ -90,10 +159,12 @@ def _check_follow_up(study: Study, horizon: float) -> None:
         np.maximum.at(found, (cell_of(rows).astype(int), rows["event"].astype(int)), rows["y"])
         return found
 
-    for cell, (censored, event) in enumerate(study.total(latest, combine=np.maximum)):
+    ends = study.total(latest, combine=np.maximum)
+    for cell, (censored, event) in enumerate(ends):
         if 0 <= censored < horizon and event <= censored:
             warn(
                 f"No row with {study.name('z')} = {cell // 2} and {study.name('d')} = {cell % 2} "
                 f"is followed beyond {censored:g}, so its survival is taken as level from there, "
                 f"and the estimate may be biased. Use a horizon of at most {censored:g}."
             )
+    return ends.max(axis=1)

@@ -80,8 +80,40 @@ def test_bad_follow_up_is_named():
         run(event=1 + F.z)
     with pytest.raises(mest.InputError, match="'t' must be zero or more, but holds -99"):
         run(t=F.t.where(F.g > 0, -99))
+    with pytest.raises(mest.InputError, match="'d' cannot be the event"):
+        iv.complier_survival(F, **ROLES | {"event": "d"}, horizon=1)
     with pytest.raises(mest.InputError, match="No row has an event"):
         run(horizon=1e-9)
     is_cut = (F.z == 1) & (F.d == 0) & (F.t > 0.5)
     with pytest.warns(mest.MestWarning, match="z = 1 and d = 0 is followed beyond 0.5"):
         run(t=F.t.mask(is_cut, 0.5), event=1 * ~is_cut)
+
+
+def counted(lifetime, lost, **columns):
+    frame = pd.DataFrame(columns | {"t": np.minimum(lifetime, lost), "event": lifetime <= lost})
+    return frame.assign(d=frame.z).value_counts().reset_index()
+
+
+@pytest.mark.parametrize("horizon", [5, 5.001])
+def test_times_in_whole_years_give_the_true_risks(horizon):
+    random, n = np.random.default_rng(5), 1_000_000
+    x, z = random.integers(0, 2, (2, n))
+    lifetime = random.exponential(6 * np.exp(0.7 * z - 1.2 * x))
+    frame = counted(np.ceil(lifetime), np.ceil(random.exponential(10 * np.exp(-1.5 * x))), x=x, z=z)
+    options = {"horizon": horizon, "covariates": ["x"], "freq_weights": "count"}
+    means = iv.complier_survival(frame, **ROLES, **options).complier_means
+    truth = 1 - np.exp(-5 / (6 * np.exp(np.array([[0.7], [0]]) - [0, 1.2]))).mean(axis=1)
+    assert (np.abs(means.estimate - truth) < 3 * means.se).all() and means.se.max() < 0.002
+
+
+def test_a_group_that_is_never_followed_to_the_horizon_is_named():
+    random, n = np.random.default_rng(0), 20_000
+    late, z = random.integers(0, 2, (2, n))
+    lifetime = np.ceil(random.exponential(6 * np.exp(0.7 * z - 1.2 * late)))
+    frame = counted(lifetime, np.where(late, 2, 8), late=late, z=z)
+    options = ROLES | {"covariates": ["late"], "freq_weights": "count"}
+    with pytest.warns(mest.MestWarning, match="differ from all rows in 'late'.*shorter horizon"):
+        iv.complier_survival(frame, horizon=5, **options)
+    found = iv.complier_survival(frame, horizon=2, **options)
+    risk = (frame.t <= 2) & frame.event
+    same(found, by_weighting(frame, 1 * risk, covariates=["late"], freq_weights="count"))
