@@ -167,7 +167,7 @@ def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1)
         >>> figure = mest.iv.weight_curves(k=[1, 2])
     """
     e, tables = np.linspace(0.01, 0.99, 197), {}
-    for one in k if isinstance(k, Sequence) else [k]:
+    for one in np.ravel(k).tolist() or [k]:  # an empty list is refused with the other options
         _check_options(weighting, one, None, [])
         arms = {"Encouraged": 1.0, "Unencouraged": 0.0}
         weights = {a: _weight(weighting, one, {"propensity": e, "z": z}) for a, z in arms.items()}

@@ -75,7 +75,8 @@ def test_it_equals_brute_force(seed, is_binary, options):
 
 def test_its_pairs_feed_the_estimators_and_the_balance_table():
     f = nested().set_axis(np.arange(len(nested())) // 2)  # an index with repeats
-    pairs = iv.near_far(f, **X, exact="hospital", balance="ward")
+    with pytest.warns(mest.MestWarning, match="index has repeated labels"):
+        pairs = iv.near_far(f, **X, exact="hospital", balance="ward")
     kept = f.assign(**{k: v.to_numpy() for k, v in pairs.items()}).dropna(subset="pair")
     gaps = kept[kept.z == 1].set_index("pair")[["y", "d"]] - kept[kept.z == 0].set_index("pair")
     effect = iv.tsls(kept, outcome="y", treatment="d", instrument="encouraged", cluster="pair")
@@ -95,7 +96,7 @@ def test_its_pairs_feed_the_estimators_and_the_balance_table():
 def test_more_separation_keeps_fewer_pairs_and_balance_keeps_their_number():
     f = nested(600).assign(z=lambda f: f.z + f.running / 2)
     options = X | {"exact": "hospital"}
-    path = iv.separation_path(f, treatment="d", **options, separations=[0, 0.8, 99])
+    path = iv.separation_path(f, treatment="d", **options, separations=[0.8, 0, 99])
     pairs = iv.near_far(f, **options, separation=0.8)
     gap = f.d[pairs.encouraged == 1].mean() - f.d[pairs.encouraged == 0].mean()
     close(path.table.loc[0.8, ["pairs", "first_stage"]], [pairs.pair.nunique(), gap])
@@ -135,3 +136,14 @@ def test_the_weight_curves_are_the_papers():
     e = encouraged.get_xdata()
     close(encouraged.get_ydata(), np.minimum(3 * e, 1 - e) / (3 * e))
     close(unencouraged.get_ydata(), np.minimum(3 * e, 1 - e) / (1 - e))
+
+
+def test_a_path_needs_a_continuous_instrument_and_numbers():
+    f = nested(200)
+    with pytest.raises(mest.InputError, match="has only two values"):
+        iv.separation_path(f, treatment="d", **X)
+    f = f.assign(z=f.z + f.running)
+    for bad in [], "far":
+        with pytest.raises(mest.InputError, match="must be a list of numbers"):
+            iv.separation_path(f, treatment="d", **X, separations=bad)
+    assert iv.separation_path(f, treatment="d", **X, separations=99).table.pairs.tolist() == [0]

@@ -99,11 +99,20 @@ def separation_path(
         >>> path = mest.iv.separation_path(data, treatment="surgery", **design)
     """
     matching = Matching.of(data, instrument, covariates, exact, caliper, None, missing, seed)
+    z = matching.study.rows["z"]
+    if len(np.unique(z)) <= 2:
+        raise InputError(
+            f"The instrument {instrument!r} has only two values, so every pair is as far apart as "
+            "it can be. separation_path needs a continuous instrument."
+        )
     if separations is None:
-        separations = (np.linspace(0, 2, 5) * matching.study.rows["z"].std()).tolist()
+        separations = (np.linspace(0, 2, 5) * z.std()).tolist()
+    given = np.ravel(separations)
+    if not len(given) or given.dtype.kind not in "iuf":
+        raise InputError(f"separations must be a list of numbers, and is {separations!r}.")
     treated = read_columns(data, [treatment], "separation_path")[treatment].array
     rows = {}
-    for separation in separations:
+    for separation in np.unique(given).tolist():
         pairs = matching.frame(separation, may_be_empty=True).assign(d=treated).dropna()
         rows[separation] = {"pairs": pairs["pair"].nunique()}
         if rows[separation]["pairs"] > 2:

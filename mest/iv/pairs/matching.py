@@ -56,9 +56,14 @@ def near_far(
         >>> pairs = mest.iv.near_far(data, **design, exact=["hospital"])
         >>> matched = data.join(pairs).dropna(subset="pair")
     """
-    return Matching.of(data, instrument, covariates, exact, caliper, balance, missing, seed).frame(
-        separation
-    )
+    matching = Matching.of(data, instrument, covariates, exact, caliper, balance, missing, seed)
+    pairs = matching.frame(separation)
+    if not pairs.index.is_unique:
+        warn(
+            "The data's index has repeated labels, so joining the pairs to it would multiply its "
+            "rows. Call data.reset_index() before near_far."
+        )
+    return pairs
 
 
 def _listed(names: Names) -> list[str]:
