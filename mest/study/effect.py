@@ -162,6 +162,11 @@ class Effect(IVResult):
                 f"A ratio needs two risks above zero, and these are {treated:.3g} and "
                 f"{untreated:.3g}. Report the difference."
             )
+        if not self._is_risk:
+            warn(
+                "The outcome is not coded 0 and 1, so this is a ratio of means and not of risks. "
+                "If the outcome is an event, code it 1 for the event and 0 otherwise."
+            )
         logged = means.derive(Static(_log_ratio)).take(0, self.labels[0])
         return logged.summary(level, transform=np.exp)
 

@@ -74,3 +74,9 @@ def test_a_transformed_summary_keeps_its_test():
     close(odds[["estimate", "p_value"]].T, [np.exp(peer.params), peer.pvalues], 1e-6)
     with pytest.raises(mest.InputError, match="monotone"):
         fit.summary(transform=lambda b: (b - fit.estimate[1]) ** 2)
+
+
+def test_a_ratio_of_an_outcome_coded_1_and_2_warns():
+    effect = iv.tsls(F.assign(y=1 + (F.y > F.y.median())), **ROLES)
+    with pytest.warns(mest.MestWarning, match="ratio of means and not of risks"):
+        effect.risk_ratio()
