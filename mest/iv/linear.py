@@ -19,7 +19,7 @@ from mest.aliases import (
     Psi,
 )
 from mest.binding.functions import Static
-from mest.errors import IdentificationError, InputError, check_choice, warn
+from mest.errors import IdentificationError, InputError, MestError, check_choice, warn
 from mest.fitting.gmm import GMMFit
 from mest.iv import leniency
 from mest.iv.two_stages import (
@@ -43,6 +43,7 @@ from mest.study import Effect, FirstStage, Study, comparisons
 from mest.study.first_stage import WEAK_F
 from mest.study.instruments import Instruments
 from mest.study.leniency import Projected
+from mest.study.sections import Sections
 
 _METHODS = {
     "2sls": "Two-stage least squares",
@@ -50,6 +51,7 @@ _METHODS = {
     "gmm": "Two-step GMM",
     "ujive": "UJIVE",
 }
+_DISAGREE = 0.01  # a p-value of the J test at which a report warns
 _MANY = 10  # instruments, from which the Wald form of Anderson and Rubin's test is not trusted
 _UNITS_PER_WALD = 20  # and the rows or clusters that it needs, times K to the power 1.5
 _ROUNDING = 1e-12  # of a variable's range, below which a residual is no more than that
@@ -91,6 +93,18 @@ class LinearEffect(Effect):
         if self._n_left_out:
             lines.append(f"Left out {self._n_left_out:,} rows whose leniency no others can tell.")
         return lines
+
+    def _sections(self) -> Sections:
+        try:
+            test = self.j_test
+        except MestError:  # as with UJIVE
+            test = None
+        if test is None:
+            return super()._sections()
+        said = f"Hansen's J test that they all estimate one effect gives p = {test.p_value:.2g}."
+        if test.p_value < _DISAGREE:
+            warn(f"The instruments disagree. {said} Try them one at a time.")
+        return super()._sections() | {"Agreement of the instruments": [said]}
 
     @property
     def j_test(self) -> wald.Test | None:

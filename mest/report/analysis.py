@@ -17,6 +17,7 @@ from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
 from mest.data.terms import Terms
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
+from mest.study.effect import EMPTY_SET
 
 METHODS = [
     "tsls",
@@ -160,10 +161,13 @@ class Analysis:
         """None where there is no set, which should not cost the estimate."""
         with self.noting_warnings(method):
             try:
-                return result.weak_iv_set() if hasattr(result, "weak_iv_set") else None
+                found = result.weak_iv_set() if hasattr(result, "weak_iv_set") else None
             except MestError as error:
                 warn(f"It has no weak-instrument set. {error}")
                 return None
+            if found is not None and not found:
+                warn(EMPTY_SET)
+            return found
 
     def as_json(self) -> dict[str, Any]:
         """Plain values by method. The profile's estimate is the complier share."""

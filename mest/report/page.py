@@ -82,7 +82,8 @@ def write_report(
             warnings.simplefilter("always", MestWarning)
             result = source() if callable(source) else source
         if not isinstance(result, IVResult):
-            raise InputError(f"A report takes results of mest.iv or Study.effect; got {result!r}.")
+            kind = type(result).__name__
+            raise InputError(f"A report takes results of mest.iv or Study.effect; got a {kind}.")
         name = str(name or result.method)
         name += f" ({place})" if name in analysis.results else ""
         analysis.results[name] = result
@@ -117,6 +118,7 @@ def render(
             rows[method]["said"] = {key: result._statistic(key) for key in _STATISTICS}
     caption = "Each method's estimate, with its 95% interval."
     forest = Picture(caption, lambda: plots.forest(analysis.effects))
+    why = " If you have those, a warning above says why it failed." * bool(analysis.warnings)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"number": number, "reword": reword}
     template = resources.files("mest.report").joinpath("page.html").read_text("utf-8")
@@ -129,6 +131,6 @@ def render(
         doubts=sum(answer in methods or not methods for methods in analysis.warnings.values()),
         rows=rows,
         forest=_laid_out(forest) if len(rows) > 1 else None,
-        sections={k: parts or [{"text": WHEN_ABSENT[k]}] for k, parts in sections.items()},
+        sections={k: parts or [{"text": WHEN_ABSENT[k] + why}] for k, parts in sections.items()},
         versions=versions,
     )

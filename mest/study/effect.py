@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -26,6 +26,10 @@ from mest.study.sections import BALANCE, Picture, Sections, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+EMPTY_SET = (
+    "The weak-instrument set is empty: no one effect fits all the instruments. One of them may be "
+    "invalid, or their compliers may have different effects. Try them one at a time."
+)
 _MATERIAL = 0.1  # of the interval's width, by which an end of the set must differ
 _ROUNDING = 1e-10  # of a risk
 _SURELY_STRONG = 400  # a first-stage F beyond which weakness cannot move an end so far
@@ -72,6 +76,8 @@ class IVResult(Estimates):
     def _statistic(self, key: str) -> Any:
         if key == "first_stage_f":
             return self.first_stage._as_text()
+        if key == "robust_interval" and self._basis is not None:
+            return _set_as_text(self.summary()[["lower", "upper"]].to_numpy().tolist())
         if key not in ("weak_iv_set", "as_treated", "reduced_form", "outcome_mean"):
             return super()._statistic(key)
         try:
@@ -102,6 +108,10 @@ class IVResult(Estimates):
     def _sections(self) -> Sections:
         """What it has to say in a report, beyond its estimate and its first stage."""
         return {}
+
+    def _assumption(self) -> str:
+        """What the estimate rests on, and no check can show."""
+        return "the instrument is as good as random, or that it acts only through the treatment"
 
     def _heading(self) -> list[str]:
         return [f"{self.method}. {self.estimand}"]
@@ -206,6 +216,8 @@ class Effect(IVResult):
                 found = self.weak_iv_set()
         except MestError:
             return []
+        if not found:
+            return [EMPTY_SET]
         ends = self.summary()[["lower", "upper"]].to_numpy()[0]
         if found.kind == "bounded" and np.abs(found[0] - ends).max() <= _MATERIAL * np.ptp(ends):
             return []
@@ -228,7 +240,7 @@ def _offered(comparison: Deferred[Estimates] | None, name: str) -> Estimates:
     return comparison()
 
 
-def _set_as_text(found: ConfidenceSet) -> str:
+def _set_as_text(found: Iterable[Any]) -> str:
     return " and ".join(f"({number(lower)}, {number(upper)})" for lower, upper in found) or "empty"
 
 

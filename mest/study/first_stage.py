@@ -118,7 +118,10 @@ def require_first_stage(values: Any, errors: Any, unit: Any, treatment: str) -> 
 def require_positive(first_stage: Estimates) -> None:
     """Refuse an instrument that discourages treatment, for an analysis that names compliers."""
     if first_stage.estimate < -_ZERO:
+        is_unclear = -first_stage.estimate < 2 * first_stage.se
         raise InputError(
             f"The first stage is negative ({first_stage.estimate:.3g}): the instrument discourages "
             "treatment, so compliers would be mislabelled. Use 1 minus the instrument."
+            + " But it is within chance of zero, so there may be no compliers."
+            * bool(is_unclear)
         )

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
 import mest
 from mest import iv
-from tests.support import ROLES, nested, trial
+from tests.support import ROLES, close, nested, trial
 
 F = trial()
 
@@ -77,3 +78,34 @@ def test_bands_are_smooth_and_a_flat_sensitivity_says_why():
     x, y = curve.plot().axes[0].lines[0].get_data()
     assert len(x) > 100
     np.testing.assert_allclose(y, curve.at({"income": x}).estimate)
+
+
+def test_instruments_that_disagree_are_not_passed(tmp_path):
+    frame, path = F.assign(bad=F.d + 5 * F.y), tmp_path / "r.html"
+    result = iv.tsls(frame.eval("z = z + 2 * d"), **ROLES | {"instrument": ["z", "bad"]})
+    mest.write_report(lambda: result, path)
+    text = text_of(path)
+    assert "Read the warnings" in text and "set is empty" in text and "disagree. Hansen" in text
+
+
+CUT = {"outcome": "y", "treatment": "d", "running": "running", "cutoff": 0, "bandwidth": 0.9}
+AT = F.assign(side=1.0 * (F.running >= 0)).eval("d = 1.0 * (3 * side + d + z > 1)")
+
+
+def test_a_covariate_that_jumps_is_not_passed(tmp_path):
+    frame = AT.assign(later=AT.income / AT.income.std() + 3 * AT.side)
+    for covariate, verdict in ("income", "None of mest"), ("later", "Read the warnings"):
+        result = iv.fuzzy_rd(frame, **CUT, covariates=[covariate])
+        mest.write_report(lambda result=result: result, tmp_path / "r.html")
+        text = text_of(tmp_path / "r.html")
+        assert verdict in text and "no covariate jumps" in text and "changes at the cutoff" in text
+    with pytest.raises(mest.IdentificationError, match="'income', 'later' tell which side"):
+        iv.fuzzy_rd(frame, **CUT, covariates=["income", "later", "w"])
+
+
+def test_as_treated_at_a_cutoff_allows_for_the_running_variable():
+    found = iv.fuzzy_rd(AT, **CUT, covariates=["income"], absorb="region").as_treated
+    near = AT[AT.running.abs() < 0.9]
+    formula = "y ~ d + income + region + running + running:side"
+    peer = smf.wls(formula, near, weights=1 - near.running.abs() / 0.9).fit(cov_type="HC0")
+    close([found.estimate, found.se], [peer.params["d"], peer.bse["d"]])

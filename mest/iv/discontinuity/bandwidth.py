@@ -41,6 +41,7 @@ def choose_window(study: Study, cutoff: Any, bandwidth: Any, kernel: str) -> Win
     # 6.5 - 6.1 exceeds 0.4 in floating point, and by far more if the column was once float32.
     precision = _SINGLE if fractional and not beyond_single else _DOUBLE
     everything = Window(float(cutoff), (np.inf, np.inf), "uniform", precision * abs(cutoff))
+    everything.check_covariates(study)
     pilot = None
     if isinstance(bandwidth, str) and bandwidth.isalpha():
         check_choice("bandwidth", bandwidth, ["cct", "ik"])

@@ -22,6 +22,7 @@ from mest.iv.discontinuity.polynomials import (
     both_fits,
     covariate_jumps,
     jumps,
+    local_as_treated,
     local_fit,
 )
 from mest.iv.discontinuity.window import Cutoff, Width, Window
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 
 _DRAWN_MULTIPLES = 0.25, 0.35, 0.5, 0.75, 1, 1.25, 1.5, 2
 _FAR = 0.5  # of the first stage
-_SORTING = 0.01  # a p-value of the density test that is worth a sentence
+_SORTING = 0.01  # a p-value of a check at the cutoff that is worth a sentence
 _SORTED = " People may have chosen their side."
 _EFFECTIVE = 0.23  # of a window's rows: by the kurtosis of a local line's weights at a boundary
 _FEW_IN_A_LEVEL = 15  # rows; holding the effects fixed shrinks a standard error by one over this
@@ -148,12 +149,33 @@ class Discontinuity(Effect):
             )
         parts += [
             *self._checks(),
+            *self._continuity(),
             Picture("Binned means and the fitted lines, with 95% intervals.", figures["stages"]),
             "A step in the histogram at the cutoff would suggest that people chose their side.",
             Picture("Rows on each side of the cutoff.", figures["histogram"]),
             Picture("The estimate at narrower and wider bandwidths.", figures["bandwidth"]),
         ]
         return {"At the cutoff": parts}
+
+    def _continuity(self) -> list[str]:
+        if self._study is None or len(self._study.zeros()) < 2:
+            return []
+        try:
+            jumped = self.continuity()
+            p_value = jumped.test().p_value
+        except MestError as error:
+            return [f"The covariates could not be tested for jumps. {error}"]
+        if p_value < _SORTING:
+            worst = jumped.summary()["p_value"].idxmin()
+            warn(
+                f"The covariates jump at the cutoff (p = {p_value:.2g}), and {worst!r} most "
+                "clearly, so the two sides may not be comparable. Leave out any covariate that "
+                "the treatment can change."
+            )
+        return [f"Test that no covariate jumps at the cutoff: p = {p_value:.2g}."]
+
+    def _assumption(self) -> str:
+        return "nothing but the treatment changes at the cutoff"
 
     def _notes(self) -> list[str]:
         left, right = self.bandwidth
@@ -286,6 +308,8 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         f"at {study.name('r')} = {cutoff}.",
         effective_rows=_EFFECTIVE * (1 / left + 1 / right) ** 2 / (left**-3 + right**-3),
     )
+    is_sharp = effect.first_stage.f_statistic == np.inf
+    estimand = effect.estimand.replace(" among compliers at ", " at ")
     corrected, robust = None, {}
     if curved is not None:
         three = curved.derive(Static(bias_corrected))
@@ -299,6 +323,8 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         effect,
         bandwidth=window.widths,
         bias_corrected=corrected,
+        estimand=estimand if is_sharp else effect.estimand,
+        _as_treated=Deferred(lambda: local_as_treated(near)),
         _window=window,
         _sides=(round(left), round(right)),
         _density=Deferred(lambda: density_test(study, window)),

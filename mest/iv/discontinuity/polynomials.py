@@ -13,6 +13,7 @@ from mest.aliases import Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import warn
 from mest.iv.discontinuity.window import Window, basis
+from mest.results.estimates import Estimates
 from mest.study import Columns, Study, StudyFit
 
 _MOST_LEVERAGE = 0.99  # a row that is fitted exactly has no residual to enlarge
@@ -54,6 +55,21 @@ def _psi(absorbs: bool, in_meat: bool, theta: Theta, row: Row) -> Equations:
         elif "quadratic" in own:
             equations[key]["quadratic"] = local(value, own["quadratic"])
     return equations
+
+
+def _as_treated(theta: Theta, row: Row) -> Equations:
+    """K v (y - v @ theta), for v the covariates, the treatment, and a slope on each side."""
+    slopes = jnp.array(basis(row["u"], row["z"])[2:])
+    terms = {"covariate": row["x"], "treatment": row["d"], "slopes": slopes}
+    residual = row["y"] - sum(jnp.dot(terms[name], theta[name]) for name in terms)
+    return {name: row["k"] * terms[name] * residual for name in terms}
+
+
+def local_as_treated(near: Study) -> Estimates:
+    """The treatment's coefficient in the local lines, in place of the jump."""
+    init = {"covariate": near.zeros(), "treatment": 0.0, "slopes": np.zeros(2)}
+    fit = near.fit(Static(_as_treated), init)
+    return fit.take(fit.positions["treatment"], near.name("d"))
 
 
 def jumps(theta: Theta) -> list[Any]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mest.aliases import Value
-from mest.errors import InputError
+from mest.errors import IdentificationError, InputError, listing
 from mest.storage import Stored
 from mest.study import Columns, Study
 
@@ -16,6 +16,9 @@ Cutoff = float | str | datetime.date | np.datetime64
 Width = float | str | datetime.timedelta | np.timedelta64
 
 SIDES = ("left", "right")
+
+_DETERMINED = 1e-10  # the share of a sum of squares that rounding can leave
+_TINY = np.finfo(float).tiny ** 0.25
 
 
 def basis(u: Value, z: Value, size: int = 4) -> list[Value]:
@@ -78,6 +81,31 @@ class Window(Stored):
         other = self.for_bias if with_pilot else self
         near = study.where(lambda rows: self.weight(rows) + other.weight(rows) > 0)
         return near.with_columns(columns)
+
+    def check_covariates(self, study: Study) -> None:
+        """Refuse covariates from which a row's side of the cutoff can be worked out."""
+        names = np.array(study.zeros().index)
+        if len(names) < 2:
+            return
+
+        def products(rows: Columns) -> np.ndarray:
+            both = np.column_stack([rows["x"], self.distance(rows) >= 0])
+            return both.T @ both
+
+        def on_covariates(gram: np.ndarray) -> tuple[np.ndarray, bool]:
+            """The side's standardised coefficients, and whether they leave a residual."""
+            size = np.sqrt(np.diag(gram)).clip(_TINY)
+            scaled = gram / np.outer(size, size)
+            slopes = np.linalg.lstsq(scaled[:-1, :-1], scaled[:-1, -1])[0]
+            return slopes, bool(1 - slopes @ scaled[:-1, -1] > _DETERMINED)
+
+        gram = study.total(products, enough=lambda found: on_covariates(found)[1])
+        slopes, has_residual = on_covariates(gram)
+        if not has_residual and (used := np.abs(slopes[1:]) > _DETERMINED**0.5).any():
+            raise IdentificationError(
+                f"The covariates {listing(names[1:][used].tolist())} tell which side of the cutoff "
+                "a row is on, so its jump cannot be told from their effect. Leave one out."
+            )
 
     def support(self, study: Study, least: int, why: str = "within the bandwidth") -> int:
         """The fewest distinct values on a side, counting to 5. Under `least` is an error."""
