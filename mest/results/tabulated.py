@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-USUAL_STATISTICS = "N", "clusters", "first_stage_f", "weak_iv_set"
-_LABELS = {
+USUAL_STATISTICS = "N", "n_clusters", "robust_interval", "first_stage_f", "weak_iv_set"
+PLUS = "\N{FULLWIDTH PLUS SIGN}"  # within a factor's name, since maketables splits at a plain one
+STATISTICS = {
     "N": "Rows",
-    "clusters": "Clusters",
+    "n_clusters": "Clusters",
+    "robust_interval": "Robust interval, from which the stars come",
     "first_stage_f": "First-stage F",
     "weak_iv_set": "Weak-instrument set",
     "outcome_mean": "Mean outcome",
@@ -25,7 +27,7 @@ class Tabulated:
     def _statistic(self: Any, key: str) -> Any:
         """A number or a text for the foot of a table, or None if the result has none."""
         clusters = " and ".join(f"{count:,}" for count in self.n_clusters) or None
-        return {"N": self.n, "clusters": clusters, "se_type": self.variance_type}.get(key)
+        return {"N": self.n, "n_clusters": clusters, "se_type": self.variance_type}.get(key)
 
     def _table_outcome(self) -> str:
         return ""
@@ -47,11 +49,12 @@ class Tabulated:
 
     @property
     def __maketables_fixef_string__(self: Any) -> str | None:
-        return self.absorbed and "+".join(map(str, self.absorbed.levels))
+        names = self.absorbed.levels if self.absorbed else ()
+        return "+".join(str(name).replace("+", PLUS) for name in names) or None
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(_LABELS)
+        return dict(STATISTICS)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

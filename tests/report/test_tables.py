@@ -85,3 +85,35 @@ def test_the_comparisons_are_plain_regressions(estimator):
         if term != "z" or estimator is iv.tsls:
             close([found.estimate, found.se], [peer.params[term], peer.bse[term]])
     close(effect.reduced_form.estimate, effect.estimate * effect.first_stage.estimate)
+
+
+def test_a_table_beside_pyfixest_shares_its_rows():
+    import pyfixest
+
+    ours = iv.tsls(F, **ROLES, absorb=[("ward", "hospital")], cluster="g")
+    peer = pyfixest.feols("y ~ d | ward^hospital", F, vcov={"CRV1": "g"})
+    cells = mest.table([ours, peer]).df.droplevel(0)
+    assert list(cells.loc["ward:hospital"]) == ["x", "x"]
+    assert list(cells.loc["Clusters"]) == [str(ours.n_clusters[0])] * 2
+
+
+def test_odd_headings_options_and_scales(tmp_path):
+    result = iv.tsls(F.rename(columns={"ward": "h+k"}), **ROLES, absorb="h+k")
+    table = mest.table({"y": result, "other": result}, tmp_path / "t.html", digits=1)
+    cells = table.df.droplevel(0)
+    assert list(cells.loc["h+k"]) == ["x", "x"] and f"({result.se:.1f})" in cells.iloc[0, 0]
+    large, small = (iv.tsls(F.assign(y=F.y * k), **ROLES) for k in (1e6, 1e-7))
+    printed = mest.table([large, small]).df.iloc[0].str.split("*").str[0]
+    assert printed.str.len().max() < 12
+    close(printed.astype(float) / [large.estimate, small.estimate], [1, 1], 1e-4)
+    for bad, words in ({"captoin": "A"}, "'caption'"), ({"model_stats": ["ivf"]}, "model_stats"):
+        with pytest.raises(mest.InputError, match=words):
+            mest.table(result, **bad)
+
+
+def test_stars_from_a_robust_interval_come_with_it():
+    cut = {"outcome": "y", "treatment": "d", "running": "running", "cutoff": 0}
+    result = iv.fuzzy_rd(F.eval("d = running >= 0"), **cut)
+    cell = mest.table(result).df.droplevel(0).loc["Robust interval, from which the stars come"]
+    ends = list(map(float, cell.iloc[0].strip("()").split(",")))
+    close(ends, result.summary().iloc[0][["lower", "upper"]], 1e-3)
