@@ -84,7 +84,8 @@ class LinearEffect(Effect):
         return self._jackknife_test().confidence_set(level)
 
     def _is_surely_strong(self) -> bool:
-        return self._jackknife_test is None and super()._is_surely_strong()
+        could_disagree = (self.n_instruments or 1) > len(self.vector)
+        return self._jackknife_test is None and not could_disagree and super()._is_surely_strong()
 
     def _notes(self) -> list[str]:
         lines = (

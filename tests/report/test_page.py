@@ -81,11 +81,12 @@ def test_bands_are_smooth_and_a_flat_sensitivity_says_why():
 
 
 def test_instruments_that_disagree_are_not_passed(tmp_path):
-    frame, path = F.assign(bad=F.d + 5 * F.y), tmp_path / "r.html"
-    result = iv.tsls(frame.eval("z = z + 2 * d"), **ROLES | {"instrument": ["z", "bad"]})
+    frame, path = F.assign(bad=F.y), tmp_path / "r.html"
+    result = iv.tsls(frame, **ROLES | {"instrument": ["z", "bad"]})
     mest.write_report(lambda: result, path)
     text = text_of(path)
     assert "Read the warnings" in text and "set is empty" in text and "disagree. Hansen" in text
+    assert "set is empty" in str(result)
 
 
 CUT = {"outcome": "y", "treatment": "d", "running": "running", "cutoff": 0, "bandwidth": 0.9}
