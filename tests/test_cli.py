@@ -74,6 +74,9 @@ def test_the_default_methods_suit_the_design(file, capsys, tmp_path):
         (["--method", "fuzzy_rd"], "--running"),
         (["--method", "matched_late", "--weights", "w"], "cannot honour"),
         (["--report", "no/such/folder.html"], "folder"),
+        (["--method", "near_far"], "error: --method near_far"),
+        (["--folds", "0"], "folds"),
+        (["--kernel", "uniform"], "--kernel is for a discontinuity"),
         (["--clustre", "g"], "unrecognized"),
     ],
 )

@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING
 import mest
 from mest.cli.arguments import check, make_parser
 from mest.cli.wording import for_command_line
-from mest.errors import InputError, MestError
+from mest.errors import InputError, MestError, warn
 
 if TYPE_CHECKING:
     from mest.report.analysis import Analysis, Request
 
-_TABLE_FOOT = ["N", "clusters", "first_stage_f", "weak_iv_set", "as_treated", "outcome_mean"]
+_TABLE_FOOT = ["as_treated", "outcome_mean"]
+_LISTS = "--instrument", "--cluster"
 _DEMO = [
     *("401k", "--outcome", "nettfa", "--treatment", "p401k", "--instrument", "e401k"),
     *("--covariates", "bs(inc, df=5) + age + I(age**2) + marr + fsize"),
@@ -63,30 +64,42 @@ def _run(options: argparse.Namespace, command: str) -> None:
 
 
 def _analyze(options: argparse.Namespace, command: str, is_demo: bool) -> None:
-    from mest.cli.design import check_columns, make_request, names, prepared, read
+    from mest.cli.design import check_columns, described, make_request, names, prepared, read
     from mest.cli.printing import as_text
-    from mest.report.analysis import Analysis
+    from mest.report.analysis import SEEDED, Analysis
 
     analysis = Analysis()
     with analysis.noting_warnings():
+        for flag in getattr(options, "replaced", ()):
+            several = " For several columns, list them after one flag." * (flag in _LISTS)
+            warn(f"{flag} was given more than once, and only the last counts.{several}")
         data, doubts = (mest.datasets.load(options.file), {}) if is_demo else read(options)
         data = prepared(data, options)
         request = make_request(options, data)
         check_columns(request, data, doubts)
         analysis.run(request, data, names(options.method, ()))
-        text = json.dumps(analysis.as_json(), indent=2) if options.json else as_text(analysis)
+        design = described(request, options, not SEEDED.isdisjoint(analysis.results))
+        if options.json:
+            entries = {name: one | {"design": design} for name, one in analysis.as_json().items()}
+            text = json.dumps(entries, indent=2)
+        else:
+            text = as_text(analysis, design)
     if options.table:
         if not analysis.effects:
             raise InputError("--table needs a --method that estimates an effect.")
         with analysis.noting_warnings():
-            mest.table(analysis.effects, options.table, model_stats=_TABLE_FOOT)
+            results = analysis.effects.values()
+            usual = [key for one in results for key in one.__maketables_default_stat_keys__]
+            foot = [*dict.fromkeys(usual), *_TABLE_FOOT]
+            mest.table(analysis.effects, options.table, model_stats=foot)
     if options.report:
         from mest.data.table import as_table
 
         has_column = request.instrument in as_table(data).names
         if has_column and request.columns(data) and "profile" not in analysis.results:
             analysis.attempt(request, data, "profile")
-        _report(analysis, request, options, command, data.attrs["credit"] if is_demo else None)
+        credit = data.attrs["credit"] if is_demo else None
+        _report(analysis, request, options, design, command, credit)
     for warning, methods in analysis.warnings.items():
         whose = f"{', '.join(methods)}: " if methods else ""
         print(f"mest: warning: {whose}{for_command_line(warning)}", file=sys.stderr)
@@ -101,23 +114,16 @@ def _report(
     analysis: Analysis,
     request: Request,
     options: argparse.Namespace,
+    design: str,
     command: str,
     credit: str | None,
 ) -> None:
     from mest.report.files import write_whole
     from mest.report.page import WHEN_ABSENT, Heading, render
 
-    def listed(given: object) -> str:
-        return ", ".join(given) if isinstance(given, list) else str(given or "none")
-
-    design = f"Instrument: {listed(request.instrument)}."
-    if request.discontinuity:
-        design = f"Discontinuity at {options.running} = {options.cutoff}."
-    elif options.provider:
-        design += " It is judged on a random half of each one's patients, who are then left out."
     heading = Heading(
         f"The effect of {request.treatment} on {request.outcome}",
-        f"{design} Covariates: {listed(request.covariates)}.",
+        design,
         command,
         credit,
         () if request.discontinuity else list(WHEN_ABSENT),

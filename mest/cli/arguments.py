@@ -9,11 +9,27 @@ from typing import Any, NoReturn
 
 import mest
 from mest.errors import InputError
+from mest.report import METHODS
 
 LEARNERS = "glm", "forest", "boosting", "network", "stack"
 
 
+class _Last(argparse.Action):
+    """Stores a flag's value, and notes an earlier one that this replaces."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(options).setdefault("given", {})
+        if given.get(self.dest, value) != value:
+            vars(options).setdefault("replaced", []).append(flag)
+        given[self.dest] = value
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _Last)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help).")
 
@@ -79,7 +95,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--method",
         **several,
-        help="functions of mest.iv, or ujive, liml or gmm; by default those that suit the design",
+        help=f"any of {', '.join(METHODS)}; by default those that suit the design",
     )
     add(
         "--absorb",
@@ -100,7 +116,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--caliper", type=float, help="for matched_late, in standard deviations")
     add = analyze.add_argument_group("changing the rows, but not the file").add_argument
     add("--generate", action="append", metavar="NAME=EXPR", help="a new column, as in 'u = 1 - z'")
-    add("--where", metavar="EXPR", help="the rows to keep, as in 'age >= 18 and index != 40'")
+    add("--where", action="append", metavar="EXPR", help="the rows to keep, as in 'age >= 18'")
     add("--in-memory", action="store_true", help="load a folder of Parquet, and do not stream it")
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")
@@ -127,10 +143,18 @@ def check(options: argparse.Namespace) -> None:
     at_cutoff = "running", "cutoff", "bandwidth", "kernel"
     partly = any(getattr(options, name) is not None for name in at_cutoff)
     designs = (options.instrument is not None) + (options.provider is not None) + by_cutoff
-    if designs != 1 or partly != by_cutoff:
+    if partly and not by_cutoff:
+        flag = next(name for name in at_cutoff if getattr(options, name) is not None)
+        raise InputError(f"--{flag} is for a discontinuity, which needs --running and --cutoff.")
+    if designs != 1:
         raise InputError("Give either --instrument, or --provider, or else --running and --cutoff.")
     if by_cutoff and options.describe:
         raise InputError("--describe needs --instrument; it does not apply at a cutoff.")
+    if options.provider and "ujive" in ",".join(options.method or ()).split(","):
+        raise InputError(
+            "UJIVE makes the providers' rates itself, from all the rows. In place of --provider, "
+            f"give --instrument 'C({options.provider})'."
+        )
     if options.seed < 0:
         raise InputError("--seed must not be negative.")
     for what, path in ("report", options.report), ("table", options.table):

@@ -42,8 +42,8 @@ def prepared(data: Any, options: argparse.Namespace) -> Any:
         if not (name and equals) or name in data:
             raise InputError(f"--generate needs a new name, as in 'u = 1 - z'; got {assignment!r}.")
         data = data.assign(**{name: _evaluated(data, expression, "--generate")})
-    if options.where:
-        keep = _evaluated(data, options.where, "--where")
+    for condition in options.where or ():
+        keep = _evaluated(data, condition, "--where")
         if getattr(getattr(keep, "dtype", None), "kind", "") != "b" or not keep.any():
             raise InputError("--where must be true or false in each row, and true in some.")
         data = data[keep]
@@ -133,3 +133,20 @@ def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
             raise InputError(doubts[name].message)
         if name in doubts:
             warn(doubts[name].message)
+
+
+def described(request: Request, options: argparse.Namespace, seeded: bool) -> str:
+    """The design and the settings, in a few sentences."""
+
+    def listed(given: object) -> str:
+        return ", ".join(given) if isinstance(given, list) else str(given or "none")
+
+    said = [f"Instrument: {listed(request.instrument)}."]
+    if request.discontinuity:
+        said = [f"Discontinuity at {options.running} = {options.cutoff}."]
+    elif options.provider:
+        said.append("It is judged on a random half of each one's patients, who are then left out.")
+    said.append(f"Covariates: {listed(request.covariates)}.")
+    said += [f"Rows: {' and '.join(options.where)}."] if options.where else []
+    names = [*request.tuning, *["seed"] * (seeded or bool(options.provider))]
+    return " ".join(said + [f"{name.capitalize()}: {getattr(options, name)}." for name in names])

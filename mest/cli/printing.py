@@ -5,7 +5,7 @@ from __future__ import annotations
 from mest.report.analysis import Analysis
 
 
-def as_text(analysis: Analysis) -> str:
+def as_text(analysis: Analysis, design: str) -> str:
     """The comparison of the effects, any notes on them, and the profile."""
     from mest.study.sections import number
 
@@ -23,7 +23,7 @@ def as_text(analysis: Analysis) -> str:
         ]
         parts += [
             table.to_string(float_format=number),
-            "\n".join([f"95% intervals. Variance: {first.variance_type}.", *estimands]),
+            "\n".join([f"95% intervals. Variance: {first.variance_type}.", design, *estimands]),
         ]
     parts += [
         "\n".join(notes) for result in analysis.effects.values() if (notes := result._notes())

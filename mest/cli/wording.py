@@ -29,6 +29,10 @@ _PHRASES = {
     r"[Tt]he (encoding|decimal|sheet|sep|text) option": r"--\1",
     r"\b(?:Only|other than) GLM\(\)": lambda found: found[0].replace("GLM()", "--learner glm"),
     r"all be GLM\(\)": "all be --learner glm",
+    r"as in data\['([^']*)'\] == (.*?), or recode": (
+        r"""as in --generate "new = `\1` == \2", or recode"""
+    ),
+    r", nor for study\.within\(\)": "",
     r"\bpredictors=": "--covariates",
     r"method='2sls'|'2sls'": "tsls",
     r"UJIVE, like effects='varying',": "UJIVE",

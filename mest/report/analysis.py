@@ -17,23 +17,11 @@ from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
 from mest.data.terms import Terms
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
+from mest.report import METHODS
 from mest.study.effect import EMPTY_SET
 
-METHODS = [
-    "tsls",
-    "ujive",
-    "liml",
-    "gmm",
-    "weighted_late",
-    "matched_late",
-    "dr_late",
-    "profile",
-    "fuzzy_rd",
-    "exclude_noncompliers",
-    "synthetic_cace",
-]
 LINEAR = "tsls", "ujive", "liml", "gmm"
-_SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
+SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
 # The options that only some methods take.
 TAKEN_BY = {
     "folds": ("dr_late", "exclude_noncompliers"),
@@ -78,7 +66,7 @@ class Request:
         if isinstance(self.instrument, list) and method not in LINEAR:
             raise InputError(f"{method} takes one instrument. Several need {', '.join(LINEAR)}.")
         options |= {name: value for name, value in self.tuning.items() if method in TAKEN_BY[name]}
-        if method in _SEEDED:
+        if method in SEEDED:
             options["seed"] = self.seed
         if method == "profile":
             options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
@@ -110,7 +98,7 @@ class Analysis:
     def run(self, request: Request, data: Data, methods: Sequence[str] | None) -> None:
         """Run the methods asked for, or else those that suit the design."""
         for method in methods or ():
-            check_choice("--method", method, METHODS)
+            check_choice("method", method, METHODS)
         first, *others = (
             ["fuzzy_rd"] if request.discontinuity else ["tsls", "weighted_late", "dr_late"]
         )
@@ -121,20 +109,21 @@ class Analysis:
         for name in request.tuning:
             if set(TAKEN_BY[name]).isdisjoint(required + optional):
                 raise InputError(f"--{name} needs --method {' or '.join(TAKEN_BY[name])}.")
-        for method in dict.fromkeys(required):
-            with self.noting_warnings(method):
-                self.results[method] = request.run(method, data)
-        for method in optional:
-            is_wanted = any(method in TAKEN_BY[name] for name in request.tuning)
-            self.attempt(request, data, method, is_wanted)
+        tuned = {method for name in request.tuning for method in TAKEN_BY[name]}
+        for method in dict.fromkeys(required + optional):
+            if method in required or method in tuned:
+                with self.noting_warnings(method):
+                    self.results[method] = request.run(method, data)
+            else:
+                self.attempt(request, data, method)
 
-    def attempt(self, request: Request, data: Data, method: str, is_wanted: bool = False) -> None:
+    def attempt(self, request: Request, data: Data, method: str) -> None:
         """Run a method that the user did not name, whose failure should not cost the rest."""
         with self.noting_warnings(method):
             try:
                 self.results[method] = request.run(method, data)
             except MestError as error:
-                if is_wanted or not isinstance(error, NotBinaryError):
+                if not isinstance(error, NotBinaryError):
                     warn(f"It was left out. {error}")
 
     @property

@@ -261,7 +261,8 @@ class Study(StudyModels):
             if self._variance.leaves_out and not self._is_projected:
                 raise InputError(
                     f"With absorb=, correction={self.correction!r} is for 2SLS and not for LIML or "
-                    "GMM, nor for study.within(). Use correction='hc1'."
+                    "GMM, nor for study.within(). Use method='2sls', or give the absorbed "
+                    "columns as covariates."
                 )
             warn_of_many_effects(self._dataset, self._variance)
             effects = sum(free_effects(self._dataset).values())

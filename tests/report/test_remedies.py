@@ -132,3 +132,22 @@ def test_a_warning_names_its_methods_and_a_flag(tmp_path, capsys):
     assert "As treated" in (tmp_path / "t.tex").read_text()
     assert main(["analyze", str(file), *FLAGS, "--instrument=z", "--caliper=1"]) == 2
     assert "--caliper needs --method matched_late" in capsys.readouterr().err
+
+
+def test_repeated_conditions_all_hold_and_other_repeats_warn(run, tmp_path, capsys):
+    flags = ["--instrument", "z", "--method", "tsls"]
+    found = run(*flags, "--where", "running > -0.5", "--where", "region != 'west'")["tsls"]
+    assert found["n"] == len(F.query("running > -0.5 and region != 'west'"))
+    assert "Instrument: z." in found["design"] and "running > -0.5 and region" in found["design"]
+    twice = ["--cluster", "g", "--cluster", "h"]
+    assert main(["analyze", str(tmp_path / "rows.parquet"), *FLAGS, *flags, *twice]) == 0
+    assert "--cluster was given more than once" in capsys.readouterr().err
+
+
+def test_the_advice_for_a_text_treatment_can_be_pasted(run, tmp_path, capsys):
+    F.assign(d=F.d.map({0: "keyhole", 1: "open"})).to_parquet(file := tmp_path / "text.parquet")
+    flags = ["--instrument", "z", "--method", "tsls"]
+    assert main(["analyze", str(file), *FLAGS, *flags]) == 2
+    (advice,) = re.findall('--generate "(.*?)"', capsys.readouterr().err)
+    found = run(*flags, "--generate", advice, "--treatment", "new", file=file)
+    close(found["tsls"]["estimate"], iv.tsls(F, **ROLES).estimate)

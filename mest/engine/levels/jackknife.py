@@ -35,7 +35,10 @@ def leaving_factors(slots: Sequence[Factor], nested: Sequence[str], ways: int) -
     keys = list(nested) if ways else [max(slots, key=lambda factor: factor.size).key]
     others = [factor for factor in slots if factor.key not in keys]
     if ways > 1:
-        raise InputError("With level effects, the jackknife (hc3) allows one way of clustering.")
+        raise InputError(
+            "With level effects, the jackknife (hc3) allows one way of clustering. Cluster in one "
+            "way, or give the absorbed columns as covariates."
+        )
     if (count := sum(factor.size for factor in others)) > _MOST_DUMMIES:
         raise InputError(
             f"The jackknife (hc3) treats the effects of {listing({f.name: 0 for f in others})} as "
