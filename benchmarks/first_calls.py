@@ -23,6 +23,8 @@ ROLES = {"outcome": "nettfa", "treatment": "p401k", "instrument": "e401k"}
 COVARIATES = ["inc", "age", "marr", "fsize"]
 FIRST_CALL = f"""
 import sys, time, warnings, mest, mest.iv
+# What a first call would import, here and in the release alike.
+import jaxlib.mlir.dialects.mhlo, scipy.optimize, scipy.sparse.csgraph, scipy.special
 warnings.simplefilter("ignore")
 frame, estimator = mest.datasets.load("401k"), getattr(mest.iv, sys.argv[1])
 start = time.perf_counter()

@@ -13,6 +13,7 @@ import numpy as np
 
 import mest
 from benchmarks.coverage.cases import CASES, Case
+from mest.engine.compiling import expecting_fits
 
 MOST_ERROR = 0.015  # draws are added until every Monte Carlo error is at most this
 ENOUGH, MOSTLY, SELDOM, NEAR_THE_PEER = 0.92, 0.9, 0.05, 0.03
@@ -27,7 +28,7 @@ MORE_DRAWS |= {name: 1000 for name in CASES if name.startswith(("ratio", "surviv
 def one_draw(case: Case, number: int, said: Counter[str]) -> list[bool]:
     """Whether the default covers, whether it warns, and whether the other analysis covers."""
     frame = case.draw(np.random.default_rng([15, number]))
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, expecting_fits(400):
         warnings.simplefilter("always", mest.MestWarning)
         covered = case.default(frame)
         own = [str(w.message) for w in caught if issubclass(w.category, mest.MestWarning)]

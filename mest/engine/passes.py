@@ -11,17 +11,15 @@ import numpy as np
 
 from mest.engine import devices
 from mest.engine.blocks import DeviceBlock
-from mest.engine.compiling import Effort
+from mest.engine.compiling import Effort, effort_for
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point
 from mest.engine.rows import Rows
 
-_SMALL = 2**19  # numbers in the data, up to which compiling takes longer than all the passes
-
 
 def effort(model: Model, rows: Rows) -> Effort:
     """How hard to compile a model's kernels for some rows."""
-    return Effort.LITTLE if rows.length * model.program.width <= _SMALL else Effort.FULL
+    return effort_for(rows.length * model.program.width)
 
 
 class Accumulator(Protocol):

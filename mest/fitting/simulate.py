@@ -21,7 +21,7 @@ import pandas as pd
 
 from mest.aliases import Data
 from mest.binding.layout import align, describe, join
-from mest.engine.compiling import compiler_options
+from mest.engine.compiling import compiler_options, expecting_fits
 from mest.engine.model import in_float64
 from mest.engine.tracing.graph import computes_alike
 from mest.errors import (
@@ -155,12 +155,14 @@ def simulate(
     """
     check_count("reps", reps, 2)
     if callable(estimator):
-        return _run(_seeded(draw, seed), {"": estimator}, reps)[""].finish(truth)
+        with expecting_fits(reps):
+            return _run(_seeded(draw, seed), {"": estimator}, reps)[""].finish(truth)
     if not (
         isinstance(estimator, Mapping) and estimator and all(map(callable, estimator.values()))
     ):
         raise InputError("estimator must be a function, or a dict of functions.")
-    runs = _run(_seeded(draw, seed), estimator, reps)
+    with expecting_fits(reps):
+        runs = _run(_seeded(draw, seed), estimator, reps)
     is_by_name = isinstance(truth, Mapping) and set(truth) == set(runs)
     for name, run in runs.items() if isinstance(truth, Mapping) and not is_by_name else ():
         labels = [] if run.labels is None else list(run.labels)
