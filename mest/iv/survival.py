@@ -48,7 +48,7 @@ def _psi(steps: Steps, centre: Any, n: float, theta: Theta, row: Row) -> Equatio
     weight, own = 1 / (z * e + (1 - z) * (1 - e)), cell_of(row) == np.arange(4)[:, None]
     is_censored, x = np.array(steps.is_censored), row["c"][1:] - np.array(centre)
     predictor = x @ theta["censoring"] if centre else 0.0
-    rates = (own * is_censored * theta["rates"]).sum(axis=0) * jnp.exp(predictor)
+    rates = (1.0 * own[:, 0]) @ (is_censored * theta["rates"]) * jnp.exp(predictor)
     edges, is_tie = np.array(steps.edges), t == np.array(steps.ties)
     in_piece = (t >= edges[:-1]) * (t < edges[1:]) * ~is_tie.any()
     lost, exposed = (1 - event) * jnp.append(in_piece, is_tie), steps.exposure(t)
