@@ -12,19 +12,20 @@ import numpy as np
 
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
-from mest.engine.newton import Point, iterate, newton_at
+from mest.engine.newton import Point, newton_at
 from mest.engine.passes import Sum, linearise, mean_value, run_pass
 from mest.engine.pure import summed
 from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.solver import find_root, quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, times
-from mest.engine.stagewise import ILL_CONDITIONED, SAMPLE_STEPS, TOLERANCE, sample_size
+from mest.engine.stagewise import ILL_CONDITIONED, TOLERANCE, sample_size
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
 _FULL_STEPS = 9  # with each replicate's own Jacobian, after which the solver takes over
 _SHARED_STEPS = 40  # with one Jacobian, which are cheap but converge linearly
-_NEAR = 5e-3  # a step that is small beside a sample's own error
+_MIXED = 3  # earlier steps that inform the next
+_NEAR = 5e-4  # a step that is small beside a sample's own error
 
 
 @in_float64
@@ -89,14 +90,15 @@ def solve_without_each(model: Model, chunk: Chunk, parts: list[np.ndarray]) -> n
         sums = [run_pass(model, p, Sum(model, p, "linearised", theta))[0] for p in pieces]
         point = Point.from_means(np.tensordot(others / (others @ masses)[:, None], sums, 1))
         last = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
-        thetas = last.theta + last.step
+        mixing = _Mixing(last.spread)
+        thetas = mixing.next(last.theta, last.step)
         for _ in range(_SHARED_STEPS):
             values = np.zeros(thetas.shape)
             for piece, uses in zip(pieces, others > 0, strict=True):
                 values[uses] += run_pass(model, piece, Sum(model, piece, "totals", thetas[uses]))[0]
             values /= (others @ masses)[:, None]
             steps = -times(last.inverse, values)
-            thetas = thetas + steps
+            thetas = mixing.next(thetas, steps)
             solved = last._replace(step=steps, value=values).within(TOLERANCE)
             if (solved | ~(last.condition < ILL_CONDITIONED)).all():
                 break
@@ -113,15 +115,31 @@ def _rough_root(
     size = min(sample_size(len(theta)), len(positions))
     sample = MemoryRows(chunk.take(np.random.default_rng(0).choice(positions, size, replace=False)))
     sample.length = len(positions)
-    last = iterate(
-        functools.partial(linearise, model, sample),
-        theta,
-        model.program.stages,
-        _NEAR,
-        SAMPLE_STEPS,
-    )
-    theta, mass = last.theta, sum(piece.mass for piece in pieces)
-    for _ in range(2):
+    last = newton_at(theta, linearise(model, sample, theta), model.program.stages)
+    mass, mixing, step = sum(piece.mass for piece in pieces), _Mixing(last.spread), last.step
+    for _ in range(_SHARED_STEPS):
+        theta = mixing.next(theta, step)
+        if not last.size(step, _NEAR) > 1:
+            break
         value = sum(mean_value(model, piece, theta) * piece.mass for piece in pieces) / mass
-        theta = theta - last.inverse @ value
+        step = -last.inverse @ value
     return theta
+
+
+class _Mixing:
+    """Anderson's (1965) acceleration of steps that all use one Jacobian, with any batch axes."""
+
+    def __init__(self, spread: np.ndarray) -> None:
+        self._units = np.where(spread > 0, spread, 1.0)
+        self._steps: list[np.ndarray] = []
+        self._ends: list[np.ndarray] = []
+
+    def next(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Where the steps so far end, in the mixture that makes the least step."""
+        self._steps = [*self._steps[-_MIXED:], np.nan_to_num(step / self._units)]
+        self._ends = [*self._ends[-_MIXED:], theta + step]
+        if len(self._steps) == 1:
+            return self._ends[0]
+        changes, moves = (np.diff(np.stack(past, -1)) for past in (self._steps, self._ends))
+        shares = times(np.linalg.pinv(np.nan_to_num(changes), 1e-12), self._steps[-1])
+        return np.asarray(self._ends[-1] - times(moves, shares))

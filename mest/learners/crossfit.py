@@ -107,17 +107,20 @@ def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> No
 
 
 def _in_memory(
-    task: Task, wanted: Regression, learner: Learner, seed: int, count_one: Callable[[], object]
+    task: Task, wanted: Regression, learner: Learner, seed: int, count: Callable[[int], object]
 ) -> np.ndarray:
     columns = task.dataset.chunk.columns
     inside = np.flatnonzero(np.ones(len(task.target)) * wanted.inside(columns))
-    ready = learner._fit_together(task, inside, columns["fold"][inside])
 
     def train(rows: np.ndarray, fold: int) -> Predictor:
-        count_one()
-        return ready.get(fold) or learner._fit(task, rows, seed + fold)
+        count(1)
+        return learner._fit(task, rows, seed + fold)
 
-    predictions = cross_fit(train, task.features, columns["fold"], inside)[0]
+    predictions = learner._cross_fit_at_once(task, inside, columns["fold"])
+    if predictions is None:
+        predictions = cross_fit(train, task.features, columns["fold"], inside)[0]
+    else:
+        count(len(np.unique(columns["fold"])))
     if not np.isfinite(predictions).all():
         raise InputError(f"The learner of the {task.name} model predicts NaN or infinity.")
     return predictions

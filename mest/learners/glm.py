@@ -15,6 +15,7 @@ from mest.fitting.loaded import bind_to, solve_bound
 from mest.learners.regression import (
     Regression,
     fit_regressions,
+    inverse_logit,
     is_untroubled,
     model_scores,
     starting_values,
@@ -60,27 +61,30 @@ class GLM(Learner, Stored):
         task.rare_columns += rare_columns.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
 
-    def _fit_together(
+    def _cross_fit_at_once(
         self, task: Task, rows: np.ndarray, folds: np.ndarray
-    ) -> dict[int, Predictor]:
-        if self.ridge or not _is_large(task, rows):
-            return {}
+    ) -> np.ndarray | None:
+        labels, place = np.unique(folds, return_inverse=True)
+        if self.ridge or not _is_large(task, rows) or len(np.unique(folds[rows])) < len(labels):
+            return None
         inside, whole = (
             np.full(len(task.target), -1.0),
             _training_rows(task, np.arange(len(task.target))),
         )
-        inside[rows] = folds
+        inside[rows] = folds[rows]
         dataset = whole.with_columns(lambda _: {"fold": inside})
-        plain, labels = Regression("y", "x", task.binary), np.unique(folds)
+        plain = Regression("y", "x", task.binary)
         each = (
             replace(plain, conditions=(("fold", -1, False), ("fold", k, False))) for k in labels
         )
         if len(labels) < 2 or not all(is_untroubled(dataset, task.design, one) for one in each):
-            return {}
+            return None
         model = _bind(task, dataset, {task.name: plain})[0].model
-        roots = solve_without_each(model, whole.chunk, [rows[folds == k] for k in labels])
-        solved = zip(labels, roots, strict=True)
-        return {int(k): _Linear(plain, root) for k, root in solved if np.isfinite(root).all()}
+        roots = solve_without_each(model, whole.chunk, [rows[folds[rows] == k] for k in labels])
+        if not np.isfinite(roots).all():
+            return None
+        eta = np.vecdot(task.features.matrix[:, None], roots)[np.arange(len(place)), place]
+        return inverse_logit(eta) if task.binary else eta
 
 
 def _is_large(task: Task, rows: np.ndarray) -> bool:

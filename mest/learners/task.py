@@ -133,11 +133,11 @@ class Learner(abc.ABC):
             return Constant(float(np.average(target, weights=task.weights(rows))))
         return self._train(task, rows, seed)
 
-    def _fit_together(
+    def _cross_fit_at_once(
         self, task: Task, rows: np.ndarray, folds: np.ndarray
-    ) -> dict[int, Predictor]:
-        """Any fits without one fold that are faster made at once. The rest go through `_fit`."""
-        return {}
+    ) -> np.ndarray | None:
+        """Every row's held-out prediction, if there is a faster way than `_fit` for each fold."""
+        return None
 
 
 @dataclass(frozen=True)
