@@ -170,7 +170,11 @@ class _Block:
         ]
         for k, (through, reached) in enumerate(zip(ways, traced.body_pattern[1], strict=True)):
             spans = enumerate(itertools.pairwise(starts))
-            if pieces := [i for i, (start, stop) in spans if reached[start:stop].any()]:
+            pieces = [i for i, (start, stop) in spans if reached[start:stop].any()]
+            halved = [i for i in pieces if traced.sizes[i] > WIDE and traced.is_symmetric(i, k)]
+            for i in halved:
+                yield [i], self._through_product(k, self._slopes(k, [i]), _symmetric_gram)
+            if pieces := [i for i in pieces if i not in halved]:
                 yield pieces, through(self._slopes(k, pieces))
 
     def _slopes(self, cut: int, pieces: list[int]) -> list[_Slopes]:
@@ -209,11 +213,12 @@ class _Block:
         shaped = [v.reshape(len(v), *a.aval.shape) for a, v in zip(atoms, parts, strict=True)]
         return jnp.asarray(jax.vmap(pull)(shaped)[0])
 
-    def _through_product(self, k: int, slopes: list[_Slopes]) -> Jacobian:
+    def _through_product(self, k: int, slopes: list[_Slopes], gram: Any = None) -> Jacobian:
         # A row that `where` masks has a slope of zero, and its features may be anything.
         features = jnp.where(jnp.isfinite(self._features[k]), self._features[k], 0.0)
         pull = jax.vjp(lambda at: self.traced.coefficients(self._consts, at, k), self._theta)[1]
-        return jnp.asarray(jax.vmap(pull)(jnp.concatenate([_gram(g, features) for g in slopes]))[0])
+        grams = [(gram or _gram)(g, features) for g in slopes]
+        return jnp.asarray(jax.vmap(pull)(jnp.concatenate(grams))[0])
 
     def _through_lookup(self, lookup: Lookup, slopes: list[_Slopes]) -> Jacobian:
         size, shape = lookup.table.aval.size, lookup.table.aval.shape
@@ -285,6 +290,14 @@ def _gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
     return (left @ features.reshape(rows * a, -1)).reshape(equations, b, -1).transpose(0, 2, 1)
+
+
+def _symmetric_gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
+    """`_gram` where it is known to be symmetric, which saves a quarter of the work."""
+    left = optimization_barrier(optimization_barrier(slopes.values[:, :, 0, 0]).T)
+    x, half = features[:, 0], len(left) // 2
+    top = left[:half] @ x
+    return jnp.block([[top], [top[:, half:].T, left[half:] @ x[:, half:]]])[..., None]
 
 
 def _in_batches(

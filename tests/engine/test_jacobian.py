@@ -171,3 +171,21 @@ def test_a_triangular_stack_is_found_in_any_order():
         stages = trace_model(psi, 3, COLUMNS).program.stages
     assert [sorted(stage.parameters) for stage in stages] == [[1, 2], [0]]
     assert [sorted(stage.equations) for stage in stages] == [[1, 2], [0]]
+
+
+@pytest.mark.parametrize("size", [101, 104])
+def test_a_wide_score_is_found_by_halves(size):
+    def psi(t, r):
+        first, second = jnp.tanh(r["x"] @ t[:size]), r["x"] @ jnp.sin(t[size:-1])
+        scores = r["x"] * (first * second - t[-1]), r["x"] ** 2 * first
+        return jnp.concatenate([*scores, second[None]])
+
+    random, p = np.random.default_rng(size), 2 * size + 1
+    x, theta = random.normal(size=(ROWS, size)), random.normal(size=p) / 10
+    weight = np.arange(ROWS, dtype=float)
+    with jax.enable_x64(True):
+        model = trace_model(psi, p, {"x": jax.ShapeDtypeStruct((size,), np.float64)})
+        assert [model.program.traced.is_symmetric(i, 0) for i in range(3)] == [True, False, False]
+        found = jax.jit(model.program.linearised)(model.consts, theta, [x], weight)[:, 2:]
+        each = jax.jit(jax.vmap(jax.jacfwd(psi), (None, 0)))(theta, {"x": x})
+    close(found, np.tensordot(weight, each, 1))

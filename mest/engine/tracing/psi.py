@@ -148,6 +148,13 @@ class TracedPsi:
         parts = sorted(parts, key=lambda part: -part.aval.ndim)
         return parts if [part.aval.ndim for part in parts] == [1, 0] else [atom]
 
+    def is_symmetric(self, piece: int, cut: int) -> bool:
+        """Whether a piece is x times a number and a cut is x @ beta, so that its slope is x x'."""
+        if cut >= len(self._products) or self._products[cut].result.aval.size != 1:
+            return False
+        vector, *number = self._as_factors(self._graph.outputs[piece])
+        return bool(number) and vector is self._products[cut].features
+
     def _evaluate(self, outputs: Sequence[Atom], consts: Any, theta: Any, row: Any) -> list[Any]:
         """Coefficients that differ by row would make a slow product, so they are split first."""
         if all(product.shift is None for product in self._products):
