@@ -87,7 +87,8 @@ class Projection:
             )
         shares = np.sqrt(self._mass / self._level_mass[self._level])
         batch = sizes.cumsum() * width // _CELLS_AT_ONCE
-        for some in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(batch)) + 1):
+        for numbers in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(batch)) + 1):
+            some = numbers.tolist()
             together = self._orthonormal(np.concatenate([clusters[g] for g in some]))
             for g, own in zip(some, np.split(together, sizes[some].cumsum()[:-1]), strict=True):
                 rows = clusters[g]
