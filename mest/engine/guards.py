@@ -113,7 +113,9 @@ def _check_jumps(model: Model, sample: Rows, theta: np.ndarray, names: Names) ->
     if suspect or _jump_between(evaluate, theta - move, theta + move).any():
         spread = np.abs(inverse) @ here.scale
         _refuse_steps(only_in_steps(evaluate, theta, [0.1 * spread, 3 * spread]), names)
-    if near.any():
+    # Holding can break a smooth function that uses stop_gradient inside, as some of JAX's do.
+    unheld = functools.partial(linearise, model, sample)
+    if near.any() and not _is_smooth_between(unheld, theta - step, theta + step):
         warn(
             f"Equation {listing(np.array(names.equations)[near].tolist())} jumps as the parameters "
             "move near their estimates, as when rows are trimmed at an estimated value. The "
@@ -174,7 +176,21 @@ def only_in_steps(
 def _jump_between(
     evaluate: Evaluate, first: np.ndarray, last: np.ndarray, among: Any = True
 ) -> np.ndarray:
-    """The equations that jump at some point of a line.
+    """The equations that jump at some point of a line."""
+    unexplained, explained = _roughest_stretch(evaluate, first, last, among)
+    return (unexplained >= SMALLEST_JUMP) & (explained < _POLE * unexplained)
+
+
+def _is_smooth_between(evaluate: Evaluate, first: np.ndarray, last: np.ndarray) -> bool:
+    """Whether the derivative accounts for the changes along a line."""
+    unexplained, explained = _roughest_stretch(evaluate, first, last)
+    return bool((unexplained <= np.minimum(SMALLEST_JUMP, _POLE * explained + FLAT)).all())
+
+
+def _roughest_stretch(
+    evaluate: Evaluate, first: np.ndarray, last: np.ndarray, among: Any = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each equation's unexplained and explained change, where a line is least smooth.
 
     What the derivative fails to explain of a change shrinks to nothing as a stretch is halved,
     even over a kink, unless the stretch holds a jump.
@@ -199,5 +215,4 @@ def _jump_between(
         if np.isnan(halfway[1].value).any():  # as exactly on the jump of u / |u|
             break
         ends = max([ends[0], halfway], [halfway, ends[1]], key=lambda half: parts(half)[0].max())
-    unexplained, explained = parts(ends)
-    return (unexplained >= SMALLEST_JUMP) & (explained < _POLE * unexplained)
+    return parts(ends)

@@ -293,3 +293,15 @@ def test_simulate_loops_over_what_it_would_freeze():
         study = simulated(estimator)
         assert not study.batched and study.summary()["sd"].iloc[0] > 2
     assert simulated(lambda y: y + np.random.default_rng(0).normal(size=20)).batched
+
+
+def test_a_smooth_function_that_stops_gradients_inside_is_not_taken_for_a_jump():
+    def logarithm(x):  # by mantissa and exponent, much as JAX 0.12 does in betaln
+        exponent = jnp.floor(64 * jnp.log2(x)) / 64
+        hold = jax.lax.stop_gradient
+        mantissa = hold(x / 2**exponent) + (x - hold(x)) / 2**exponent
+        return jnp.log(mantissa) + exponent * np.log(2)
+
+    fit = mest.fit(lambda t, row: jnp.log(row["y"]) - logarithm(t), DATA, 9.0)
+    logs = np.log(DATA["y"])
+    close([fit.estimate, fit.se], np.exp(logs.mean()) * np.array([1, logs.std() / N**0.5]))
