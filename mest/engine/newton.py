@@ -83,6 +83,14 @@ class Newton(NamedTuple):
         settled = xp.abs(self.value) <= tolerance * self.value_spread + self.value_noise
         return self.finite & (self.size(self.step, tolerance, xp) <= 1) & settled.all(axis=-1)
 
+    def landing(self) -> PerParameter:
+        """Theta after the step, with zero for a parameter that it cancels up to rounding.
+
+        An equation that is proportional to that parameter would otherwise shrink for ever.
+        """
+        theta = self.theta + self.step
+        return np.where(np.abs(theta) <= _ROUNDING * np.abs(self.step), 0.0, theta)
+
     def finished(self, tolerance: float, xp: ArrayModule = np) -> PerParameter:
         """Theta after the last step, if that is within tolerance and more than mere rounding."""
         worth_taking = self.within(tolerance, xp) & ~self.within(_NO_STEP, xp)

@@ -199,7 +199,7 @@ class _Search(StageSearch):
             if is_root(last, meat, TOLERANCE if attempt < _FINAL_PASSES else ACCEPTABLE):
                 self.refuse_ridge(last)
                 return self.root(last, point, meat)
-            theta, moved = theta + last.step, last.step
+            theta, moved = last.landing(), last.step
         return None
 
     def refuse_ridge(self, last: Newton) -> None:
