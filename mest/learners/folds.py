@@ -72,6 +72,10 @@ def _deal_rows(
     strata: Strata,
 ) -> Dataset:
     """Deal each arm of each level in shuffled rounds, which needs only a count of the rows seen."""
+    if count > dataset.rows.n:
+        raise InputError(
+            f"There are {count:,} folds for {dataset.rows.n:,.0f} rows. Use fewer folds."
+        )
     deals = random.permuted(np.tile(np.arange(count), (2, _DEALS, 1)), axis=2)
     turns = deals.argsort(axis=2)
 
