@@ -73,7 +73,8 @@ def test_streaming_from_a_small_sample_takes_few_passes(folder, monkeypatch):
     assert files.passes <= 5
 
 
-def test_four_devices(folder, start):
+def test_four_devices(folder, start, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     agrees_with_memory(start("devices", folder))
 
 
