@@ -200,9 +200,10 @@ def warn_of_dominant_unit(found: Concentration, labels: Any, effective_rows: flo
         unit = "row" if found.way is None else "cluster"
         warn(
             f"One {unit}, {found.largest[worst]}{'' if found.way is None else f' of {found.way!r}'}"
-            f", holds {found.share[worst]:.0%} of the variance for {labels[worst]!r}, so the "
-            f"estimate and its interval hang on it. Check its values, and compare a fit without "
-            f"that {unit}. If its covariates are extreme, model them more flexibly, as by a spline."
+            f", holds {found.share[worst]:.0%} of the variance of the estimate for "
+            f"{labels[worst]!r}, so that estimate and its interval hang on it. Check its values, "
+            f"and compare a fit without that {unit}. If its covariates are extreme, model them "
+            "more flexibly, as by a spline."
         )
 
 
