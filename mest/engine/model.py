@@ -15,7 +15,7 @@ import numpy as np
 
 from mest.engine import devices
 from mest.engine.compiling import Effort, compiler_options
-from mest.engine.jacobian import WIDE, outer_of_spikes, piece_sum, summed_jacobian, without_absent
+from mest.engine.jacobian import summed_jacobian
 from mest.engine.shapes import (
     BlockColumns,
     Consts,
@@ -26,6 +26,7 @@ from mest.engine.shapes import (
     RowWeights,
 )
 from mest.engine.stages import Stage, find_stages
+from mest.engine.sums import WIDE, outer_of_spikes, piece_sum, without_absent
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from mest.engine import devices
 from mest.engine.guards import FLAT, SMALLEST_JUMP
-from mest.engine.jacobian import weighted_sum
 from mest.engine.model import Program
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
 from mest.engine.shapes import BlockColumns, Consts, PerParameter, RowWeights, Scalar
 from mest.engine.stages import invert, one_stage, pairing
 from mest.engine.stagewise import ACCEPTABLE, TOLERANCE
+from mest.engine.sums import weighted_sum
 
 # Lower than the host's limit, since there is no second pass here to win back digits.
 _CONDITION_LIMIT = 1e12

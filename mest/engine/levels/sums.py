@@ -14,12 +14,12 @@ from scipy import sparse
 
 from mest.engine import devices
 from mest.engine.blocks import DeviceBlock
-from mest.engine.jacobian import without_absent
 from mest.engine.levels.model import FINITE, OWN, LevelModel
 from mest.engine.model import Program, in_float64, trace_model
 from mest.engine.newton import Point
 from mest.engine.passes import effort, mean_value
 from mest.engine.rows import Rows
+from mest.engine.sums import without_absent
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
 
