@@ -76,7 +76,9 @@ class StageSearch:
                 waiting.remove(objective)
                 theta = self.climbed(objective, rows, theta, max_steps)
             last = self.solve_stage(rows, theta, stage, tolerance, max_steps)
-            theta = _with_part(theta, stage, last.finished(tolerance))
+            # A rough start is not worth its last step, after which A would have to be found again.
+            end = last.theta if tolerance == ROUGH else last.finished(tolerance)
+            theta = _with_part(theta, stage, end)
             if not _is_solved(last, tolerance):
                 return theta, number
         return theta, None
