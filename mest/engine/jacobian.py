@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import optimization_barrier
 
 from mest.engine.shapes import BlockColumns, Consts, Jacobian, PerParameter, RowWeights
-from mest.engine.sums import WIDE, piece_sum, weighted_sum, without_absent
+from mest.engine.sums import WIDE, piece_sum, symmetric_product, weighted_sum, without_absent
 from mest.engine.tracing.cuts import Lookup, Neck
 from mest.engine.tracing.graph import Atom
 from mest.engine.tracing.psi import TracedPsi
@@ -105,6 +105,7 @@ class _Block:
         # Parameters that share no equation are differentiated together, and told apart after.
         colours = _colour(pattern)
         seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
+        is_direct = [part.any() for part in np.split(pattern, np.cumsum(traced.sizes)[:-1])]
 
         def body(at: jax.Array) -> list[jax.Array]:
             def one_row(predictors: Any, row: Any, values: Any) -> list[jax.Array]:
@@ -115,8 +116,13 @@ class _Block:
 
         def along(seed: jax.Array) -> jax.Array:
             slopes = jax.jvp(body, (self._theta,), (seed,))[1]
-            each = zip(slopes, self._places, traced.lengths, strict=True)
-            return jnp.concatenate([piece_sum(self._weight, *piece) for piece in each])
+            each = zip(slopes, self._places, traced.lengths, is_direct, strict=True)
+            return jnp.concatenate(
+                [
+                    piece_sum(self._weight, slope, place, length) if direct else jnp.zeros(length)
+                    for slope, place, length, direct in each
+                ]
+            )
 
         by_colour = _in_batches(along, seeds, traced, self._weight)
         return jnp.where(pattern.repeat(repeats, axis=0), by_colour[colours].T, 0.0)
@@ -254,11 +260,8 @@ def _gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
 
 
 def _symmetric_gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
-    """`_gram` where it is known to be symmetric, which saves a quarter of the work."""
-    left = optimization_barrier(optimization_barrier(slopes.values[:, :, 0, 0]).T)
-    x, half = features[:, 0], len(left) // 2
-    top = left[:half] @ x
-    return jnp.block([[top], [top[:, half:].T, left[half:] @ x[:, half:]]])[..., None]
+    """`_gram` where it is known to be symmetric, which saves a third of the work."""
+    return symmetric_product(slopes.values[:, :, 0, 0], features[:, 0])[..., None]
 
 
 def _in_batches(

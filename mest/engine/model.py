@@ -26,7 +26,12 @@ from mest.engine.shapes import (
     RowWeights,
 )
 from mest.engine.stages import Stage, find_stages
-from mest.engine.sums import WIDE, outer_of_spikes, piece_sum, without_absent
+from mest.engine.sums import (
+    Piece,
+    outer_of_pieces,
+    piece_sum,
+    without_absent,
+)
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
 
@@ -111,7 +116,7 @@ class Program:
 
     def compact_pieces(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
-    ) -> list[tuple[jax.Array, Any, int]]:
+    ) -> list[Piece]:
         """Each piece's values, their places if they are single entries, and its length."""
         traced = self.traced.compact
         values, places = jax.vmap(
@@ -184,16 +189,7 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> Meat:
         """The weighted sum of psi psi'."""
-        pieces = self.compact_pieces(consts, theta, columns, weight)
-        if any(place is not None for _, place, _ in pieces):
-            return outer_of_spikes(weight, pieces)
-        scaled = self.values(consts, theta, columns, weight) * jnp.sqrt(weight)[:, None]
-        if self.n_equations <= WIDE:
-            return scaled.T @ scaled
-        # By halves, since symmetry then saves a quarter of the work.
-        left, right = jnp.split(scaled, [self.n_equations // 2], axis=1)
-        corner = left.T @ right
-        return jnp.block([[left.T @ left, corner], [corner.T, right.T @ right]])
+        return outer_of_pieces(weight, self.compact_pieces(consts, theta, columns, weight))
 
 
 @dataclass(frozen=True, eq=False)

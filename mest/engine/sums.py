@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier
 
 from mest.engine.shapes import Meat
 
 WIDE = 100  # equations, above which a product is worth arranging with care
+_STRIPS = 4  # of a symmetric product; more would save arithmetic, and lose it in copying
+_TILE = 32  # a strip's height is a multiple of this, as the CPU's product routines like
+
+Piece = tuple[jax.Array, Any, int]  # values, their places if they are single entries, and a length
 
 
 def weighted_sum(weight: jax.Array, values: jax.Array) -> jax.Array:
@@ -30,23 +36,40 @@ def piece_sum(weight: jax.Array, values: jax.Array, place: Any, length: int) -> 
     return jax.ops.segment_sum(without_absent(weight, weight * values[:, 0]), place, length)
 
 
-def outer_of_spikes(weight: jax.Array, pieces: list[tuple[jax.Array, Any, int]]) -> Meat:
-    """The weighted sum of psi psi', from pieces as `piece_sum` takes them."""
-    groups: list[tuple[jax.Array, Any, int]] = []
-    for is_dense, group in itertools.groupby(pieces, lambda piece: piece[1] is None):
+def symmetric_product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left.T @ right` where that is symmetric, from strips that cover only its upper half."""
+    height = _TILE * -(-left.shape[1] // (_STRIPS * _TILE))
+    tops, turned = range(0, left.shape[1], height), left.T
+    # Left alone, XLA folds the transpose into a slower kind of product.
+    strips = {top: optimization_barrier(turned[top:][:height]) @ right[:, top:] for top in tops}
+
+    def mirrored(top: int) -> list[jax.Array]:
+        return [strips[above][:, top - above :][:, :height].T for above in tops if above < top]
+
+    return jnp.block([[*mirrored(top), strips[top]] for top in tops])
+
+
+def outer_of_pieces(weight: jax.Array, pieces: list[Piece]) -> Meat:
+    """The weighted sum of psi psi'. Narrow pieces are joined, and wide ones are left in place."""
+    root, groups = jnp.sqrt(weight)[:, None], list[Piece]()
+    for is_narrow, group in itertools.groupby(pieces, lambda p: p[1] is None and p[2] <= WIDE):
         members = list(group)
-        if is_dense:
+        if is_narrow:
             values = jnp.concatenate([piece[0] for piece in members], axis=1)
             members = [(values, None, values.shape[1])]
-        root = jnp.sqrt(weight)[:, None]
-        groups += [(without_absent(weight, v * root), *where) for v, *where in members]  # type: ignore[misc]
+        groups += [(without_absent(weight, v * root), place, size) for v, place, size in members]
 
-    def product(first: Any, second: Any) -> jax.Array:
-        (u, u_place, u_length), (v, v_place, v_length) = first, second
+    @functools.cache
+    def product(i: int, j: int) -> jax.Array:
+        (u, u_place, u_length), (v, v_place, v_length) = groups[i], groups[j]
+        if u_place is None and v_place is None:
+            if i == j and u_length > WIDE:
+                return symmetric_product(u, u)
+            return u.T @ v if (u_length, i) <= (v_length, j) else product(j, i).T
         if u_place is None:
-            return u.T @ v if v_place is None else product(second, first).T
+            return product(j, i).T
         if v_place is None:
             return jax.ops.segment_sum(u * v, u_place, u_length)
         return jnp.zeros((u_length, v_length)).at[u_place, v_place].add((u * v)[:, 0])
 
-    return jnp.block([[product(first, second) for second in groups] for first in groups])
+    return jnp.block([[product(i, j) for j in range(len(groups))] for i in range(len(groups))])
