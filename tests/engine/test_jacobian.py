@@ -173,8 +173,8 @@ def test_a_triangular_stack_is_found_in_any_order():
     assert [sorted(stage.equations) for stage in stages] == [[1, 2], [0]]
 
 
-@pytest.mark.parametrize("size", [101, 104])
-def test_a_wide_score_is_found_by_halves(size):
+@pytest.mark.parametrize("size", [101, 128, 129])
+def test_a_wide_score_is_found_by_strips(size):
     def psi(t, r):
         first, second = jnp.tanh(r["x"] @ t[:size]), r["x"] @ jnp.sin(t[size:-1])
         scores = r["x"] * (first * second - t[-1]), r["x"] ** 2 * first
@@ -189,3 +189,19 @@ def test_a_wide_score_is_found_by_halves(size):
         found = jax.jit(model.program.linearised)(model.consts, theta, [x], weight)[:, 2:]
         each = jax.jit(jax.vmap(jax.jacfwd(psi), (None, 0)))(theta, {"x": x})
     close(found, np.tensordot(weight, each, 1))
+
+
+def test_the_meat_of_wide_and_narrow_pieces():
+    def psi(t, r):
+        residual = jnp.tanh(r["x"] @ t)
+        pieces = residual[None], r["x"] * residual, r["x"][:3], r["x"][:2], r["x"][:110] ** 2
+        return jnp.concatenate(pieces)
+
+    random, weight = np.random.default_rng(0), np.arange(ROWS, dtype=float)
+    x, theta = random.normal(size=(ROWS, 150)), random.normal(size=150) / 10
+    x[0] = np.nan  # which has no weight
+    with jax.enable_x64(True):
+        model = trace_model(psi, 150, {"x": jax.ShapeDtypeStruct((150,), np.float64)})
+        found = jax.jit(model.program.outer)(model.consts, theta, [x], weight)
+        each = np.asarray(jax.vmap(psi, (None, 0))(theta, {"x": x[1:]}))
+    close(found, each.T @ (each * weight[1:, None]))
