@@ -3,29 +3,38 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from mest.engine import devices
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point, newton_at
-from mest.engine.passes import Sum, linearise, mean_value, run_pass
+from mest.engine.passes import Sum, run_pass
 from mest.engine.pure import summed
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import find_root, quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, times
-from mest.engine.stagewise import ILL_CONDITIONED, TOLERANCE, sample_size
+from mest.engine.stagewise import (
+    ACCEPTABLE,
+    ILL_CONDITIONED,
+    ROUGH,
+    TOLERANCE,
+    sample_size,
+    starting_sample,
+)
+from mest.engine.threads import side_by_side
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
 _FULL_STEPS = 9  # with each replicate's own Jacobian, after which the solver takes over
 _SHARED_STEPS = 40  # with one Jacobian, which are cheap but converge linearly
 _MIXED = 3  # earlier steps that inform the next
-_NEAR = 5e-4  # a step that is small beside a sample's own error
+_SHOWS_DRIFT = 3  # steps with one Jacobian, after which a runaway has visibly moved
 
 
 @in_float64
@@ -74,55 +83,73 @@ def solve_replicates(
 
 
 @in_float64
-def solve_without_each(model: Model, chunk: Chunk, parts: list[np.ndarray]) -> np.ndarray:
+def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarray, np.ndarray]:
     """The root without each of some large parts of the rows in turn; NaN where none is found.
 
     One pass gives every part's Jacobian, and so that of every remainder. The passes for psi alone
     that follow are bound by memory traffic, so the remainders share them.
+
+    Also returns each root's drift from where Newton's one step ended. The caller must see that it
+    is small, since with one Jacobian a theta that runs away seems to converge.
     """
-    pieces = [MemoryRows(chunk.take(positions)) for positions in parts]
     others = 1 - np.eye(len(parts))
-    masses = np.array([piece.mass for piece in pieces])
-    for piece in pieces:
-        piece.length = sum(map(len, parts))
+    remaining = (others @ [part.mass for part in parts])[:, None]
     with np.errstate(all="ignore"), quiet_blas():
-        theta = _rough_root(model, chunk, np.concatenate(parts), pieces)
-        sums = [run_pass(model, p, Sum(model, p, "linearised", theta))[0] for p in pieces]
-        point = Point.from_means(np.tensordot(others / (others @ masses)[:, None], sums, 1))
+        theta = _rough_root(model, parts)
+        sums = _each_part(model, parts, "linearised", [theta] * len(parts))
+        point = Point.from_means(np.tensordot(others / remaining, sums, 1))
         last = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
-        mixing = _Mixing(last.spread)
-        thetas = mixing.next(last.theta, last.step)
-        for _ in range(_SHARED_STEPS):
+        is_sound = last.condition < ILL_CONDITIONED
+        mixing, steps = _Mixing(last.spread), last.step
+        thetas = first = mixing.next(last.theta, steps)
+        for number in range(1, _SHARED_STEPS):
             values = np.zeros(thetas.shape)
-            for piece, uses in zip(pieces, others > 0, strict=True):
-                values[uses] += run_pass(model, piece, Sum(model, piece, "totals", thetas[uses]))[0]
-            values /= (others @ masses)[:, None]
-            steps = -times(last.inverse, values)
+            totals = _each_part(model, parts, "totals", [thetas[uses] for uses in others > 0])
+            for total, uses in zip(totals, others > 0, strict=True):
+                values[uses] += total
+            values /= remaining
+            before, steps = steps, -times(last.inverse, values)
             thetas = mixing.next(thetas, steps)
             solved = last._replace(step=steps, value=values).within(TOLERANCE)
-            if (solved | ~(last.condition < ILL_CONDITIONED)).all():
+            if number >= _SHOWS_DRIFT:
+                # A step leaves about the same share of the error as the one before it did.
+                share = np.fmin(1, last.size(steps, 1.0) / last.size(before, 1.0))[:, None]
+                solved |= last._replace(step=share * steps, value=share * values).within(ACCEPTABLE)
+            if (solved | ~is_sound).all():
                 break
-    return np.where((solved & (last.condition < ILL_CONDITIONED))[:, None], thetas, np.nan)
+    return np.where((solved & is_sound)[:, None], thetas, np.nan), thetas - first
 
 
-def _rough_root(
-    model: Model, chunk: Chunk, positions: np.ndarray, pieces: list[MemoryRows]
-) -> np.ndarray:
+def _each_part(
+    model: Model, parts: Sequence[Rows], kernel: str, thetas: list[np.ndarray]
+) -> list[np.ndarray]:
+    """A kernel's sum over each part, at that part's theta."""
+    jobs = [(part, Sum(model, part, kernel, at)) for part, at in zip(parts, thetas, strict=True)]
+    if devices.is_accelerator() or jax.local_device_count() > 1:  # each pass fills them already
+        return [run_pass(model, *job)[0] for job in jobs]
+    return side_by_side(lambda job: run_pass(model, *job)[0], jobs)
+
+
+def _rough_root(model: Model, parts: list[MemoryRows]) -> np.ndarray:
     """Near enough to the root of all the rows that a Jacobian there serves for any part of them."""
+
+    def mean(kernel: str, some: Sequence[Rows]) -> np.ndarray:
+        sums = _each_part(model, some, kernel, [theta] * len(some))
+        return np.asarray(sum(sums) / sum(part.mass for part in some))
+
     theta = np.zeros(model.program.n_parameters)
     if model.program.traced.is_linear:
         return theta
-    size = min(sample_size(len(theta)), len(positions))
-    sample = MemoryRows(chunk.take(np.random.default_rng(0).choice(positions, size, replace=False)))
-    sample.length = len(positions)
-    last = newton_at(theta, linearise(model, sample, theta), model.program.stages)
-    mass, mixing, step = sum(piece.mass for piece in pieces), _Mixing(last.spread), last.step
+    held = np.cumsum([len(part.chunk) for part in parts])
+    first = parts[: 1 + np.searchsorted(held, sample_size(len(theta)) / 2)]
+    point = Point.from_means(mean("linearised", [starting_sample(p, len(theta)) for p in first]))
+    last = newton_at(theta, point, model.program.stages)
+    mixing, step = _Mixing(last.spread), last.step
     for _ in range(_SHARED_STEPS):
         theta = mixing.next(theta, step)
-        if not last.size(step, _NEAR) > 1:
+        if not last.size(step, ROUGH) > 1:
             break
-        value = sum(mean_value(model, piece, theta) * piece.mass for piece in pieces) / mass
-        step = -last.inverse @ value
+        step = -last.inverse @ mean("total", parts)
     return theta
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from mest.learners.regression import (
     model_scores,
     starting_values,
 )
-from mest.learners.task import Features, Learner, Predictor, Task
+from mest.learners.task import Features, Learner, Predictor, Split, Task
 from mest.progress import progress
 
 Train = Callable[
@@ -70,14 +70,7 @@ def cross_fit_models(
         ridges = {k: (model, getattr(glm, "ridge", 0.0)) for k, (model, glm) in models.items()}
         return cross_fit_absorbing(dataset, designs, ridges, n_folds)
     if dataset.rows.in_memory:
-        predictions, rare_columns = {}, RareColumns()
-        with progress(len(models) * n_folds, "cross-fitting") as bar:
-            for name, (wanted, learner) in models.items():
-                design = designs[wanted.design]
-                task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
-                predictions[name] = _in_memory(task, wanted, learner, seed, bar.update)
-                if task.rare_columns:
-                    rare_columns[name] = task.rare_columns
+        predictions, rare_columns = _predicted_in_memory(dataset, designs, models, n_folds, seed)
         return dataset.with_columns(lambda _: predictions), rare_columns
     trained, rare_columns = _trained_on_files(dataset, designs, models, n_folds)
 
@@ -106,21 +99,38 @@ def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> No
         )
 
 
-def _in_memory(
-    task: Task, wanted: Regression, learner: Learner, seed: int, count: Callable[[int], object]
-) -> np.ndarray:
-    columns = task.dataset.chunk.columns
-    inside = np.flatnonzero(np.ones(len(task.target)) * wanted.inside(columns))
+def _predicted_in_memory(
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int, seed: int
+) -> tuple[dict[str, np.ndarray], RareColumns]:
+    """Models that train on the same rows are taken together, so that those are copied once."""
+    alike: dict[Hashable, list[str]] = {}
+    tasks, predictions, chunk = {}, {}, dataset.chunk
+    for name, (wanted, _) in models.items():
+        alike.setdefault((wanted.design, wanted.conditions), []).append(name)
+        design = designs[wanted.design]
+        tasks[name] = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+    with progress(len(models) * n_folds, "cross-fitting") as bar:
+        for names in alike.values():
+            wanted = models[names[0]][0]
+            inside = np.flatnonzero(np.ones(len(chunk)) * wanted.inside(chunk.columns))
+            split = Split(chunk, wanted.design, inside)
+            for name in names:
+                predictions[name] = _held_out(tasks[name], split, models[name][1], seed, bar.update)
+    return predictions, {name: t.rare_columns for name, t in tasks.items() if t.rare_columns}
 
+
+def _held_out(
+    task: Task, split: Split, learner: Learner, seed: int, count: Callable[[int], object]
+) -> np.ndarray:
     def train(rows: np.ndarray, fold: int) -> Predictor:
         count(1)
         return learner._fit(task, rows, seed + fold)
 
-    predictions = learner._cross_fit_at_once(task, inside, columns["fold"])
+    predictions = learner._cross_fit_at_once(task, split)
     if predictions is None:
-        predictions = cross_fit(train, task.features, columns["fold"], inside)[0]
+        predictions = cross_fit(train, task.features, split.folds, split.rows)[0]
     else:
-        count(len(np.unique(columns["fold"])))
+        count(len(split.by_fold))
     if not np.isfinite(predictions).all():
         raise InputError(f"The learner of the {task.name} model predicts NaN or infinity.")
     return predictions

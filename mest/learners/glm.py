@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mest.binding.functions import Bound, Static
+from mest.binding.functions import Static
 from mest.data.dataset import Dataset
 from mest.engine.replicates import solve_without_each
 from mest.engine.rows import Chunk, MemoryRows
@@ -16,14 +16,15 @@ from mest.learners.regression import (
     Regression,
     fit_regressions,
     inverse_logit,
-    is_untroubled,
+    is_untroubled_without_each,
     model_scores,
     starting_values,
 )
-from mest.learners.task import Features, Learner, Predictor, Task
+from mest.learners.task import Features, Learner, Predictor, Split, Task
 from mest.storage import Stored
 
 _LARGE = 200_000  # elements in a design, above which folds are worth sharing work
+_RUNS_AWAY = 0.5  # in a row's log odds; under separation, the steps after Newton's add more
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class GLM(Learner, Stored):
         dataset, designs = _training_rows(task, rows), {"x": task.design}
 
         def run(models: dict[str, Regression]) -> np.ndarray:
-            bound, zeros = _bind(task, dataset, models)
+            psi = Static(model_scores, (tuple(models.items()),))
+            bound, zeros = bind_to(dataset, psi, starting_values(models, designs))
             # A penalty makes the root unique, so the last fold's can only say where to start.
             warm = models[task.name].penalty is not None and _is_large(task, rows)
             root = solve_bound(
@@ -61,28 +63,24 @@ class GLM(Learner, Stored):
         task.rare_columns += rare_columns.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
 
-    def _cross_fit_at_once(
-        self, task: Task, rows: np.ndarray, folds: np.ndarray
-    ) -> np.ndarray | None:
-        labels, place = np.unique(folds, return_inverse=True)
-        if self.ridge or not _is_large(task, rows) or len(np.unique(folds[rows])) < len(labels):
+    def _cross_fit_at_once(self, task: Task, split: Split) -> np.ndarray | None:
+        if self.ridge or not _is_large(task, split.rows):
             return None
-        inside, whole = (
-            np.full(len(task.target), -1.0),
-            _training_rows(task, np.arange(len(task.target))),
-        )
-        inside[rows] = folds[rows]
-        dataset = whole.with_columns(lambda _: {"fold": inside})
-        plain = Regression("y", "x", task.binary)
-        each = (
-            replace(plain, conditions=(("fold", -1, False), ("fold", k, False))) for k in labels
-        )
-        if len(labels) < 2 or not all(is_untroubled(dataset, task.design, one) for one in each):
+        labels, place = np.unique(split.folds, return_inverse=True)
+        if not 1 < len(labels) == len(split.by_fold):
             return None
-        model = _bind(task, dataset, {task.name: plain})[0].model
-        roots = solve_without_each(model, whole.chunk, [rows[folds[rows] == k] for k in labels])
+        plain = Regression(task.response, task.key, task.binary)
+        chunks = [part.chunk for part in split.by_fold]
+        if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
+            return None
+        psi = Static(model_scores, (((task.name, plain),),))
+        model = bind_to(task.dataset, psi, {task.name: task.design.zeros()})[0].model
+        roots, drifts = solve_without_each(model, split.by_fold)
         if not np.isfinite(roots).all():
             return None
+        for chunk, drift in zip(chunks, drifts, strict=True) if task.binary else ():
+            if np.abs(np.vecdot(chunk.columns[task.key], drift)).max() > _RUNS_AWAY:
+                return None
         eta = np.vecdot(task.features.matrix[:, None], roots)[np.arange(len(place)), place]
         return inverse_logit(eta) if task.binary else eta
 
@@ -96,11 +94,6 @@ def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
     chunk = Chunk({"x": whole.columns[task.key], "y": task.target}, whole.weight, whole.count)
     everything = np.array_equal(rows, np.arange(len(chunk)))
     return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
-
-
-def _bind(task: Task, dataset: Dataset, models: dict[str, Regression]) -> tuple[Bound, np.ndarray]:
-    psi = Static(model_scores, (tuple(models.items()),))
-    return bind_to(dataset, psi, starting_values(models, {"x": task.design}))
 
 
 def predictor(regression: Regression, coefficients: np.ndarray) -> Predictor:

@@ -128,10 +128,15 @@ def fit_regressions(
     return run(penalised), penalised, rare_columns
 
 
-def is_untroubled(dataset: Dataset, design: Design, regression: Regression) -> bool:
-    """Whether the counts show no reason for a constant or a penalty."""
-    totals = dataset.reduce(lambda chunk: _census(regression, design, chunk, False))
-    return _plan(regression, design, totals, dataset, 0.0, False)[0] == regression
+def is_untroubled_without_each(
+    dataset: Dataset, design: Design, regression: Regression, parts: list[Chunk]
+) -> bool:
+    """Whether the counts show no reason for a constant or a penalty, whichever part is left out."""
+    counts = np.array([_census(regression, design, part, False) for part in parts])
+    return all(
+        _plan(regression, design, remainder, dataset, 0.0, False)[0] == regression
+        for remainder in counts.sum(axis=0) - counts
+    )
 
 
 def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:

@@ -17,6 +17,7 @@ from mest.data.columns import is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.table import Batch
+from mest.engine.rows import Chunk, MemoryRows
 from mest.storage import Stored
 
 
@@ -117,6 +118,30 @@ class Task:
         return chunk.mass[rows] * (chunk.count[rows].sum() / chunk.mass[rows].sum())
 
 
+@dataclass(eq=False)
+class Split:
+    """The rows on which some models of one design may train, and every row's fold."""
+
+    chunk: Chunk
+    key: str
+    rows: np.ndarray
+
+    @property
+    def folds(self) -> np.ndarray:
+        """The fold of every row, whether or not it may be trained on."""
+        return self.chunk.columns["fold"]
+
+    @functools.cached_property
+    def by_fold(self) -> list[MemoryRows]:
+        """A copy of each fold's training rows, which the models share."""
+        columns = {k: v for k, v in self.chunk.columns.items() if k == self.key or v.ndim == 1}
+        whole, own = Chunk(columns, self.chunk.weight, self.chunk.count), self.folds[self.rows]
+        parts = [MemoryRows(whole.take(self.rows[own == fold])) for fold in np.unique(own)]
+        for part in parts:
+            part.length = len(self.rows)
+        return parts
+
+
 class Learner(abc.ABC):
     """A recipe for fitting a conditional mean."""
 
@@ -133,9 +158,7 @@ class Learner(abc.ABC):
             return Constant(float(np.average(target, weights=task.weights(rows))))
         return self._train(task, rows, seed)
 
-    def _cross_fit_at_once(
-        self, task: Task, rows: np.ndarray, folds: np.ndarray
-    ) -> np.ndarray | None:
+    def _cross_fit_at_once(self, task: Task, split: Split) -> np.ndarray | None:
         """Every row's held-out prediction, if there is a faster way than `_fit` for each fold."""
         return None
 
