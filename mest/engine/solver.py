@@ -189,6 +189,12 @@ class _Search(StageSearch):
 
     def certify(self, theta: np.ndarray, known: Point | None = None) -> Root | None:
         """Compute A and B, and accept theta only if the step that they imply is negligible."""
+        if self.variance is None and known is None:
+            evaluate = functools.partial(self.point, self.rows)
+            last = iterate(evaluate, theta, self.stages, TOLERANCE, max_steps=1)
+            # A runaway passes this test only if A is ill-conditioned, so B is not needed.
+            if last.within(TOLERANCE) and last.condition < ILL_CONDITIONED:
+                return self.root(last, evaluate(last.theta), None)
         variance, moved = self.variance or Variance(), np.zeros_like(theta)
         for attempt in range(1, _FINAL_PASSES + 1):
             point, meat = final_pass(self.model, self.rows, theta, variance, known)
