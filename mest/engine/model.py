@@ -144,14 +144,25 @@ class Program:
         return differs.any(axis=1) & (weight != 0)
 
     def total(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> PerEquation:
+        """The weighted sum of psi."""
+        return self._power_sums(consts, theta, columns, weight, [1])[:, 0]
+
+    def moments(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
+        """Side by side, the weighted sums of psi and of its square."""
+        return self._power_sums(consts, theta, columns, weight, [1, 2])
+
+    def _power_sums(
         self,
         consts: Consts,
         theta: PerParameter,
         columns: BlockColumns,
         weight: RowWeights,
-        power: int = 1,
-    ) -> PerEquation:
-        """The weighted sum of psi, or of a power of it."""
+        powers: list[int],
+    ) -> jax.Array:
         traced, sums = self.traced.compact, []
         factors, places = jax.vmap(
             lambda row: (traced.factors(consts, theta, row), traced.places(consts, theta, row)),
@@ -160,17 +171,12 @@ class Program:
         for (vector, *scalar), place, length in zip(factors, places, traced.lengths, strict=True):
             if scalar and place is None:
                 # Folding a residual into the weights sums x * residual without ever forming it.
-                sums.append(without_absent(weight, weight * scalar[0] ** power) @ vector**power)
+                each = [without_absent(weight, weight * scalar[0] ** k) @ vector**k for k in powers]
             else:
                 values = vector * scalar[0][:, None] if scalar else vector
-                sums.append(piece_sum(weight, values**power, place, length))
-        return jnp.concatenate(sums)
-
-    def moments(
-        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
-    ) -> jax.Array:
-        """Side by side, the weighted sums of psi and of its square."""
-        return jnp.column_stack([self.total(consts, theta, columns, weight, k) for k in (1, 2)])
+                each = [piece_sum(weight, values**k, place, length) for k in powers]
+            sums.append(each)
+        return jnp.stack([jnp.concatenate(pieces) for pieces in zip(*sums, strict=True)], axis=1)
 
     def totals(
         self, consts: Consts, thetas: PerParameter, columns: BlockColumns, weight: RowWeights

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier
+from jax import lax
 
 from mest.engine.shapes import Meat
 
@@ -26,7 +26,9 @@ def weighted_sum(weight: jax.Array, values: jax.Array) -> jax.Array:
 
 def without_absent(weight: jax.Array, values: jax.Array) -> jax.Array:
     """Zero the rows that have no weight."""
-    return jnp.where(weight.reshape(-1, *[1] * (values.ndim - 1)) != 0, values, 0.0)
+    # With lax, because tracing jnp.where anew for each shape is a fair part of a first call.
+    is_present = lax.broadcast_in_dim(weight != 0, values.shape, [0])
+    return lax.select(is_present, values, lax.full_like(values, 0))
 
 
 def piece_sum(weight: jax.Array, values: jax.Array, place: Any, length: int) -> jax.Array:
@@ -41,7 +43,7 @@ def symmetric_product(left: jax.Array, right: jax.Array) -> jax.Array:
     height = _TILE * -(-left.shape[1] // (_STRIPS * _TILE))
     tops, turned = range(0, left.shape[1], height), left.T
     # Left alone, XLA folds the transpose into a slower kind of product.
-    strips = {top: optimization_barrier(turned[top:][:height]) @ right[:, top:] for top in tops}
+    strips = {top: lax.optimization_barrier(turned[top:][:height]) @ right[:, top:] for top in tops}
 
     def mirrored(top: int) -> list[jax.Array]:
         return [strips[above][:, top - above :][:, :height].T for above in tops if above < top]
