@@ -6,7 +6,6 @@ import os
 import shutil
 import tempfile
 from importlib.metadata import version
-from pathlib import Path
 
 import pytest
 
@@ -36,17 +35,3 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("xdist_group") is None:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Linux gives a process 65,530 memory maps, and each compiled kernel holds a few of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
-
-        from mest.engine import model
-
-        model._programs.clear()
-        jax.clear_caches()
-        gc.collect()

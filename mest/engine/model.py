@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine import devices
-from mest.engine.compiling import Effort, compiler_options
+from mest.engine.compiling import Effort, compiler_options, make_room
 from mest.engine.jacobian import summed_jacobian
 from mest.engine.shapes import (
     BlockColumns,
@@ -83,6 +83,7 @@ class Program:
         self, kernel: Callable[..., Any], effort: Effort = Effort.FULL, **options: Any
     ) -> Callable[..., Any]:
         """`jax.jit` for a kernel of this psi that is called from Python, not from traced code."""
+        make_room()
         told = compiler_options(self.traced.uses_lapack, effort)
         return jax.jit(kernel, compiler_options=told, **options)
 
@@ -250,6 +251,8 @@ def trace_model(
     used = {name: var for name, var in zip(columns, row, strict=True) if var in reads}
     graph = replace(graph, inputs=[theta, *used.values()])
     key = graphs.fingerprint(graph)
+    if key not in _programs:
+        make_room()
     with _programs_lock:
         program = _programs[key] = _programs.pop(key) if key in _programs else Program(graph)
         if len(_programs) > _MOST_PROGRAMS:

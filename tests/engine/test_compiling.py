@@ -1,0 +1,33 @@
+"""A long session does not run out of room for compiled code."""
+
+import numpy as np
+import pytest
+
+import mest
+from mest.engine import compiling
+from tests.support import close
+
+
+def maps_in_use():
+    return compiling._MAPS.read_bytes().count(b"\n")
+
+
+@pytest.mark.skipif(not compiling._MAPS.exists(), reason="only Linux limits memory maps")
+def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path, monkeypatch):
+    y = np.linspace(0.5, 1.5, 20)
+
+    def fit_moment(power):
+        fit = mest.fit(lambda theta, row: row["y"] ** power - theta, {"y": y}, np.zeros(1))
+        close(fit.estimate, np.mean(y**power))
+
+    fit_moment(41)
+    before = maps_in_use()
+    for power in range(42, 46):
+        fit_moment(power)
+    full = maps_in_use()
+    (tmp_path / "limit").write_text(str(before))
+    monkeypatch.setattr(compiling, "_MOST_MAPS", tmp_path / "limit")
+    monkeypatch.setattr(compiling, "_BETWEEN_COUNTS", 1)
+    fit_moment(46)
+    assert maps_in_use() < full - (full - before) / 2
+    fit_moment(42)  # which is compiled again
