@@ -40,12 +40,12 @@ def summed_jacobian(
     jacobian, starts = block.direct(), np.cumsum([0, *block.traced.lengths])
     for pieces, part in block.through_cuts():
         rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in pieces])
-        # Each equation's row of the part; those that it does not reach get the row of zeros.
-        source = np.full(starts[-1], len(rows))
-        source[rows] = np.arange(len(rows))
         if np.ptp(rows) == len(rows) - 1:
             jacobian += jnp.pad(part, [(rows[0], starts[-1] - 1 - rows[-1]), (0, 0)])
         else:
+            # Each equation's row of the part; those that it does not reach get the row of zeros.
+            source = np.full(starts[-1], len(rows))
+            source[rows] = np.arange(len(rows))
             jacobian += jnp.pad(part, [(0, 1), (0, 0)])[source]
     return jacobian
 

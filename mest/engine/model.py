@@ -26,12 +26,7 @@ from mest.engine.shapes import (
     RowWeights,
 )
 from mest.engine.stages import Stage, find_stages
-from mest.engine.sums import (
-    Piece,
-    outer_of_pieces,
-    piece_sum,
-    without_absent,
-)
+from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
 

@@ -104,19 +104,20 @@ def _predicted_in_memory(
 ) -> tuple[dict[str, np.ndarray], RareColumns]:
     """Models that train on the same rows are taken together, so that those are copied once."""
     alike: dict[Hashable, list[str]] = {}
-    tasks, predictions, chunk = {}, {}, dataset.chunk
     for name, (wanted, _) in models.items():
         alike.setdefault((wanted.design, wanted.conditions), []).append(name)
-        design = designs[wanted.design]
-        tasks[name] = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+    predictions, rare, chunk = {}, {}, dataset.chunk
     with progress(len(models) * n_folds, "cross-fitting") as bar:
         for names in alike.values():
-            wanted = models[names[0]][0]
-            inside = np.flatnonzero(np.ones(len(chunk)) * wanted.inside(chunk.columns))
-            split = Split(chunk, wanted.design, inside)
+            shared = models[names[0]][0]
+            inside = np.flatnonzero(np.ones(len(chunk)) * shared.inside(chunk.columns))
+            split, design = Split(chunk, shared.design, inside), designs[shared.design]
             for name in names:
-                predictions[name] = _held_out(tasks[name], split, models[name][1], seed, bar.update)
-    return predictions, {name: t.rare_columns for name, t in tasks.items() if t.rare_columns}
+                wanted, learner = models[name]
+                task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+                predictions[name] = _held_out(task, split, learner, seed, bar.update)
+                rare[name] = task.rare_columns
+    return predictions, {name: rare[name] for name in models if rare[name]}
 
 
 def _held_out(
