@@ -153,12 +153,18 @@ class _Search(StageSearch):
         for _ in range(_FINAL_PASSES):
             last = self.reuse_slope(newton_at(theta, point, self.stages))
             if last.within(TOLERANCE):
-                if self.variance is None and last.condition < ILL_CONDITIONED:
+                if self.variance is None and self.is_plainly_identified(last):
                     return self.root(last, point, None)
                 return self.certify(last.theta + last.step)
             theta = last.theta
             point = self.point(self.rows, theta)
         return None
+
+    def is_plainly_identified(self, last: Newton) -> bool:
+        """By a sample's A at the root. The one in use was found elsewhere, or on other rows."""
+        sample = starting_sample(self.rows, len(last.theta))
+        there = newton_at(last.theta, self.point(sample, last.theta), self.stages)
+        return bool(max(last.condition, there.condition) < ILL_CONDITIONED)
 
     def reuse_slope(self, here: Newton) -> Newton:
         """Step with passes for psi alone while that contracts, mending A by Broyden's rule."""
