@@ -28,6 +28,7 @@ _PHRASES = {
     r", or delete it from \.attrs\['value_labels'\]": "",
     r"[Tt]he (encoding|decimal|sheet|sep|text) option": r"--\1",
     r"\b(?:Only|other than) GLM\(\)": lambda found: found[0].replace("GLM()", "--learner glm"),
+    r"give that model the learner GLM\(ridge=1\)": "try --method weighted_late",
     r"all be GLM\(\)": "all be --learner glm",
     r"as in data\['([^']*)'\] == (.*?), or recode": (
         r"""as in --generate "new = `\1` == \2", or recode"""

@@ -58,6 +58,7 @@ from mest.learners.regression import (
 from mest.learners.task import Features, Predictor, Task
 from mest.study.absorbing import StudyLevels
 from mest.study.columns import WEIGHTS, Columns, Computed
+from mest.study.failures import collinear_in_part, too_few_events
 from mest.study.nuisances import Nuisance, check_names, learner_of
 from mest.study.rows import DESCRIBED
 
@@ -372,9 +373,15 @@ class StudyModels(StudyLevels):
             runaways = getattr(error, "parameters", ())
             for name, model in models.items():
                 failed = any(label.startswith((f"{name}[", f"{name}.")) for label in runaways)
+                design = self.designs[model.design]
                 if failed and model.response == "z":
-                    design = self.designs[model.design]
                     raise no_overlap(
                         dataset, model.design, design, self.name("z"), error
                     ) from error
+                width, response = len(design.names), self.name(model.response)
+                if failed and (few := too_few_events(dataset, name, model, response, width)):
+                    raise few from error
+                is_flat = isinstance(error, IdentificationError) and f"'{name}[" in str(error)
+                if is_flat and (model.conditions or self.is_cross_fitted):
+                    raise collinear_in_part(error, name, model, self.is_cross_fitted) from error
             raise

@@ -313,3 +313,15 @@ def test_folds_solved_together_equal_scikit_learn():
     options = ROLES | {"covariates": "running + C(year)", "folds": "fold", "weights": "w"}
     theirs = {"instrument": LOGIT, "treatment": LOGIT, "outcome": LinearRegression()}
     same(iv.dr_late(frame, **options), iv.dr_late(frame, **options, learner=theirs), 1e-8)
+
+
+@pytest.mark.parametrize("folds", [1, 5])
+def test_one_always_taker_is_named_as_the_cause(folds):
+    frame = trial(2000, one_sided=True).assign(even=lambda f: f.year % 2)
+    frame.loc[frame.z.idxmin(), "d"] = 1
+    options = ROLES | {"covariates": ["running", "even"], "folds": folds}
+    with pytest.raises(mest.ConvergenceError, match="'d' is 1 in only 1 of the .* treatment_0"):
+        iv.dr_late(frame, **options)
+    mended = iv.dr_late(frame, **options, learner={"treatment": mest.learners.GLM(ridge=1)})
+    without = iv.dr_late(frame[(frame.d == 0) | (frame.z == 1)], **options)
+    assert abs(mended.estimate - without.estimate) < without.se / 2

@@ -54,3 +54,10 @@ def test_separation_is_refused(edge, columns):
 def test_a_rare_column_that_separates_is_shrunk():
     with pytest.warns(mest.MestWarning, match="x5.* in the treatment_1 model"):
         iv.dr_late(with_always_takers(3, 1), **ROLES, covariates=NAMES)
+
+
+def test_columns_that_differ_in_one_fold_alone_are_refused():
+    frame = cohort().assign(y=lambda f: 1.0 * (f.y > 0), x7=lambda f: 1.0 * (f.x7 > 1.8))
+    frame["x5"] = frame.x5.where(frame.fold == 3, frame.x6)
+    with pytest.raises(mest.IdentificationError, match=r"\[x5\].*\[x6\].*a fold is held out"):
+        iv.dr_late(frame, **ROLES, covariates=NAMES, folds="fold")
