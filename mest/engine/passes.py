@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -14,7 +15,10 @@ from mest.engine.blocks import DeviceBlock
 from mest.engine.compiling import Effort, effort_for
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point
-from mest.engine.rows import Rows
+from mest.engine.rows import MemoryRows, Rows
+from mest.engine.threads import side_by_side
+
+_WORTH_LANES = 1_500_000  # numbers in a pass, below which starting a thread costs more
 
 
 def effort(model: Model, rows: Rows) -> Effort:
@@ -33,7 +37,10 @@ class Accumulator(Protocol):
 
 
 class Sum:
-    """The running total, on the device, of one of a program's kernels."""
+    """The running total, on the device, of one of a program's kernels.
+
+    `weight` must depend on the block alone, since blocks may come in any order.
+    """
 
     def __init__(
         self,
@@ -64,6 +71,10 @@ class Sum:
         if isinstance(earlier, jax.Array):
             earlier.block_until_ready()
 
+    def merge(self, other: Sum) -> None:
+        """Take in the same sum over other blocks."""
+        self._total = np.add(self._total, other._total)
+
     def finish(self, rows: Rows) -> np.ndarray:
         """The sum over all blocks and hosts."""
         return np.asarray(rows.combine(np.asarray(self._total)))
@@ -75,13 +86,54 @@ def blocks_for(model: Model, rows: Rows) -> Iterator[DeviceBlock]:
     return rows.blocks(model.columns, size * jax.local_device_count())
 
 
+def _suits_threads(model: Model) -> bool:
+    """One block keeps other devices busy, and LAPACK's calls can wait for each other for ever."""
+    is_one_cpu = not devices.is_accelerator() and jax.local_device_count() == 1
+    return is_one_cpu and not model.program.traced.uses_lapack
+
+
+def _add_in_threads(lanes: Sequence[tuple[list[Sum], list[DeviceBlock]]]) -> None:
+    """Each lane's blocks go to its own sums, whose kernels are the same in every lane."""
+
+    @in_float64
+    def add(sums: list[Sum], blocks: list[DeviceBlock]) -> None:
+        for block, total in itertools.product(blocks, sums):
+            total.add(block)
+
+    (sums, blocks), *others = lanes
+    add(sums, blocks[:1])  # so that the kernels are traced in this thread alone
+    side_by_side(lambda lane: add(*lane), [(sums, blocks[1:]), *others])
+
+
 @in_float64
 def run_pass(model: Model, rows: Rows, *accumulators: Accumulator) -> list[np.ndarray]:
-    """Read the rows once."""
-    for block in blocks_for(model, rows):
-        for accumulator in accumulators:
-            accumulator.add(block)
+    """Read the rows once, into accumulators that are empty."""
+    sums = [accumulator for accumulator in accumulators if isinstance(accumulator, Sum)]
+    numbers = len(rows.chunk) * model.program.width if isinstance(rows, MemoryRows) else 0
+    if len(sums) == len(accumulators) and numbers > _WORTH_LANES and _suits_threads(model):
+        # One block's kernel keeps a CPU only partly busy. There are two lanes on any machine, so
+        # that the order of a sum, and with it the last digit, does not depend on its cores.
+        blocks, twins = list(blocks_for(model, rows)), [copy.copy(total) for total in sums]
+        _add_in_threads([(sums, blocks[::2]), (twins, blocks[1::2])])
+        for total, twin in zip(sums, twins, strict=True):
+            total.merge(twin)
+    else:
+        for block in blocks_for(model, rows):
+            for accumulator in accumulators:
+                accumulator.add(block)
     return [accumulator.finish(rows) for accumulator in accumulators]
+
+
+@in_float64
+def sum_each(
+    model: Model, parts: Sequence[Rows], kernel: str, thetas: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """A kernel's sum over each of some sets of rows in memory, at that set's theta."""
+    jobs = [(part, Sum(model, part, kernel, at)) for part, at in zip(parts, thetas, strict=True)]
+    if len(parts) == 1 or not _suits_threads(model):
+        return [run_pass(model, part, total)[0] for part, total in jobs]
+    _add_in_threads([([total], list(blocks_for(model, part))) for part, total in jobs])
+    return [total.finish(part) for part, total in jobs]
 
 
 def mean_value(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:

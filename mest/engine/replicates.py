@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mest.engine import devices
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point, newton_at
-from mest.engine.passes import Sum, run_pass
+from mest.engine.passes import sum_each
 from mest.engine.pure import summed
 from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import find_root, quiet_blas
@@ -27,7 +26,6 @@ from mest.engine.stagewise import (
     sample_size,
     starting_sample,
 )
-from mest.engine.threads import side_by_side
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
@@ -96,7 +94,7 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
     remaining = (others @ [part.mass for part in parts])[:, None]
     with np.errstate(all="ignore"), quiet_blas():
         theta = _rough_root(model, parts)
-        sums = _each_part(model, parts, "linearised", [theta] * len(parts))
+        sums = sum_each(model, parts, "linearised", [theta] * len(parts))
         point = Point.from_means(np.tensordot(others / remaining, sums, 1))
         last = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
         is_sound = last.condition < ILL_CONDITIONED
@@ -104,7 +102,7 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
         thetas = first = mixing.next(last.theta, steps)
         for number in range(1, _SHARED_STEPS):
             values = np.zeros(thetas.shape)
-            totals = _each_part(model, parts, "totals", [thetas[uses] for uses in others > 0])
+            totals = sum_each(model, parts, "totals", [thetas[uses] for uses in others > 0])
             for total, uses in zip(totals, others > 0, strict=True):
                 values[uses] += total
             values /= remaining
@@ -120,21 +118,11 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
     return np.where((solved & is_sound)[:, None], thetas, np.nan), thetas - first
 
 
-def _each_part(
-    model: Model, parts: Sequence[Rows], kernel: str, thetas: list[np.ndarray]
-) -> list[np.ndarray]:
-    """A kernel's sum over each part, at that part's theta."""
-    jobs = [(part, Sum(model, part, kernel, at)) for part, at in zip(parts, thetas, strict=True)]
-    if devices.is_accelerator() or jax.local_device_count() > 1:  # each pass fills them already
-        return [run_pass(model, *job)[0] for job in jobs]
-    return side_by_side(lambda job: run_pass(model, *job)[0], jobs)
-
-
 def _rough_root(model: Model, parts: list[MemoryRows]) -> np.ndarray:
     """Near enough to the root of all the rows that a Jacobian there serves for any part of them."""
 
     def mean(kernel: str, some: Sequence[Rows]) -> np.ndarray:
-        sums = _each_part(model, some, kernel, [theta] * len(some))
+        sums = sum_each(model, some, kernel, [theta] * len(some))
         return np.asarray(sum(sums) / sum(part.mass for part in some))
 
     theta = np.zeros(model.program.n_parameters)

@@ -167,15 +167,17 @@ class StageSearch:
 
     def as_gradient(self, theta: np.ndarray, block: Stage) -> np.ndarray | None:
         """The matrix that makes a gradient of a block's equations, if one does."""
-        sample, random = starting_sample(self.rows, len(theta)), np.random.default_rng(0)
+        sample = starting_sample(self.rows, len(theta))
         here, slopes = self.stage_point(sample, theta, block, theta[block.parameters]), []
 
-        def weights(rows: DeviceBlock) -> Any:
+        def random_weights(seed: int, rows: DeviceBlock) -> Any:
             mass = rows.chunk.mass[rows.span]
+            random = np.random.default_rng([seed, rows.span.start])
             return rows.padded(mass * random.exponential(size=len(mass)) ** 3)
 
         for seed in range(_JACOBIANS):
             at = _with_part(theta, block, _nudged(theta[block.parameters], here, seed))
+            weights = functools.partial(random_weights, seed)
             (sums,) = run_pass(
                 self.model, sample, Sum(self.model, sample, "linearised", at, weights)
             )
