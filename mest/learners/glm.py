@@ -78,9 +78,9 @@ class GLM(Learner, Stored):
         roots, drifts = solve_without_each(model, split.by_fold)
         if not np.isfinite(roots).all():
             return None
-        for chunk, drift in zip(chunks, drifts, strict=True) if task.binary else ():
-            if np.abs(np.vecdot(chunk.columns[task.key], drift)).max() > _RUNS_AWAY:
-                return None
+        moves = (np.vecdot(c.columns[task.key], d) for c, d in zip(chunks, drifts, strict=True))
+        if task.binary and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
+            return None
         eta = np.vecdot(task.features.matrix[:, None], roots)[np.arange(len(place)), place]
         return inverse_logit(eta) if task.binary else eta
 

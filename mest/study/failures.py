@@ -16,12 +16,14 @@ def too_few_events(
     dataset: Dataset, name: str, model: Regression, response: str, coefficients: int
 ) -> ConvergenceError | None:
     """The error for a logistic model that ran away, if one value of its response is very rare."""
+    if not model.logistic:
+        return None
 
     def by_value(chunk: Chunk) -> np.ndarray:
         inside = chunk.count * model.inside(chunk.columns)
         return np.bincount(chunk.columns[model.response].astype(int), inside, 2)
 
-    counts = dataset.reduce(by_value) if model.logistic else np.full(2, np.inf)
+    counts = dataset.reduce(by_value)
     if counts.min() >= _FEW * coefficients or counts.min() > counts.sum() / 20:
         return None
     return ConvergenceError(
