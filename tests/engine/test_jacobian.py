@@ -173,7 +173,7 @@ def test_a_triangular_stack_is_found_in_any_order():
     assert [sorted(stage.equations) for stage in stages] == [[1, 2], [0]]
 
 
-@pytest.mark.parametrize("size", [101, 128, 129])
+@pytest.mark.parametrize("size", [101, 104, 128, 129])
 def test_a_wide_score_is_found_by_strips(size):
     def psi(t, r):
         first, second = jnp.tanh(r["x"] @ t[:size]), r["x"] @ jnp.sin(t[size:-1])
