@@ -15,9 +15,9 @@ from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate
 from mest.engine.passes import RowWise, Sum, linearise, run_pass
 from mest.engine.rows import Rows
-from mest.engine.solver import quiet_blas
 from mest.engine.stages import CONDITION_LIMIT, one_stage
 from mest.engine.stagewise import ACCEPTABLE, TOLERANCE
+from mest.engine.threads import quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, listing
 
 # The first step's W: a matrix R with W = R'R, or a model f with W = inv(mean f f').

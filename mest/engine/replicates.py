@@ -16,7 +16,7 @@ from mest.engine.newton import Point, newton_at
 from mest.engine.passes import sum_each
 from mest.engine.pure import summed
 from mest.engine.rows import Chunk, MemoryRows, Rows
-from mest.engine.solver import find_root, quiet_blas
+from mest.engine.solver import find_root
 from mest.engine.stages import CONDITION_LIMIT, times
 from mest.engine.stagewise import (
     ACCEPTABLE,
@@ -26,6 +26,7 @@ from mest.engine.stagewise import (
     sample_size,
     starting_sample,
 )
+from mest.engine.threads import quiet_blas
 from mest.errors import MestError
 
 _TOLERANCE = 1e-6  # before a last step, which squares it

@@ -14,9 +14,10 @@ from mest.engine.model import Model, in_float64
 from mest.engine.passes import row_values, run_pass
 from mest.engine.rounding import without_noise
 from mest.engine.rows import MemoryRows, Rows
-from mest.engine.solver import Root, final_pass, quiet_blas
+from mest.engine.solver import Root, final_pass
 from mest.engine.stages import invert, one_stage
 from mest.engine.stagewise import ILL_CONDITIONED
+from mest.engine.threads import quiet_blas
 
 
 @dataclass(frozen=True, eq=False)

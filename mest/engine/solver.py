@@ -9,10 +9,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from mest.engine.diagnosis import Names, unidentified
 from mest.engine.maximum import Objective
@@ -32,6 +30,7 @@ from mest.engine.stagewise import (
     StageSearch,
     starting_sample,
 )
+from mest.engine.threads import quiet_blas
 
 _FINAL_PASSES = 4  # to confirm a root; the last accepts what rounding allows
 _SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays
@@ -73,16 +72,6 @@ class Root:
             passes=passes,
             rounding=last.value_noise,
         )
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def quiet_blas() -> Any:
-    """Keep NumPy to one thread: its idle threads spin, and take cores from XLA's next pass."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @in_float64

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -18,3 +20,13 @@ def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     quiet = np.errstate(**np.geterr())  # which a new thread would not inherit
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(quiet(work), items))
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def quiet_blas() -> Any:
+    """Keep NumPy to one thread: its idle threads spin, and take cores from XLA's next pass."""
+    return _thread_pools().limit(limits=1, user_api="blas")

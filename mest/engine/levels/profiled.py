@@ -20,8 +20,9 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.newton import Point, is_root, newton_at
 from mest.engine.passes import Sum, run_pass
 from mest.engine.rows import Chunk, MemoryRows, Rows
-from mest.engine.solver import Root, quiet_blas
+from mest.engine.solver import Root
 from mest.engine.stagewise import ACCEPTABLE
+from mest.engine.threads import quiet_blas
 from mest.errors import MestError
 
 _ROUNDING = 8 * np.finfo(float).eps  # of a sum, relative to the size of its terms

@@ -16,9 +16,10 @@ from mest.engine.levels.sums import Linearisation, linearise_levels, size_within
 from mest.engine.model import in_float64
 from mest.engine.newton import Newton, Point, newton_at
 from mest.engine.rows import MemoryRows, Rows
-from mest.engine.solver import CHEAP_PASS, quiet_blas
+from mest.engine.solver import CHEAP_PASS
 from mest.engine.stages import CONDITION_LIMIT, Stage, components, one_stage
 from mest.engine.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
+from mest.engine.threads import quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, listing
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding

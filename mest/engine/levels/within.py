@@ -12,7 +12,7 @@ from mest.engine.levels.elimination import LevelSystem
 from mest.engine.levels.model import Factor
 from mest.engine.levels.sums import cross_table
 from mest.engine.rows import Chunk, Rows
-from mest.engine.solver import quiet_blas
+from mest.engine.threads import quiet_blas
 
 
 def indicators(chunk: Chunk, factors: Sequence[Factor]) -> sparse.csr_array:
