@@ -15,11 +15,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+@functools.cache
+def workers() -> ThreadPoolExecutor:
+    """A thread for each core, kept between passes. What they are given must not wait for them."""
+    return ThreadPoolExecutor(os.cpu_count(), "mest")
+
+
 def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, in threads. It helps where NumPy or XLA does nearly all of the work."""
     quiet = np.errstate(**np.geterr())  # which a new thread would not inherit
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(quiet(work), items))
+    return list(workers().map(quiet(work), items))
 
 
 @functools.cache
