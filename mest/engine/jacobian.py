@@ -23,6 +23,13 @@ _NARROW = 4  # columns, below which neighbours are joined
 _WORKSPACE = 4_000_000  # elements alive at once while differentiating a block
 
 
+class Square(NamedTuple):
+    """The sum over a block's rows of weight * v v', not yet formed."""
+
+    vectors: jax.Array
+    weights: RowWeights
+
+
 def summed_jacobian(
     traced: TracedPsi,
     consts: Consts,
@@ -30,24 +37,79 @@ def summed_jacobian(
     columns: BlockColumns,
     weight: RowWeights,
 ) -> Jacobian:
-    """The sum over a block's rows of weight * d psi / d theta.
+    """The sum over a block's rows of weight * d psi / d theta."""
+    rest, squares = jacobian_apart(traced, consts, theta, columns, weight)
+    formed = [symmetric_product(v * weights[:, None], v) for v, weights in squares]
+    return with_squares(traced, consts, theta, rest, formed)
+
+
+def wide_scores(traced: TracedPsi) -> list[tuple[int, int]]:
+    """Each wide piece of the form x * f(x @ beta), with that cut. Its slope there is a square."""
+    if traced.reverse_only or max(traced.sizes, default=0) <= WIDE:
+        return []
+    traced = traced.compact
+    return [
+        (piece, cut)
+        for cut in range(len(traced.body_pattern[1]))
+        for piece in _reached(traced, cut)
+        if traced.sizes[piece] > WIDE and traced.is_symmetric(piece, cut)
+    ]
+
+
+def jacobian_apart(
+    traced: TracedPsi,
+    consts: Consts,
+    theta: PerParameter,
+    columns: BlockColumns,
+    weight: RowWeights,
+) -> tuple[Jacobian, list[Square]]:
+    """`summed_jacobian` but for the `wide_scores`, and their squares.
 
     Each path from theta to psi is counted at the first cut that it meets, or else as direct.
     """
     if traced.reverse_only:
-        return _in_reverse(traced, consts, theta, columns, weight)
-    block = _Block(traced.compact, consts, theta, columns, weight)
-    jacobian, starts = block.direct(), np.cumsum([0, *block.traced.lengths])
-    for pieces, part in block.through_cuts():
-        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in pieces])
-        if np.ptp(rows) == len(rows) - 1:
-            jacobian += jnp.pad(part, [(rows[0], starts[-1] - 1 - rows[-1]), (0, 0)])
-        else:
-            # Each equation's row of the part; those that it does not reach get the row of zeros.
-            source = np.full(starts[-1], len(rows))
-            source[rows] = np.arange(len(rows))
-            jacobian += jnp.pad(part, [(0, 1), (0, 0)])[source]
-    return jacobian
+        return _in_reverse(traced, consts, theta, columns, weight), []
+    block, scores = _Block(traced.compact, consts, theta, columns, weight), wide_scores(traced)
+    jacobian = block.direct()
+    for pieces, part in block.through_cuts(scores):
+        jacobian += _in_place(block.traced, pieces, part)
+    return jacobian, [block.square(piece, cut) for piece, cut in scores]
+
+
+def with_squares(
+    traced: TracedPsi, consts: Consts, theta: PerParameter, rest: Jacobian, formed: list[jax.Array]
+) -> Jacobian:
+    """The whole Jacobian, once the squares of `jacobian_apart` are formed, over any rows."""
+    for (piece, cut), square in zip(wide_scores(traced), formed, strict=True):
+        part = _from_coefficients(traced.compact, consts, theta, cut, square[..., None])
+        rest += _in_place(traced.compact, [piece], part)
+    return rest
+
+
+def _reached(traced: TracedPsi, cut: int) -> list[int]:
+    """The pieces that have a derivative in a cut."""
+    spans = enumerate(itertools.pairwise(np.cumsum([0, *traced.sizes])))
+    return [i for i, (start, stop) in spans if traced.body_pattern[1][cut][start:stop].any()]
+
+
+def _in_place(traced: TracedPsi, pieces: list[int], part: Jacobian) -> Jacobian:
+    """Some pieces' rows of the Jacobian, among zeros for the others."""
+    starts = np.cumsum([0, *traced.lengths])
+    rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in pieces])
+    if np.ptp(rows) == len(rows) - 1:
+        return jnp.pad(part, [(rows[0], starts[-1] - 1 - rows[-1]), (0, 0)])
+    # Each equation's row of the part; those that it does not reach get the row of zeros.
+    source = np.full(starts[-1], len(rows))
+    source[rows] = np.arange(len(rows))
+    return jnp.pad(part, [(0, 1), (0, 0)])[source]
+
+
+def _from_coefficients(
+    traced: TracedPsi, consts: Consts, theta: PerParameter, cut: int, slopes: jax.Array
+) -> Jacobian:
+    """From derivatives in a product's coefficients, to derivatives in theta."""
+    pull = jax.vjp(lambda at: traced.coefficients(consts, at, cut), theta)[1]
+    return jnp.asarray(jax.vmap(pull)(slopes)[0])
 
 
 def _in_reverse(
@@ -130,22 +192,31 @@ class _Block:
         by_colour = _in_batches(along, seeds, traced, self._weight)
         return jnp.where(pattern.repeat(repeats, axis=0), by_colour[colours].T, 0.0)
 
-    def through_cuts(self) -> Iterator[tuple[list[int], Jacobian]]:
-        """For each cut, the pieces that it reaches and its part of their rows."""
-        traced, starts = self.traced, np.cumsum([0, *self.traced.sizes])
+    def through_cuts(self, apart: list[tuple[int, int]]) -> Iterator[tuple[list[int], Jacobian]]:
+        """For each cut, the pieces that it reaches, unless `apart`, and its part of their rows."""
+        traced = self.traced
         ways = [
             *(functools.partial(self._through_product, k) for k in range(len(self._features))),
             *(functools.partial(self._through_lookup, lookup) for lookup in traced.lookups),
             *(functools.partial(self._through_neck, neck) for neck in traced.necks),
         ]
-        for k, (through, reached) in enumerate(zip(ways, traced.body_pattern[1], strict=True)):
-            spans = enumerate(itertools.pairwise(starts))
-            pieces = [i for i, (start, stop) in spans if reached[start:stop].any()]
-            halved = [i for i in pieces if traced.sizes[i] > WIDE and traced.is_symmetric(i, k)]
-            for i in halved:
-                yield [i], self._through_product(k, self._slopes(k, [i]), _symmetric_gram)
-            if pieces := [i for i in pieces if i not in halved]:
+        for k, through in enumerate(ways):
+            if pieces := [i for i in _reached(traced, k) if (i, k) not in apart]:
                 yield pieces, through(self._slopes(k, pieces))
+
+    def square(self, piece: int, cut: int) -> Square:
+        """The slope of x * f(x @ beta) in beta, which is x x' times that of f."""
+
+        def one_row(predictors: Any, row: Any, _: Any) -> jax.Array:
+            def number(value: jax.Array) -> jax.Array:
+                moved = [*predictors[:cut], value, *predictors[cut + 1 :]]
+                at = self._consts, self._theta, moved, row
+                return self.traced.body(*at, [self.traced.multiplier(piece)])[0]
+
+            return jnp.asarray(jax.jacfwd(number)(predictors[cut])).reshape(())
+
+        weights = self._weight * self._over(one_row)(*self._given)
+        return Square(self._finite_features(cut)[:, 0], without_absent(self._weight, weights))
 
     def _slopes(self, cut: int, pieces: list[int]) -> list[_Slopes]:
         """In forward mode, since a cut is narrow."""
@@ -183,12 +254,14 @@ class _Block:
         shaped = [v.reshape(len(v), *a.aval.shape) for a, v in zip(atoms, parts, strict=True)]
         return jnp.asarray(jax.vmap(pull)(shaped)[0])
 
-    def _through_product(self, k: int, slopes: list[_Slopes], gram: Any = None) -> Jacobian:
-        # A row that `where` masks has a slope of zero, and its features may be anything.
-        features = jnp.where(jnp.isfinite(self._features[k]), self._features[k], 0.0)
-        pull = jax.vjp(lambda at: self.traced.coefficients(self._consts, at, k), self._theta)[1]
-        grams = [(gram or _gram)(g, features) for g in slopes]
-        return jnp.asarray(jax.vmap(pull)(jnp.concatenate(grams))[0])
+    def _finite_features(self, k: int) -> jax.Array:
+        """A row that `where` masks has a slope of zero, and its features may be anything."""
+        return jnp.where(jnp.isfinite(self._features[k]), self._features[k], 0.0)
+
+    def _through_product(self, k: int, slopes: list[_Slopes]) -> Jacobian:
+        features = self._finite_features(k)
+        grams = jnp.concatenate([_gram(g, features) for g in slopes])
+        return _from_coefficients(self.traced, self._consts, self._theta, k, grams)
 
     def _through_lookup(self, lookup: Lookup, slopes: list[_Slopes]) -> Jacobian:
         size, shape = lookup.table.aval.size, lookup.table.aval.shape
@@ -260,11 +333,6 @@ def _gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
     return (left @ features.reshape(rows * a, -1)).reshape(equations, b, -1).transpose(0, 2, 1)
-
-
-def _symmetric_gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
-    """`_gram` where it is known to be symmetric, which saves a third of the work."""
-    return symmetric_product(slopes.values[:, :, 0, 0], features[:, 0])[..., None]
 
 
 def _in_batches(

@@ -155,6 +155,10 @@ class TracedPsi:
         vector, *number = self._as_factors(self._graph.outputs[piece])
         return bool(number) and vector is self._products[cut].features
 
+    def multiplier(self, piece: int) -> Atom:
+        """The number, of a piece that is a vector times a number."""
+        return self._as_factors(self._graph.outputs[piece])[1]
+
     def _evaluate(self, outputs: Sequence[Atom], consts: Any, theta: Any, row: Any) -> list[Any]:
         """Coefficients that differ by row would make a slow product, so they are split first."""
         if all(product.shift is None for product in self._products):
