@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine import devices
-from mest.engine.blocks import CLUSTERS, MEAT_WEIGHT, DeviceBlock
+from mest.engine.blocks import CLUSTERS, DeviceBlock
 from mest.engine.compiling import Effort
 from mest.engine.model import Model, Program
-from mest.engine.passes import Accumulator, RowWise, Sum, effort
+from mest.engine.passes import Accumulator, RowWise, effort, outer_sum
 from mest.engine.rows import Rows
 from mest.errors import InputError
 
@@ -72,7 +72,7 @@ def independent_rows(model: Model, rows: Rows, theta: np.ndarray) -> Accumulator
     """What sums the meat of rows that are independent."""
     if effort(model, rows) is not Effort.FULL and not devices.is_accelerator():
         return _OuterOnHost(model, rows, theta)
-    return Sum(model, rows, "outer", theta, lambda block: block.column(MEAT_WEIGHT))
+    return outer_sum(model, rows, theta)
 
 
 class _OuterOnHost:

@@ -15,7 +15,7 @@ import numpy as np
 
 from mest.engine import devices
 from mest.engine.compiling import Effort, compiler_options, make_room
-from mest.engine.jacobian import summed_jacobian
+from mest.engine.jacobian import jacobian_apart, summed_jacobian, with_squares
 from mest.engine.shapes import (
     BlockColumns,
     Consts,
@@ -186,6 +186,28 @@ class Program:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
         slope = summed_jacobian(self.traced, consts, theta, columns, weight)
         return jnp.column_stack([self.moments(consts, theta, columns, weight), slope])
+
+    def linearised_apart(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> tuple[jax.Array, list[tuple[jax.Array, jax.Array]]]:
+        """`linearised` but for its wide squares, and the vectors and signs that make each."""
+        rest, squares = jacobian_apart(self.traced, consts, theta, columns, weight)
+        rooted = [(v * jnp.sqrt(jnp.abs(w))[:, None], jnp.sign(w)) for v, w in squares]
+        return jnp.column_stack([self.moments(consts, theta, columns, weight), rest]), rooted
+
+    def with_squares(
+        self, consts: Consts, theta: PerParameter, rest: jax.Array, formed: list[jax.Array]
+    ) -> jax.Array:
+        """`linearised`, from the two parts of `linearised_apart`, summed over any rows."""
+        slope = with_squares(self.traced, consts, theta, rest[:, 2:], formed)
+        return jnp.column_stack([rest[:, :2], slope])
+
+    def rooted_values(
+        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> RowValues:
+        """Each row's psi times the root of its weight, whose square is `outer`."""
+        root, pieces = jnp.sqrt(weight)[:, None], self._pieces(consts, theta, columns, weight)
+        return jnp.concatenate([without_absent(weight, root * piece) for piece in pieces], axis=1)
 
     def outer(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights

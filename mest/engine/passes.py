@@ -11,12 +11,15 @@ import jax
 import numpy as np
 
 from mest.engine import devices
-from mest.engine.blocks import DeviceBlock
+from mest.engine.blocks import MEAT_WEIGHT, DeviceBlock
 from mest.engine.compiling import Effort, effort_for
+from mest.engine.jacobian import wide_scores
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point
 from mest.engine.rows import MemoryRows, Rows
-from mest.engine.threads import side_by_side
+from mest.engine.squares import LinearisedBySquares, OuterBySquares
+from mest.engine.sums import WIDE
+from mest.engine.threads import quiet_blas, side_by_side
 
 _WORTH_LANES = 1_500_000  # numbers in a pass, below which starting a thread costs more
 
@@ -80,6 +83,22 @@ class Sum:
         return np.asarray(rows.combine(np.asarray(self._total)))
 
 
+def linearised_sum(model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
+    """What sums psi, its square and its Jacobian."""
+    if _suits_threads(model) and wide_scores(model.program.traced):
+        return LinearisedBySquares(model, theta, effort(model, rows))
+    return Sum(model, rows, "linearised", theta)
+
+
+def outer_sum(model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
+    """What sums psi psi', with the weights of independent rows."""
+    traced = model.program.traced
+    is_dense = traced.compact is traced  # and not mostly the zeros of other levels
+    if _suits_threads(model) and is_dense and model.program.n_equations > WIDE:
+        return OuterBySquares(model, theta, effort(model, rows))
+    return Sum(model, rows, "outer", theta, lambda block: block.column(MEAT_WEIGHT))
+
+
 def blocks_for(model: Model, rows: Rows) -> Iterator[DeviceBlock]:
     """The rows, in blocks of the size that suits a model."""
     size = devices.block_size(model.program.width)
@@ -108,6 +127,12 @@ def _add_in_threads(lanes: Sequence[tuple[list[Sum], list[DeviceBlock]]]) -> Non
 @in_float64
 def run_pass(model: Model, rows: Rows, *accumulators: Accumulator) -> list[np.ndarray]:
     """Read the rows once, into accumulators that are empty."""
+    with quiet_blas():
+        _add_blocks(model, rows, accumulators)
+        return [accumulator.finish(rows) for accumulator in accumulators]
+
+
+def _add_blocks(model: Model, rows: Rows, accumulators: Sequence[Accumulator]) -> None:
     sums = [accumulator for accumulator in accumulators if isinstance(accumulator, Sum)]
     numbers = len(rows.chunk) * model.program.width if isinstance(rows, MemoryRows) else 0
     if len(sums) == len(accumulators) and numbers > _WORTH_LANES and _suits_threads(model):
@@ -121,7 +146,6 @@ def run_pass(model: Model, rows: Rows, *accumulators: Accumulator) -> list[np.nd
         for block in blocks_for(model, rows):
             for accumulator in accumulators:
                 accumulator.add(block)
-    return [accumulator.finish(rows) for accumulator in accumulators]
 
 
 @in_float64
@@ -144,7 +168,7 @@ def mean_value(model: Model, rows: Rows, theta: np.ndarray) -> np.ndarray:
 def linearise(model: Model, rows: Rows, theta: np.ndarray) -> Point:
     """The weighted means of psi and of its Jacobian."""
     return Point.from_means(
-        run_pass(model, rows, Sum(model, rows, "linearised", theta))[0] / rows.mass
+        run_pass(model, rows, linearised_sum(model, rows, theta))[0] / rows.mass
     )
 
 

@@ -17,7 +17,7 @@ from mest.engine.maximum import Objective
 from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
-from mest.engine.passes import Sum, mean_value, run_pass
+from mest.engine.passes import Sum, linearised_sum, mean_value, run_pass
 from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT
 from mest.engine.stagewise import (
@@ -220,7 +220,10 @@ def final_pass(
     model: Model, rows: Rows, theta: np.ndarray, variance: Variance, known: Point | None = None
 ) -> tuple[Point, np.ndarray]:
     """A and B from one reading of the rows. A linear psi's A may be `known` from a point nearby."""
-    first = Sum(model, rows, "linearised" if known is None else "total", theta)
+    if known is None:
+        first = linearised_sum(model, rows, theta)
+    else:
+        first = Sum(model, rows, "total", theta)
     sums, outer = run_pass(model, rows, first, variance.accumulator(model, rows, theta))
     means = sums / rows.mass
     point = Point.from_means(means) if known is None else known._replace(value=means)
