@@ -35,10 +35,8 @@ def test_sums_equal_those_of_each_rows_jacobian(monkeypatch):
         def each(at):
             return jax.vmap(wide_scores, (None, 0))(at, {"x": x})
 
-        values, slope = (
-            np.asarray(each(theta)),
-            jax.jit(jax.jacfwd(lambda t: mass @ each(t)))(theta),
-        )
+        values = np.asarray(each(theta))
+        slope = jax.jit(jax.jacfwd(lambda at: mass @ each(at)))(theta)
 
     def summed():
         sums = linearised_sum(model, rows, theta), outer_sum(model, rows, theta)
