@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +34,29 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def quiet_blas() -> Any:
+class _QuietBlas:
+    """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limit.restore_original_limits()
+
+
+_quiet_blas = _QuietBlas()
+
+
+def quiet_blas() -> AbstractContextManager[None]:
     """Keep NumPy to one thread: its idle threads spin, and take cores from XLA's next pass."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _quiet_blas

@@ -1,11 +1,15 @@
-"""A large pass runs in two threads."""
+"""A large pass runs in two threads, while NumPy is kept to one."""
+
+from contextlib import ExitStack
 
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mest
 from mest.engine import passes
+from mest.engine.threads import quiet_blas
 from tests.support import close, expit
 
 
@@ -25,3 +29,17 @@ def test_a_large_fit_equals_statsmodels_and_repeats_to_the_last_digit(monkeypatc
     close(fit.estimate, theirs.params, 1e-8)
     close(fit.se, theirs.bse, 1e-8)
     np.testing.assert_array_equal(fit.cov, again.cov)
+
+
+def test_fits_that_overlap_give_numpy_its_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), ExitStack(), ExitStack()
+        first.enter_context(quiet_blas())
+        second.enter_context(quiet_blas())
+        first.close()  # and not the second, as when each is in a thread of its own
+        assert 1 in counts()
+        second.close()
+        assert counts() == before and set(before) == {2}
