@@ -35,3 +35,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("xdist_group") is None:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # pytest now searches for garbage five times, which would take ten seconds
+
+
+@pytest.fixture
+def small_heap():
+    """For a test that searches all objects: it need not see the millions that others left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()

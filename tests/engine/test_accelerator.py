@@ -66,6 +66,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.usefixtures("small_heap")
 def test_the_data_is_sent_once_and_is_not_kept(name, monkeypatch):
     expected, before = CALLS[name](), held()
     device = Device(monkeypatch, longest=2**13)

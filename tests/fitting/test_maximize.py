@@ -233,6 +233,7 @@ def test_groups_may_be_weighted_and_clustered_by_what_is_constant_within_them():
 
 
 @pytest.mark.parametrize("truth", [{"mean": 2.0}, {"maen": 2.0}, {"mean": 2.0, "lgo": 1.0}])
+@pytest.mark.usefixtures("small_heap")
 def test_each_simulated_estimator_needs_its_own_truth(truth):
     estimators = {"mean": lambda y: (y.mean(), y.std()), "log": lambda y: (y.sum(), y.std())}
     with pytest.raises(mest.InputError, match="truth has nothing for.*'mean', 'log'"):

@@ -102,6 +102,7 @@ def mean(mu, row):
     return row["y"] - mu
 
 
+@pytest.mark.usefixtures("small_heap")
 def test_batched_and_looped_simulations_agree_with_theory():
     def draw(random):
         return {"y": random.normal(2.0, 3.0, 100)}

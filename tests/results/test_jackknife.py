@@ -54,6 +54,7 @@ def test_the_weak_instrument_set_ends_where_the_reduced_form_test_does():
         close(reduced.summary().p_value["z"], 0.05)
 
 
+@pytest.mark.usefixtures("small_heap")
 def test_a_simulation_judges_it_by_its_own_interval():
     def mean(data):
         return mest.fit(lambda theta, row: row["y"] - theta, data, 0.0, correction="jackknife")
