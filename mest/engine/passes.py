@@ -21,7 +21,7 @@ from mest.engine.squares import LinearisedBySquares, OuterBySquares
 from mest.engine.sums import WIDE
 from mest.engine.threads import quiet_blas, side_by_side
 
-_WORTH_LANES = 1_500_000  # numbers in a pass, below which starting a thread costs more
+_WORTH_LANES = 1_500_000  # numbers in a pass, below which handing over to threads costs more
 
 
 def effort(model: Model, rows: Rows) -> Effort:
