@@ -89,8 +89,13 @@ def _kernel(
     count = int(np.searchsorted(np.cumsum(traced.sizes), p)) + 1  # the pieces that are beta's
     given = alpha[places], finite[places], *columns
 
-    def equations(at: jax.Array, *row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pieces = traced.pieces(consts, at, [row[k] for k in order])
+    # A stack has a slot for each model and factor, and most of its equations involve few of them.
+    # Each derivative is therefore taken of only those equations that it concerns.
+    numbers = np.arange(p + m)
+    involves = traced.pattern_in(order.index(0)) if 0 in order else np.zeros((p + m, m), bool)
+
+    def equations(wanted: np.ndarray, at: jax.Array, *row: jax.Array) -> tuple[jax.Array, ...]:
+        pieces = traced.some_pieces(consts, at, [row[k] for k in order], wanted)
         return jnp.concatenate(pieces[:count]), jnp.concatenate(pieces[count:])
 
     def weighted(f: Callable[..., Any]) -> Any:
@@ -102,15 +107,14 @@ def _kernel(
     def in_own(slot: int, own: jax.Array, *others: jax.Array) -> Any:
         """The equations' derivatives in one effect. One at a time spares XLA a transpose."""
         mode = jax.jacrev if traced.reverse_only else jax.jacfwd
-        return mode(lambda e: equations(theta, jnp.where(np.arange(m) == slot, e, own), *others))(
-            own[slot]
-        )
+        reached = functools.partial(equations, involves[:, slot], theta)
+        return mode(lambda e: reached(jnp.where(np.arange(m) == slot, e, own), *others))(own[slot])
 
     def in_shared(slot: int, *row: jax.Array) -> jax.Array:
         mode = jax.jacfwd if traced.forward_only else jax.grad
-        return mode(lambda at: equations(at, *row)[1][slot])(theta)
+        return mode(lambda at: equations(numbers == p + slot, at, *row)[1][slot])(theta)
 
-    values = weighted(lambda *row: equations(theta, *row)[1])
+    values = weighted(lambda *row: equations(numbers >= p, theta, *row)[1])
     into, slopes = zip(*(weighted(functools.partial(in_own, j)) for j in range(m)), strict=True)
     scalars, into_shared, from_shared, sizes = totals.scalars, totals.into, totals.out_of, []
     for j in range(m):

@@ -93,6 +93,13 @@ class TracedPsi:
         """One row's psi."""
         return self._evaluate(self._graph.outputs, consts, theta, row)
 
+    def some_pieces(self, consts: Any, theta: Any, row: Any, wanted: np.ndarray) -> list[jax.Array]:
+        """The pieces that hold any `wanted` equation. Zeros stand for the others."""
+        outputs, parts = self._graph.outputs, np.split(wanted, np.cumsum(self.sizes)[:-1])
+        atoms = [atom for atom, part in zip(outputs, parts, strict=True) if part.any()]
+        found = iter(self._evaluate(atoms, consts, theta, row) if atoms else ())
+        return [next(found) if part.any() else jnp.zeros(len(part)) for part in parts]
+
     def disturbed_pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi, spoilt wherever an index that is out of range reaches it."""
         graph = self._graph
@@ -225,6 +232,10 @@ class TracedPsi:
     def pattern(self) -> np.ndarray:
         """Which equations involve which parameters."""
         return dependence(self._graph, [self._theta], "values")
+
+    def pattern_in(self, column: int) -> np.ndarray:
+        """Which equations involve which entries of one of the row's columns."""
+        return dependence(self._graph, [self._row[column]], "values")
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
