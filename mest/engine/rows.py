@@ -95,7 +95,11 @@ class MemoryRows(Rows):
             return self
         size *= max(1, len(self.chunk) // (32 * size))
         positions = np.random.default_rng(0).choice(len(self.chunk), size, replace=False)
-        sample = MemoryRows(self.chunk.take(np.sort(positions)))
+        return self.sample_at(np.sort(positions))
+
+    def sample_at(self, positions: np.ndarray) -> MemoryRows:
+        """Some of the rows, which share their compiled code with the whole."""
+        sample = MemoryRows(self.chunk.take(positions))
         sample.length = self.length
         return sample
 

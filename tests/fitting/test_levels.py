@@ -1,6 +1,7 @@
 """Parameters per level, against pyfixest and against the same model with dummies."""
 
 import pickle
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ import statsmodels.api as sm
 import mest
 from mest import equations as eq
 from mest import iv
+from mest.engine import compiling
 from mest.engine.levels import elimination, solver
+from mest.engine.model import Program
 from tests.support import ROLES, close, nested, same
 
 F = nested()
@@ -296,6 +299,17 @@ def test_a_start_from_some_levels_changes_nothing(monkeypatch, response):
     started = fitted(response, ["hospital", "month"], frame)
     same(started, plain)
     assert started.diagnostics.passes <= plain.diagnostics.passes
+
+
+def test_a_start_from_some_levels_needs_no_compilation_of_its_own(monkeypatch):
+    frame = nested(30_000)
+    monkeypatch.setattr("mest.engine.model._programs", OrderedDict())  # none from other tests
+    monkeypatch.setattr(compiling, "_SMALL", 2 * len(frame))  # the sample is under it
+    plain = fitted("count", ["hospital"], frame)
+    monkeypatch.setattr(solver, "_SAMPLED_FROM", 0)
+    monkeypatch.setattr(solver, "_SAMPLED_SHARE", 0.2)
+    monkeypatch.setattr(Program, "jit", lambda *_, **__: pytest.fail("A kernel was compiled."))
+    same(fitted("count", ["hospital"], frame), plain)
 
 
 @pytest.mark.parametrize("options", [{"cluster": "g"}, {"lags": 2}])

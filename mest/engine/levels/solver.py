@@ -108,7 +108,7 @@ def _start_from_some_levels(
     positions = np.flatnonzero(is_drawn[rows.chunk.columns[largest.key]])
     if not 0 < len(positions) < 4 * _SAMPLED_SHARE * len(rows.chunk):
         return None
-    search = _Search(levels, MemoryRows(rows.chunk.take(positions)), names, _SAMPLE_STEPS, True)
+    search = _Search(levels, rows.sample_at(positions), names, _SAMPLE_STEPS, True)
     theta, alpha = start
     try:
         for stage in levels.stages:
