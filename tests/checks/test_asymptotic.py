@@ -65,6 +65,7 @@ def test_it_fails_a_variance_that_takes_the_propensity_as_known():
         mest.verify.asymptotic(draw, estimator, claimed, sizes=[100])
 
 
+@pytest.mark.usefixtures("small_heap")
 def test_several_estimators_get_the_same_draws():
     shared = np.random.default_rng(0)
 

@@ -282,6 +282,7 @@ def simulated(estimator):
     return mest.simulate(draw, mean, reps=30, truth=0.0)
 
 
+@pytest.mark.usefixtures("small_heap")
 def test_simulate_loops_over_what_it_would_freeze():
     generator, counter = np.random.default_rng(1), iter(range(999))
     for estimator in [

@@ -120,6 +120,7 @@ def test_batched_and_looped_simulations_agree_with_theory():
     close(found["bias_mc"], 0.3 / 20, 0.1)
 
 
+@pytest.mark.usefixtures("small_heap")
 def test_failures_are_counted_and_nothing_is_printed(capsys):
     drawn = []
 
