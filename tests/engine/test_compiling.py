@@ -1,5 +1,9 @@
 """A long session does not run out of room for compiled code."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -13,7 +17,13 @@ def maps_in_use():
 
 
 @pytest.mark.skipif(not compiling._MAPS.exists(), reason="only Linux limits memory maps")
-def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path, monkeypatch):
+def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path):
+    """In a process of its own, so that the other tests keep their compiled code."""
+    command = [sys.executable, "-m", "tests.engine.test_compiling", tmp_path / "limit"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
+
+
+def run_short_of_maps(limit):
     y = np.linspace(0.5, 1.5, 20)
 
     def fit_moment(power):
@@ -25,9 +35,12 @@ def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path, monkey
     for power in range(42, 46):
         fit_moment(power)
     full = maps_in_use()
-    (tmp_path / "limit").write_text(str(before))
-    monkeypatch.setattr(compiling, "_MOST_MAPS", tmp_path / "limit")
-    monkeypatch.setattr(compiling, "_BETWEEN_COUNTS", 1)
+    limit.write_text(str(before))
+    compiling._MOST_MAPS, compiling._BETWEEN_COUNTS = limit, 1
     fit_moment(46)
     assert maps_in_use() < full - (full - before) / 2
     fit_moment(42)  # which is compiled again
+
+
+if __name__ == "__main__":
+    run_short_of_maps(Path(sys.argv[1]))
