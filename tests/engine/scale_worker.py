@@ -39,7 +39,7 @@ def main(mode, folder, port=None, rank=None):
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=10,
-        shutdown_timeout_seconds=10,
+        shutdown_timeout_seconds=1 if mode == "dies" else 10,  # the survivor waits it out
     )
     data = mest.scan(folder, batch_rows=500)
     if mode == "dies" and rank == "1":

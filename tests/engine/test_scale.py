@@ -1,5 +1,6 @@
 """Files, devices and hosts give what memory gives."""
 
+import functools
 import json
 import os
 import socket
@@ -57,16 +58,21 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@functools.cache
+def in_memory():
+    return analyses(F)
+
+
 def agrees_with_memory(process):
     output, errors = process.communicate(timeout=240)
     assert "RESULT" in output, errors
-    for found, expected in zip(json.loads(output.split("RESULT")[1]), analyses(F), strict=True):
+    for found, expected in zip(json.loads(output.split("RESULT")[1]), in_memory(), strict=True):
         close(found, expected, 1e-9)
 
 
 def test_streaming_from_a_small_sample_takes_few_passes(folder, monkeypatch):
     monkeypatch.setattr(loading, "SAMPLE_ROWS", 6000)
-    for found, expected in zip(analyses(mest.scan(folder)), analyses(F), strict=True):
+    for found, expected in zip(analyses(mest.scan(folder)), in_memory(), strict=True):
         close(found, expected, 1e-9)
     files = mest.scan(f"{folder}/*/*.parquet")
     iv.weighted_late(files, **ROLES, covariates=["income", "region"])
