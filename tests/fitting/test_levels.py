@@ -244,6 +244,47 @@ def test_what_the_effects_leave_unidentified_is_refused():
         fitted("event", ["hospital"], F.assign(b=(F.event == 1) & (F.a > 1)))
 
 
+def effect_by_ward(theta, row):
+    x = jnp.array([1.0, row["d"]])
+    return {"ward": x * (row["y"] - x @ theta["ward"]), "mean_y": row["y"] - theta["mean_y"]}
+
+
+BY_WARD = {"ward": mest.per_level("ward", [0.0, 0.0]), "mean_y": 0.0}
+UNTREATED = F.assign(d=F.d * (F.ward > 1))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_effect_that_no_row_determines_cannot_be_averaged(power, unit):
+    def psi(theta, row):
+        return effect_by_ward(theta, row) | {"mean": theta["ward"][1] ** power - theta["mean"]}
+
+    init, frame = BY_WARD | {"mean": 0.0}, UNTREATED.assign(y=unit * F.y)
+    with pytest.raises(mest.IdentificationError, match="'mean' uses .* in 2 levels of 'ward'"):
+        mest.fit(psi, frame, init)
+    kept = frame[frame.ward > 1]
+    means = kept.groupby(["d", "ward"]).y.mean()
+    expected = (kept.ward.map(means[1] - means[0]) ** power).mean()
+    close(mest.fit(psi, kept, init).estimate["mean"], expected)
+
+
+def test_nor_can_it_reach_another_effect():
+    def psi(theta, row):
+        return effect_by_ward(theta, row) | {"twice": 2 * theta["ward"][1] - theta["twice"]}
+
+    with pytest.raises(mest.IdentificationError, match="Another effect's equation uses"):
+        mest.fit(psi, UNTREATED, BY_WARD | {"twice": mest.per_level("ward")})
+
+
+def test_an_effect_that_no_row_determines_is_harmless_if_it_is_not_used():
+    effects = mest.fit(effect_by_ward, UNTREATED, BY_WARD).estimate["ward"]
+    means = UNTREATED.groupby(["ward", "d"]).y.mean().unstack()
+    close(effects, np.column_stack([means[0], means[1] - means[0]]))
+    among_treated = mest.fit(eq.glm("y", "a", absorb="ward", subset="d"), UNTREATED)
+    theirs = pf.feols("y ~ a | ward", UNTREATED[UNTREATED.d == 1])
+    close(among_treated["a"].estimate, theirs.coef()["a"])
+
+
 def test_what_cannot_be_honoured_is_refused_by_name():
     psi, init = model("y", ["hospital"])
     block = eq.glm("y", "a", absorb="hospital")

@@ -35,6 +35,7 @@ _SAMPLED_FROM = 100_000  # rows, above which a start from some whole levels save
 _SAMPLED_SHARE = 1 / 32
 _SAMPLE_STEPS = 12  # a sample that needs more is no short cut
 _ROUGH = 1e-2  # a tolerance for that start
+_NUDGE = 0.05  # of an effect's spread for one row
 _STILL_MOVING = 1e-2  # a last step, in units of the first spread, that shows an effect is infinite
 
 
@@ -150,6 +151,8 @@ class _Search:
         self.require_responsive(here.reduction)
         self.require_consistent(here.reduction)
         theta, alpha = self.moved(here, 1.0)
+        if not self.keep_rows:
+            self.require_idle_unused(here)
         step = alpha - here.alpha
         runaway = np.where(np.abs(step) > _STILL_MOVING * self.units, np.sign(step), self.runaway)
         return LevelRoot(theta, alpha, runaway, here.reduction, self.passes)
@@ -252,11 +255,13 @@ class _Search:
                 break
         raise self.failure(first, here)
 
-    def set_units(self, reduction: Reduction) -> None:
+    def spreads(self, sums: Linearisation) -> np.ndarray:
         """An effect's spread for one row, which is the only unit known for it."""
-        sums, starts = reduction.sums, self.levels.starts[:-1]
-        slope = self.levels.spread_out(np.add.reduceat(np.abs(sums.own_slope), starts))
-        units = self.level_scale(sums) / slope
+        slopes = np.add.reduceat(np.abs(sums.own_slope), self.levels.starts[:-1])
+        return self.level_scale(sums) / self.levels.spread_out(slopes)
+
+    def set_units(self, reduction: Reduction) -> None:
+        units = self.spreads(reduction.sums)
         is_new = self.levels.mask(reduction.slots) & np.isinf(self.units) & (units > 0)
         self.units = np.where(is_new, units, self.units)
 
@@ -331,6 +336,31 @@ class _Search:
                 "the effect, as when every residual is clipped. Start nearer, or smooth psi."
             )
 
+    def require_idle_unused(self, here: _State) -> None:
+        """An effect whose equation is zero in every row stays at its start. Nothing may use it."""
+        sums, active = here.reduction.sums, here.reduction.active
+        idle = here.reduction.finite & ~active & (sums.size == 0) & (sums.mass > 0)
+        if not idle.any():
+            return
+        # They are moved, since a derivative misses their square at zero. Marking them as infinite
+        # keeps them out of the average effect, which only tells an intercept from the effects.
+        spreads = self.spreads(sums)
+        nudge = _NUDGE * np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0)
+        nudge *= idle * np.random.default_rng(0).uniform(1, 2, len(idle))
+        marked = np.where(idle, 1.0, self.runaway)
+        before, after = (self.sums(here.theta, here.alpha + move, marked) for move in (0, nudge))
+        is_still = np.abs(after.shared.value - before.shared.value) <= _VANISHED * sums.shared.scale
+        allowed = _VANISHED * self.level_scale(sums) * sums.mass
+        if is_still.all() and (np.abs(after.value - before.value) <= allowed)[active].all():
+            return
+        names = np.array(self.names.equations)[~is_still].tolist()
+        which = f"Equation {listing(names)}" if names else "Another effect's equation"
+        raise IdentificationError(
+            f"{which} uses effects that no row determines, in {self.some_levels(idle)}. Their own "
+            "equation is zero in every row, as when a level has no treated row, so the answer "
+            "would depend on their starting values. Drop those levels' rows."
+        )
+
     def require_consistent(self, reduction: Reduction) -> None:
         factors = listing(dict.fromkeys(factor.name for factor in self.levels.slots))
         if not reduction.sums.is_finite or reduction.unsolvable():
@@ -360,7 +390,10 @@ class _Search:
 
     def some_levels(self, which: np.ndarray) -> str:
         slots = self.levels.slots
-        counts = {f.name: n for s, f in enumerate(slots) if (n := which[self.levels.span(s)].sum())}
+        chosen = {factor: np.zeros(factor.size, bool) for factor in slots}
+        for slot, factor in enumerate(slots):
+            chosen[factor] |= which[self.levels.span(slot)]
+        counts = {factor.name: own.sum() for factor, own in chosen.items() if own.any()}
         return " and ".join(f"{count:,} levels of {name!r}" for name, count in counts.items())
 
     def failure(self, first: _State, here: _State) -> MestError:
