@@ -285,6 +285,21 @@ def test_an_effect_that_no_row_determines_is_harmless_if_it_is_not_used():
     close(among_treated["a"].estimate, theirs.coef()["a"])
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_slope_whose_covariate_is_constant_in_a_level_is_not_reported(unit):
+    frame = F.assign(d=unit * F.d.where(F.ward > 1, 1))
+    effects = mest.fit(effect_by_ward, frame, BY_WARD).estimate["ward"]
+    means = F.groupby(["ward", "d"]).y.mean().unstack()
+    assert effects[:2].isna().all(axis=None)
+    close(effects[2:], np.column_stack([means[0], (means[1] - means[0]) / unit])[2:])
+
+    def psi(theta, row):
+        return effect_by_ward(theta, row) | {"mean": theta["ward"][1] - theta["mean"]}
+
+    with pytest.raises(mest.IdentificationError, match="In 2 levels of 'ward' they cannot be told"):
+        mest.fit(psi, frame, BY_WARD | {"mean": 0.0})
+
+
 def test_what_cannot_be_honoured_is_refused_by_name():
     psi, init = model("y", ["hospital"])
     block = eq.glm("y", "a", absorb="hospital")

@@ -59,8 +59,8 @@ class LevelRoot:
 
     @property
     def effects(self) -> np.ndarray:
-        """The effects, with infinities, and NaN for the levels that no row says anything of."""
-        known = np.where(self.reduction.active, self.alpha, np.nan)
+        """The effects, with infinities, and NaN for those that a level's rows do not determine."""
+        known = np.where(self.reduction.active & ~self.reduction.confounded, self.alpha, np.nan)
         return np.where(self.runaway != 0, np.copysign(np.inf, self.runaway), known)
 
 
@@ -369,10 +369,18 @@ class _Search:
                 "up in one model must have the same equation, such as its residual."
             )
         if (loose := reduction.unidentified()).any():
+            cause = (
+                "A constant can move between two factors, so only their sum is known, and only "
+                "for levels that rows connect."
+            )
+            if reduction.confounded.any():
+                cause = (
+                    f"In {self.some_levels(reduction.confounded)} they cannot be told apart, as "
+                    "when a slope's covariate is constant in a level. Drop those levels' rows."
+                )
             raise IdentificationError(
                 f"Equation {listing(np.array(self.names.equations)[loose].tolist())} depends on "
-                f"effects of {factors} that the rows do not determine. A constant can move between "
-                "two factors, so only their sum is known, and only for levels that rows connect."
+                f"effects of {factors} that the rows do not determine. {cause}"
             )
 
     def undefined(self, here: _State) -> MestError:
