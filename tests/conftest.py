@@ -37,7 +37,7 @@ def in_a_large_frame(function):
     """Call a function with room on Python's stack for all the calls that it will make.
 
     CPython takes its stack from the system 16 kB at a time, and gives each piece back as soon as
-    it is empty. JAX's tracing goes up and down so often that this took 6% of the tests' time.
+    it is empty. JAX's tracing goes up and down so often that this takes a few percent longer.
     A frame of just over 512 kB gets a piece of 1 MB, whose other half the deeper calls then use.
     """
     return function()
