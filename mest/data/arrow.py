@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,23 +35,40 @@ def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
 @contextlib.contextmanager
 def open_parquet(path: Path) -> Iterator[ParquetFile]:
     """A Parquet file, any damage to which is an `InputError`."""
-    import pyarrow
     from pyarrow.parquet import ParquetFile
 
-    # pandas tells Arrow of its periods only on first converting one. Until then they are integers.
-    pyarrow.array(pd.array([], "period[D]"))
-    try:
-        with ParquetFile(
+    _teach_periods()
+    with (
+        blaming(path),
+        ParquetFile(
             path,
             buffer_size=2**20,
             pre_buffer=False,
             page_checksum_verification=True,
             # Spark's timestamps, which as nanoseconds wrap round outside 1677 to 2262.
             coerce_int96_timestamp_unit="us",
-        ) as file:
-            yield file
+        ) as file,
+    ):
+        yield file
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Within this, Arrow's errors are put down to a Parquet file."""
+    import pyarrow
+
+    try:
+        yield
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(
             f"Cannot read {str(path)!r} as Parquet ({str(error).splitlines()[0]}). Replace the "
             "file or leave it out."
         ) from error
+
+
+@functools.cache
+def _teach_periods() -> None:
+    """pandas tells Arrow of periods only on first converting one. Until then they are integers."""
+    import pyarrow
+
+    pyarrow.array(pd.array([], "period[D]"))

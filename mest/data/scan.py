@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import from_arrow, open_parquet
+from mest.data.arrow import blaming, from_arrow, open_parquet
 from mest.data.folders import Keys, declared_types, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
 from mest.errors import InputError, check_count, listing
 from mest.progress import progress
+
+_WORTH_THREADS = 2**14  # rows in a file
+_MOST_BYTES = 2**26  # in parts that wait to be joined, each of which may list all of a category
 
 
 class _File(NamedTuple):
@@ -35,6 +37,24 @@ class _File(NamedTuple):
     def identity(self) -> tuple[Path, str]:
         """Equal for one file, whichever host sees it."""
         return self.path, self.content
+
+
+class _Part(NamedTuple):
+    """Rows of one file, as Arrow gave them. In a partitioned table they may be very few."""
+
+    file: _File
+    rows: Any  # a RecordBatch
+    keys: list[str]  # the columns that are to come from its folders' names
+
+    def can_join(self, other: _Part) -> bool:
+        """Whether the two have the same columns, in the same types and orders of levels."""
+        if self.keys != other.keys or self.rows.schema != other.rows.schema:
+            return False
+        return all(
+            self.rows[place].dictionary == other.rows[place].dictionary
+            for place, of in enumerate(self.rows.schema.types)
+            if getattr(of, "ordered", False)
+        )
 
 
 def scan(
@@ -115,16 +135,11 @@ class Scan(Table):
         mine = _share_out(hosts)[jax.process_index()]
         self._files = [file for file in files if file.identity in mine]
         self._keys = _key_values(every)
-        self._types = {str(file.path): self._types_in(file) for file in every}
+        self._types = _types_by_path(every, self._keys)
         self._batch_rows = batch_rows
         self.names = list(dict.fromkeys(name for types in self._types.values() for name in types))
         self.size = sum(file.rows for file in every)
         self.passes = 0
-
-    def _types_in(self, file: _File) -> dict[str, Any]:
-        import pyarrow
-
-        return file.types | {key: pyarrow.array(self._keys[key][:1]).type for key in file.keys}
 
     def __repr__(self) -> str:
         return f"<mest.scan of {self.size:,} rows; columns {listing(self.names)}>"
@@ -174,20 +189,63 @@ class Scan(Table):
     def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
         """Read this host's files once."""
         self.passes += 1
-        types = {name: self._common_type(name) for name in names}
         with progress(sum(f.rows for f in self._files), f"pass {self.passes}", " rows") as bar:
-            for entry in self._files:
-                stored = [name for name in names if name in entry.types]
-                with open_parquet(entry.path) as file:
-                    if _stamp(entry.path) != entry.stamp:
-                        raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
-                    for part in file.iter_batches(self._batch_rows, columns=stored):
-                        columns = {name: _column(part, name, types[name]) for name in stored}
-                        for key in entry.keys.keys() & set(names):
-                            value = self._keys[key].reindex([entry.keys[key]])
-                            columns[key] = pd.Series(value.array.take(np.zeros(len(part), int)))
-                        yield Batch(columns, len(part))
-                        bar.update(len(part))
+            for parts in _in_runs(self._parts(names), self._batch_rows):
+                for batch in self._as_batches(parts):
+                    yield batch
+                    bar.update(len(batch))
+
+    def _parts(self, names: Sequence[Name]) -> Iterator[_Part]:
+        types = {name: self._common_type(name) for name in names}
+        for entry in self._files:
+            stored = [name for name in names if name in entry.types]
+            keys = [key for key in entry.keys if key in types]
+            with open_parquet(entry.path) as file:
+                if _stamp(entry.path) != entry.stamp:
+                    raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
+                options = {"columns": stored, "use_threads": entry.rows > _WORTH_THREADS}
+                for rows in file.iter_batches(self._batch_rows, **options):
+                    yield _Part(entry, _with_numbers_as(rows, types), keys)
+
+    def _as_batches(self, parts: list[_Part]) -> list[Batch]:
+        """One batch, unless Arrow cannot join the parts or one of them is at fault."""
+        import pyarrow
+
+        if len(parts) == 1:
+            with blaming(parts[0].file.path):
+                return [self._joined(parts)]
+        try:
+            return [self._joined(parts)]
+        except pyarrow.ArrowException:
+            return [batch for part in parts for batch in self._as_batches([part])]
+
+    def _joined(self, parts: list[_Part]) -> Batch:
+        import pyarrow
+
+        table = pyarrow.Table.from_batches([part.rows for part in parts])
+        columns = {name: _column(table.column(name)) for name in table.column_names}
+        sizes = [len(part.rows) for part in parts]
+        for key in parts[0].keys:
+            values = self._keys[key].reindex([part.file.keys[key] for part in parts])
+            columns[key] = pd.Series(values.array.repeat(sizes))
+        return Batch(columns, sum(sizes))
+
+
+def _in_runs(parts: Iterable[_Part], most_rows: int) -> Iterator[list[_Part]]:
+    """Gather consecutive parts of one type, since a batch costs much the same however short."""
+    run: list[_Part] = []
+    rows = held = 0
+    for part in parts:
+        if run and (rows + len(part.rows) > most_rows or not part.can_join(run[0])):
+            yield run
+            run, rows, held = [], 0, 0
+        run.append(part)
+        rows, held = rows + len(part.rows), held + part.rows.get_total_buffer_size()
+        if rows == most_rows or held > _MOST_BYTES:
+            yield run
+            run, rows, held = [], 0, 0
+    if run:
+        yield run
 
 
 def _key_values(files: list[_File]) -> dict[str, pd.Series]:
@@ -199,14 +257,34 @@ def _key_values(files: list[_File]) -> dict[str, pd.Series]:
     }
 
 
-def _column(part: Any, name: str, common: Any) -> Any:
+def _types_by_path(files: list[_File], keys: dict[str, pd.Series]) -> dict[str, dict[str, Any]]:
+    """Arrow's type for each file's columns, with those that its folders add."""
+    import pyarrow
+
+    of_keys = {key: pyarrow.array(values[:1]).type for key, values in keys.items()}
+    return {str(file.path): file.types | {k: of_keys[k] for k in file.keys} for file in files}
+
+
+def _with_numbers_as(rows: Any, common: dict[Name, Any]) -> Any:
+    """Arrow's cast refuses to lose a digit."""
     from pyarrow import types
 
-    values = part.column(name)
-    if values.type != common and (types.is_integer(common) or types.is_floating(common)):
-        values = values.cast(common)  # which refuses to lose a digit
-    if types.is_floating(values.type) or (types.is_integer(values.type) and not values.null_count):
-        return values.to_numpy(zero_copy_only=False)
+    for place, field in enumerate(rows.schema):
+        wanted = common[field.name]
+        if field.type != wanted and (types.is_integer(wanted) or types.is_floating(wanted)):
+            rows = rows.set_column(place, field.name, rows.column(place).cast(wanted))
+    return rows
+
+
+def _column(values: Any) -> Any:
+    import pyarrow
+    from pyarrow import types
+
+    of = values.type
+    if types.is_floating(of) or (types.is_integer(of) and not values.null_count):
+        return values.to_numpy()
+    if types.is_dictionary(of) and values.num_chunks > 1:  # short codes may not hold all levels
+        values = values.cast(pyarrow.dictionary(pyarrow.int32(), of.value_type, of.ordered))
     return from_arrow(values)
 
 

@@ -16,7 +16,7 @@ import pytest
 import mest
 from mest import iv
 from mest.data import loading
-from tests.support import ROLES, close, same, trial
+from tests.support import ROLES, close, numpy_iv, same, trial
 
 from .scale_worker import analyses
 
@@ -119,6 +119,30 @@ def test_partition_folders_are_columns(tmp_path):
     F.to_parquet(tmp_path, partition_cols=["region"])
     options = ROLES | {"covariates": ["year", "region"]}
     same(iv.tsls(mest.scan(tmp_path), **options), iv.tsls(F, **options), 1e-9)
+
+
+def test_a_folder_for_each_provider_is_read_in_full_batches(tmp_path):
+    frame = F[:3000].astype({"region": "category"})
+    frame.to_parquet(tmp_path, partition_cols=["g"], row_group_size=20)
+    files = mest.scan(tmp_path, batch_rows=1000)
+    sizes = [len(batch) for batch in files.batches(["y", "region", "g"])]
+    assert sum(sizes) == 3000 and all(980 < size <= 1000 for size in sizes[:-1])
+    assert sum(map(len, files.batches(["g"]))) == 3000
+    result = iv.tsls(files, **ROLES, covariates=["region"], cluster="g")
+    dummies = pd.get_dummies(frame.region, drop_first=True)
+    close([result.estimate, result.se], numpy_iv(frame, dummies, frame.g), 1e-8)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_joined_files_keep_their_own_lists_of_levels(tmp_path, ordered):
+    lists = [[f"{k:03}" for k in range(start, start + 100)] for start in (90, 0, 0, 180)]
+    for number, levels in enumerate(lists):
+        codes = pd.Categorical(levels[::-1], levels, ordered)
+        pd.DataFrame({"code": codes}).to_parquet(tmp_path / f"{number}.parquet")
+    found = [batch.stored("code") for batch in mest.scan(tmp_path).batches(["code"])]
+    assert [code for part in found for code in part] == [k for own in lists for k in own[::-1]]
+    assert len(found) == (3 if ordered else 1)
+    assert not ordered or all(part.cat.categories.is_monotonic_increasing for part in found)
 
 
 def test_a_file_is_known_by_its_content(folder):
