@@ -106,10 +106,11 @@ class Dataset:
     def transformed(self, change: Callable[[Iterator[Chunk]], Iterator[Chunk]]) -> Dataset:
         """The rows after a change that is made anew on every pass."""
         rows, sample = self.rows, self.preview
-        changed = MemoryRows(next(change(sample.chunks())), sample.across_hosts)
+        chunk = next(change(sample.chunks()))
         if not isinstance(rows, StreamRows):
-            return replace(self, rows=changed)
-        return replace(self, rows=replace(rows, read=lambda: change(rows.read()), drawn=changed))
+            return replace(self, rows=MemoryRows(chunk, sample.across_hosts))
+        drawn = replace(sample, chunk=chunk)
+        return replace(self, rows=replace(rows, read=lambda: change(rows.read()), drawn=drawn))
 
     def in_pieces(self, divide: Callable[[Iterator[Chunk]], Iterator[Pieces]]) -> Dataset:
         """The rows after a change that may share a row's frequency weight among several."""

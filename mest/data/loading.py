@@ -183,7 +183,7 @@ def _stream(
                 yield Chunk(encode(batch), *sampling.weights_of(batch), codes)
 
     sample = first_pass.sample()
-    subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several)
+    subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several, scan.size)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
     return Dataset(
         rows, sampling, sum(dropped), scan, groupings=groupings, cluster_labels=tuple(labels)

@@ -24,7 +24,7 @@ class StreamRows(Rows):
     in_memory: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        self.drawn.length = self.length  # so that the two share their compiled code
+        self.length = self.drawn.length
 
     def chunks(self) -> Iterator[Chunk]:
         """This host's rows, read and encoded while the last ones are being computed."""

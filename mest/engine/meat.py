@@ -80,18 +80,15 @@ class _OuterOnHost:
 
     def __init__(self, model: Model, rows: Rows, theta: np.ndarray) -> None:
         self._psi = RowWise(model, rows, theta)
-        self._started: list[tuple[DeviceBlock, Any]] = []
+        self._total = np.zeros((model.program.n_equations,) * 2)
 
     def add(self, block: DeviceBlock) -> None:
-        self._started.append((block, self._psi.start(block)))
+        weight = block.chunk.mass[block.span] * block.chunk.weight[block.span]
+        scaled = self._psi.of(block) * np.sqrt(weight)[:, None]
+        self._total += scaled.T @ scaled
 
     def finish(self, rows: Rows) -> np.ndarray:
-        scaled = (
-            np.asarray(values)[: len(weight)] * np.sqrt(weight)[:, None]
-            for block, values in self._started
-            for weight in [block.chunk.mass[block.span] * block.chunk.weight[block.span]]
-        )
-        return np.asarray(rows.combine(sum(part.T @ part for part in scaled)))
+        return np.asarray(rows.combine(self._total))
 
 
 def add_by_group(

@@ -49,7 +49,7 @@ class Rows(abc.ABC):
     mass: float  # the sum of all weights
     cluster_counts: tuple[int, ...]
     in_memory: bool
-    length: float = np.inf  # as held in memory, or that of the whole of which these are a sample
+    length: float  # of the whole table, which decides how hard to compile for any part of it
 
     @abc.abstractmethod
     def chunks(self) -> Iterator[Chunk]:
@@ -77,10 +77,11 @@ class MemoryRows(Rows):
 
     chunk: Chunk
     across_hosts: bool = False
+    length: float = 0  # given for a part, so that it shares its compiled code with the whole
 
     def __post_init__(self) -> None:
         self.in_memory, self._placed = True, Placed(self.chunk)
-        self.length = np.inf if self.across_hosts else len(self.chunk)
+        self.length = self.length or (np.inf if self.across_hosts else len(self.chunk))
         self.n, self.mass = self.combine(np.array([self.chunk.count.sum(), self.chunk.mass.sum()]))
         self.cluster_counts = tuple(int(c.max(initial=-1)) + 1 for c in self.chunk.clusters)
 
@@ -99,9 +100,7 @@ class MemoryRows(Rows):
 
     def sample_at(self, positions: np.ndarray) -> MemoryRows:
         """Some of the rows, which share their compiled code with the whole."""
-        sample = MemoryRows(self.chunk.take(positions))
-        sample.length = self.length
-        return sample
+        return MemoryRows(self.chunk.take(positions), length=self.length)
 
     def blocks(
         self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int

@@ -136,10 +136,8 @@ class Split:
         """A copy of each fold's training rows, which the models share."""
         columns = {k: v for k, v in self.chunk.columns.items() if k == self.key or v.ndim == 1}
         whole, own = Chunk(columns, self.chunk.weight, self.chunk.count), self.folds[self.rows]
-        parts = [MemoryRows(whole.take(self.rows[own == fold])) for fold in np.unique(own)]
-        for part in parts:
-            part.length = len(self.rows)
-        return parts
+        parts = (whole.take(self.rows[own == fold]) for fold in np.unique(own))
+        return [MemoryRows(part, length=len(self.rows)) for part in parts]
 
 
 class Learner(abc.ABC):

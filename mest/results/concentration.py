@@ -50,9 +50,9 @@ def concentration(estimates: Estimates) -> list[Concentration]:
     dataset = lineage.dataset
 
     def influence(chunk: Chunk) -> np.ndarray:
-        rows = dataset.preview if dataset.rows.in_memory else MemoryRows(chunk)
-        scale = dataset.rows.n / dataset.rows.mass
-        return lineage.sandwich.influence(rows, lineage.jacobian, scale)
+        whole = dataset.rows
+        rows = dataset.preview if whole.in_memory else MemoryRows(chunk, length=whole.length)
+        return lineage.sandwich.influence(rows, lineage.jacobian, whole.n / whole.mass)
 
     with np.errstate(all="ignore"):
         if dataset.rows.cluster_counts:

@@ -1,4 +1,4 @@
-"""A long session does not run out of room for compiled code."""
+"""Compiled code is shared where it can be, and a long session does not run out of room for it."""
 
 import subprocess
 import sys
@@ -9,7 +9,17 @@ import pytest
 
 import mest
 from mest.engine import compiling
-from tests.support import close
+from mest.engine.model import Program
+from tests.support import ROLES, close, same, trial
+
+
+def test_a_small_scan_needs_no_more_compiling_than_memory(tmp_path, monkeypatch):
+    frame = trial()
+    frame.to_parquet(tmp_path / "a.parquet")
+    options = ROLES | {"covariates": ["income"]}
+    expected = mest.iv.weighted_late(frame, **options)
+    monkeypatch.setattr(Program, "jit", lambda *_, **__: pytest.fail("A new kernel was made."))
+    same(mest.iv.weighted_late(mest.scan(tmp_path, batch_rows=300), **options), expected)
 
 
 def maps_in_use():
