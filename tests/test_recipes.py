@@ -258,9 +258,9 @@ def test_pooled_logistic(page, smooth):
 
 @pytest.mark.parametrize("lower, upper", [(1.0, None), (0.5, 2.5)])
 def test_tobit(page, lower, upper):
-    y = page.y.clip(lower, upper)
-    fit = mest.fit(eq.tobit("y", "x", lower=lower, upper=upper), page.cohort | {"y": y})
-    agrees(fit, lambda t: ee.ee_tobit(t, page.x, y, lower, upper))
+    x, y = page.x[:200], page.y[:200].clip(lower, upper)  # the peer loops over rows in Python
+    fit = mest.fit(eq.tobit("y", "x", lower=lower, upper=upper), {"x": x, "y": y})
+    agrees(fit, lambda t: ee.ee_tobit(t, x, y, lower, upper))
     with pytest.raises(mest.InputError, match="'y' must be between"):
         mest.fit(eq.tobit("y", "x", lower=lower), page.cohort)
 

@@ -35,8 +35,13 @@ def test_sums_equal_those_of_each_rows_jacobian(monkeypatch):
         def each(at):
             return jax.vmap(wide_scores, (None, 0))(at, {"x": x})
 
+        @jax.jit
+        def along(direction):
+            """One column at a time, since all of them for every row would take a gigabyte."""
+            return mass @ jax.jvp(each, (theta,), (direction,))[1]
+
         values = np.asarray(each(theta))
-        slope = jax.jit(jax.jacfwd(lambda at: mass @ each(at)))(theta)
+        slope = np.column_stack([along(direction) for direction in np.eye(p)])
 
     def summed():
         sums = linearised_sum(model, rows, theta), outer_sum(model, rows, theta)

@@ -13,6 +13,7 @@ import mest
 from mest import equations as eq
 from mest import iv
 from mest.engine import devices
+from mest.iv.exclusion import scoring
 from tests.support import ROLES, close, nested, same, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -20,6 +21,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 X = {"covariates": ["income", "year", "square", "region"]}
 CUT = {"outcome": "y", "treatment": "above", "running": "running", "cutoff": 0.0}
 EXCLUSION = ROLES | {"predictors": ["income", "year"], "folds": "fold"}
+
+
+@pytest.fixture(autouse=True)
+def few_trees(monkeypatch):
+    """What must not matter to a forest must not matter to any of its trees."""
+    monkeypatch.setattr(scoring, "_TREES", 8)
 
 
 def engine(function, block):

@@ -18,6 +18,7 @@ from mest.study import Nuisance, Study
 
 _GRID_SIZE = 100  # thresholds tried, which is about one for each percentile
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit
+_TREES = 64
 _CLIP = 0.05  # the score only ranks rows, so steadiness matters more than a little bias
 ROUNDING = 1e-9  # relative; keeps a tie a tie
 _COLLINEAR = 1e-11  # of the largest eigenvalue, as when a subset loses a category
@@ -84,10 +85,10 @@ def _forest(counts: np.ndarray) -> Any:
     n = counts.sum()
     leaf, jobs = max(5, round(n**0.5 / 2)), -1 if n > 10_000 else None
     if n == len(counts):
-        return ExtraTreesRegressor(64, min_samples_leaf=leaf, n_jobs=jobs)
+        return ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, n_jobs=jobs)
     # A row that stands for several must count as several towards a leaf.
     share = min(0.5, leaf / n * (1 - ROUNDING))
-    return ExtraTreesRegressor(64, min_weight_fraction_leaf=share, n_jobs=jobs)
+    return ExtraTreesRegressor(_TREES, min_weight_fraction_leaf=share, n_jobs=jobs)
 
 
 def _regressors(columns: Row, with_covariates: bool = True) -> tuple[np.ndarray, Any]:
