@@ -28,6 +28,7 @@ _REFINEMENTS = 12  # each gains the digits by which the least true eigenvalue ex
 _ITERATIONS = 150  # well-connected factors need about 20
 _SOLVED = 1e-14  # a residual, as a share of the terms that were summed to make the right side
 _SINGULAR = 1e-12  # in one level's block, as for the slope of a covariate that is constant there
+_SEPARATE = 0.999  # of an effect, that its level's equations see; it is 1 unless they are singular
 
 
 class LevelSystem:
@@ -70,6 +71,19 @@ class LevelSystem:
             if j != k
         )
 
+    @functools.cached_property
+    def confounded(self) -> np.ndarray:
+        """The effects that cannot be told from others of the same level and model."""
+        found = np.zeros_like(self._active)
+        for group in self._groups:
+            for factor in {self._factors[slot] for slot in group.slots}:
+                slots = [slot for slot in group.slots if self._factors[slot] == factor]
+                if len(slots) > 1:
+                    blocks = self._by_level(slots)
+                    seen = np.einsum("ljk,lkj->jl", _invert_each(blocks), blocks)
+                    found[self._places(slots)] = (seen < _SEPARATE).ravel()
+        return found & self._active
+
     def _masked(self, block: Any, j: int, k: int) -> Any:
         left, right = self._active[self._spans[j]], self._active[self._spans[k]]
         is_filled = np.diff(block.indptr) > 0  # a level whose rows were dropped needs no mask
@@ -91,12 +105,16 @@ class LevelSystem:
             return self._spans[slots[0]]
         return np.r_[(*(self._spans[slot] for slot in slots), np.zeros(0, int))]
 
+    def _by_level(self, slots: Sequence[int]) -> np.ndarray:
+        """For some slots of one factor, each level's small block of A_aa."""
+        entries = [[self._matrix([j], [k]).diagonal() for k in slots] for j in slots]
+        return np.array(entries).transpose(2, 0, 1)
+
     def _group(self, slots: list[int]) -> _Group:
         largest = max((self._factors[slot] for slot in slots), key=lambda factor: factor.size)
         first = [slot for slot in slots if self._factors[slot] == largest]
         rest = [slot for slot in slots if slot not in first]
-        by_level = np.array([[self._matrix([j], [k]).diagonal() for k in first] for j in first])
-        inverse = invert_each(by_level.transpose(2, 0, 1)).transpose(1, 2, 0)
+        inverse = _invert_each(self._by_level(first)).transpose(1, 2, 0)
         exact = sparse.block_array(
             [[sparse.diags_array(one) for one in row] for row in inverse], format="csr"
         )
@@ -129,7 +147,7 @@ class LevelSystem:
         return np.asarray(np.abs(left).sum(axis=0))
 
 
-def invert_each(blocks: np.ndarray) -> np.ndarray:
+def _invert_each(blocks: np.ndarray) -> np.ndarray:
     """A generalised inverse of each small matrix, whatever its units."""
     if blocks.shape[-1] == 1:
         return np.divide(1.0, blocks, out=np.zeros_like(blocks), where=blocks != 0)

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mest.engine.levels.elimination import LevelSystem, invert_each
+from mest.engine.levels.elimination import LevelSystem
 from mest.engine.levels.model import LevelModel
 from mest.engine.levels.sums import Linearisation
 from mest.engine.newton import Point
-from mest.engine.stages import Stage, components
+from mest.engine.stages import Stage
 
 _NO_SOLUTION = 1e-7  # a residual, as a share of its terms, that no rounding explains
-_SEPARATE = 0.999  # of an effect, that its level's equations see; it is 1 unless they are singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,27 +31,10 @@ class Reduction:
         """The effects that are solved for: finite, and with some row that responds to them."""
         return np.asarray(self.levels.mask(self.slots) & self.finite & (self.sums.own_slope != 0))
 
-    @functools.cached_property
+    @property
     def confounded(self) -> np.ndarray:
         """The effects that cannot be told from others of the same level and model."""
-        levels, found = self.levels, np.zeros_like(self.active)
-        for model in components(levels.coupling, strong=True):
-            for factor in {levels.slots[slot] for slot in model}:
-                slots = sorted(int(slot) for slot in model if levels.slots[slot] == factor)
-                if len(slots) > 1:
-                    blocks = self._own_blocks(slots)
-                    seen = np.einsum("ljk,lkj->jl", invert_each(blocks), blocks)
-                    found[levels.mask(slots)] = (seen < _SEPARATE).ravel()
-        return found & self.active
-
-    def _own_blocks(self, slots: list[int]) -> np.ndarray:
-        """For some slots of one factor, each level's small block of A_aa, in its active effects."""
-        active = np.column_stack([self.active[self.levels.span(slot)] for slot in slots])
-        blocks = np.zeros((*active.shape, len(slots)))
-        for (j, k), block in self.sums.blocks.items():
-            if j in slots and k in slots:
-                blocks[:, slots.index(j), slots.index(k)] = block.diagonal()
-        return np.where(active[:, :, None] & active[:, None, :], blocks, 0.0)
+        return self._system.confounded
 
     @functools.cached_property
     def _system(self) -> LevelSystem:
