@@ -36,6 +36,31 @@ class Reduction:
         """The effects that cannot be told from others of the same level and model."""
         return self._system.confounded
 
+    @property
+    def is_defined(self) -> bool:
+        """Whether these equations are finite. A later stage's need not be yet."""
+        sums, inside = self.sums, self.levels.mask(self.slots)
+        point = sums.shared.within(self.shared)
+        parts = point.scale, point.slope, sums.square[inside], sums.own_slope[inside]
+        return all(np.isfinite(part).all() for part in parts)
+
+    @functools.cached_property
+    def level_scale(self) -> np.ndarray:
+        """For each effect, the size that its equation's sum would have with typical rows."""
+        return np.asarray(self._row_scale * self.sums.mass)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """An effect's spread for one row, which is the only unit known for it."""
+        return np.asarray(self._row_scale / self._slot_totals(np.abs(self.sums.own_slope)))
+
+    @property
+    def _row_scale(self) -> np.ndarray:
+        return np.asarray(np.sqrt(self._slot_totals(self.sums.square)))
+
+    def _slot_totals(self, values: np.ndarray) -> np.ndarray:
+        return self.levels.spread_out(np.add.reduceat(values, self.levels.starts[:-1]))
+
     @functools.cached_property
     def _system(self) -> LevelSystem:
         return LevelSystem(self.sums.blocks, self.levels.slots, self.active, self.slots.tolist())

@@ -177,7 +177,7 @@ class _Search:
         sums = self.sums(theta, alpha, self.runaway)
         reduction = Reduction(self.levels, sums, self.runaway == 0, shared, slots)
         size, newton = len(shared.parameters), None
-        if size and self.is_defined(reduction):
+        if size and reduction.is_defined:
             stages = self.levels.shared_stages if size == len(theta) else one_stage(size)
             newton = newton_at(theta[shared.parameters], reduction.point, stages)
             # Elimination leaves the rounding of the terms that cancelled.
@@ -188,13 +188,6 @@ class _Search:
             )
         return _State(theta, alpha, reduction, newton)
 
-    def is_defined(self, reduction: Reduction) -> bool:
-        """Whether a stage's own equations are finite. A later stage's need not be yet."""
-        sums, inside = reduction.sums, self.levels.mask(reduction.slots)
-        point = sums.shared.within(reduction.shared)
-        parts = point.scale, point.slope, sums.square[inside], sums.own_slope[inside]
-        return all(np.isfinite(part).all() for part in parts)
-
     def moved(self, here: _State, damping: float) -> tuple[np.ndarray, np.ndarray]:
         step = np.zeros(0) if here.newton is None else here.newton.step
         theta = here.theta.copy()
@@ -203,16 +196,11 @@ class _Search:
         by_level = damping * here.reduction.level_step(step)
         return theta, here.alpha + by_level.clip(-longest, longest)
 
-    def level_scale(self, sums: Linearisation) -> np.ndarray:
-        """For each effect, the root mean square of its slot's equation."""
-        starts = self.levels.starts[:-1]
-        return self.levels.spread_out(np.sqrt(np.add.reduceat(sums.square, starts)))
-
     def distance(self, there: _State, by: _State, tolerance: float) -> float:
         """How far a point is from the root, in tolerances as they were `by` another point."""
         sums, active = by.reduction.sums, by.reduction.active
         inherited = np.abs(sums.own_slope * by.alpha) + np.abs(sums.from_shared) @ np.abs(by.theta)
-        allowed = tolerance * self.level_scale(sums) * sums.mass + _ROUNDING * inherited
+        allowed = tolerance * by.reduction.level_scale + _ROUNDING * inherited
         misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
         sizes = [misfit[active].max(initial=0.0)]
         if by.newton is not None:
@@ -228,7 +216,7 @@ class _Search:
         tolerance: float,
     ) -> _State:
         here = first = self.state(theta, alpha, shared, slots)
-        if not self.is_defined(here.reduction):
+        if not here.reduction.is_defined:
             raise self.undefined(here)
         self.set_units(here.reduction)
         damping = 1.0
@@ -245,7 +233,7 @@ class _Search:
             if now == 0:  # there is no step to take, and yet this is no root
                 break
             there = self.state(*self.moved(here, damping), shared, slots)
-            defined = self.is_defined(there.reduction)
+            defined = there.reduction.is_defined
             ratio = self.distance(there, here, tolerance) / now if defined else np.inf
             if ratio < 1:
                 here, damping = there, min(1.0, 10 * damping)
@@ -255,13 +243,8 @@ class _Search:
                 break
         raise self.failure(first, here)
 
-    def spreads(self, sums: Linearisation) -> np.ndarray:
-        """An effect's spread for one row, which is the only unit known for it."""
-        slopes = np.add.reduceat(np.abs(sums.own_slope), self.levels.starts[:-1])
-        return self.level_scale(sums) / self.levels.spread_out(slopes)
-
     def set_units(self, reduction: Reduction) -> None:
-        units = self.spreads(reduction.sums)
+        units = reduction.spreads
         is_new = self.levels.mask(reduction.slots) & np.isinf(self.units) & (units > 0)
         self.units = np.where(is_new, units, self.units)
 
@@ -302,7 +285,7 @@ class _Search:
         return alpha
 
     def require_identified(self, here: _State, first: _State, only_absorbed: bool = False) -> None:
-        if not self.is_defined(here.reduction):
+        if not here.reduction.is_defined:
             raise self.undefined(here)
         if here.newton is None:
             return
@@ -329,7 +312,7 @@ class _Search:
 
     def require_responsive(self, reduction: Reduction) -> None:
         sums = reduction.sums
-        is_unsolved = np.abs(sums.value) > ACCEPTABLE * self.level_scale(sums) * sums.mass
+        is_unsolved = np.abs(sums.value) > ACCEPTABLE * reduction.level_scale
         if (stuck := is_unsolved & reduction.finite & ~reduction.active).any():
             raise ConvergenceError(
                 f"In {self.some_levels(stuck)}, the equation is not zero but has no derivative in "
@@ -344,13 +327,13 @@ class _Search:
             return
         # They are moved, since a derivative misses their square at zero. Marking them as infinite
         # keeps them out of the average effect, which only tells an intercept from the effects.
-        spreads = self.spreads(sums)
+        spreads = here.reduction.spreads
         nudge = _NUDGE * np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0)
         nudge *= idle * np.random.default_rng(0).uniform(1, 2, len(idle))
         marked = np.where(idle, 1.0, self.runaway)
         before, after = (self.sums(here.theta, here.alpha + move, marked) for move in (0, nudge))
         is_still = np.abs(after.shared.value - before.shared.value) <= _VANISHED * sums.shared.scale
-        allowed = _VANISHED * self.level_scale(sums) * sums.mass
+        allowed = _VANISHED * here.reduction.level_scale
         if is_still.all() and (np.abs(after.value - before.value) <= allowed)[active].all():
             return
         names = np.array(self.names.equations)[~is_still].tolist()
@@ -406,7 +389,7 @@ class _Search:
 
     def failure(self, first: _State, here: _State) -> MestError:
         sums, shared = here.reduction.sums, here.reduction.shared
-        unsolved = np.abs(sums.value) > ONE_STEP_AWAY * self.level_scale(sums) * sums.mass
+        unsolved = np.abs(sums.value) > ONE_STEP_AWAY * here.reduction.level_scale
         unsolved &= self.levels.mask(here.reduction.slots)
         if here.newton is None or (unsolved.any() and here.newton.within(ONE_STEP_AWAY)):
             return ConvergenceError(
