@@ -10,6 +10,7 @@ import numpy as np
 from mest.engine import diagnosis
 from mest.engine.ascent import curves_alike, is_saddle
 from mest.engine.diagnosis import Names
+from mest.engine.levels import checks
 from mest.engine.levels.model import LevelModel
 from mest.engine.levels.reduction import Reduction
 from mest.engine.levels.sums import Linearisation, linearise_levels, size_within
@@ -35,7 +36,6 @@ _SAMPLED_FROM = 100_000  # rows, above which a start from some whole levels save
 _SAMPLED_SHARE = 1 / 32
 _SAMPLE_STEPS = 12  # a sample that needs more is no short cut
 _ROUGH = 1e-2  # a tolerance for that start
-_NUDGE = 0.05  # of an effect's spread for one row
 _STILL_MOVING = 1e-2  # a last step, in units of the first spread, that shows an effect is infinite
 
 
@@ -148,11 +148,13 @@ class _Search:
             # The last step squares the error in theta. What is left is in A, to so many digits.
             is_cheap = self.rows.n * levels.n_shared**2 < CHEAP_PASS
             here = self.solve(theta, alpha, *whole, 10 * TOLERANCE if is_cheap else ACCEPTABLE)
-        self.require_responsive(here.reduction)
-        self.require_consistent(here.reduction)
+        checks.require_responsive(here.reduction)
+        checks.require_consistent(here.reduction, self.names)
         theta, alpha = self.moved(here, 1.0)
         if not self.keep_rows:
-            self.require_idle_unused(here)
+            checks.require_idle_unused(
+                here.reduction, self.rows, here.theta, here.alpha, self.names
+            )
         step = alpha - here.alpha
         runaway = np.where(np.abs(step) > _STILL_MOVING * self.units, np.sign(step), self.runaway)
         return LevelRoot(theta, alpha, runaway, here.reduction, self.passes)
@@ -217,7 +219,7 @@ class _Search:
     ) -> _State:
         here = first = self.state(theta, alpha, shared, slots)
         if not here.reduction.is_defined:
-            raise self.undefined(here)
+            raise checks.undefined(here.reduction, self.names)
         self.set_units(here.reduction)
         damping = 1.0
         for _ in range(self.max_steps):
@@ -286,7 +288,7 @@ class _Search:
 
     def require_identified(self, here: _State, first: _State, only_absorbed: bool = False) -> None:
         if not here.reduction.is_defined:
-            raise self.undefined(here)
+            raise checks.undefined(here.reduction, self.names)
         if here.newton is None:
             return
         slope, terms = here.reduction.point.slope, here.reduction.terms
@@ -310,91 +312,15 @@ class _Search:
             error = diagnosis.unidentified(cleaned, names.parameters)
             raise IdentificationError(f"Given the effects of {factors}, {error}")
 
-    def require_responsive(self, reduction: Reduction) -> None:
-        sums = reduction.sums
-        is_unsolved = np.abs(sums.value) > ACCEPTABLE * reduction.level_scale
-        if (stuck := is_unsolved & reduction.finite & ~reduction.active).any():
-            raise ConvergenceError(
-                f"In {self.some_levels(stuck)}, the equation is not zero but has no derivative in "
-                "the effect, as when every residual is clipped. Start nearer, or smooth psi."
-            )
-
-    def require_idle_unused(self, here: _State) -> None:
-        """An effect whose equation is zero in every row stays at its start. Nothing may use it."""
-        sums, active = here.reduction.sums, here.reduction.active
-        idle = here.reduction.finite & ~active & (sums.size == 0) & (sums.mass > 0)
-        if not idle.any():
-            return
-        # They are moved, since a derivative misses their square at zero. Marking them as infinite
-        # keeps them out of the average effect, which only tells an intercept from the effects.
-        spreads = here.reduction.spreads
-        nudge = _NUDGE * np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0)
-        nudge *= idle * np.random.default_rng(0).uniform(1, 2, len(idle))
-        marked = np.where(idle, 1.0, self.runaway)
-        before, after = (self.sums(here.theta, here.alpha + move, marked) for move in (0, nudge))
-        is_still = np.abs(after.shared.value - before.shared.value) <= _VANISHED * sums.shared.scale
-        allowed = _VANISHED * here.reduction.level_scale
-        if is_still.all() and (np.abs(after.value - before.value) <= allowed)[active].all():
-            return
-        names = np.array(self.names.equations)[~is_still].tolist()
-        which = f"Equation {listing(names)}" if names else "Another effect's equation"
-        raise IdentificationError(
-            f"{which} uses effects that no row determines, in {self.some_levels(idle)}. Their own "
-            "equation is zero in every row, as when a level has no treated row, so the answer "
-            "would depend on their starting values. Drop those levels' rows."
-        )
-
-    def require_consistent(self, reduction: Reduction) -> None:
-        factors = listing(dict.fromkeys(factor.name for factor in self.levels.slots))
-        if not reduction.sums.is_finite or reduction.unsolvable():
-            raise IdentificationError(
-                f"The equations of the levels of {factors} cannot all be solved. Factors that add "
-                "up in one model must have the same equation, such as its residual."
-            )
-        if (loose := reduction.unidentified()).any():
-            cause = (
-                "A constant can move between two factors, so only their sum is known, and only "
-                "for levels that rows connect."
-            )
-            if reduction.confounded.any():
-                cause = (
-                    f"In {self.some_levels(reduction.confounded)} they cannot be told apart, as "
-                    "when a slope's covariate is constant in a level. Drop those levels' rows."
-                )
-            raise IdentificationError(
-                f"Equation {listing(np.array(self.names.equations)[loose].tolist())} depends on "
-                f"effects of {factors} that the rows do not determine. {cause}"
-            )
-
-    def undefined(self, here: _State) -> MestError:
-        point = here.reduction.sums.shared.within(here.reduction.shared)
-        broken = ~(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
-        names = np.array(self.names.within(here.reduction.shared).equations)[broken].tolist()
-        cause = "Look for a division by zero, or a log or root of a value that is not positive."
-        if self.runaway.any():
-            cause = (
-                f"{self.some_levels(self.runaway != 0)} have infinite effects, as when a response "
-                "is constant in them, and it cannot use such a prediction. Drop those levels' rows."
-            )
-        which = f"Equation {listing(names)}" if names else "A level's equation"
-        return ConvergenceError(f"{which} or its derivative is NaN or infinite. {cause}")
-
-    def some_levels(self, which: np.ndarray) -> str:
-        slots = self.levels.slots
-        chosen = {factor: np.zeros(factor.size, bool) for factor in slots}
-        for slot, factor in enumerate(slots):
-            chosen[factor] |= which[self.levels.span(slot)]
-        counts = {factor.name: own.sum() for factor, own in chosen.items() if own.any()}
-        return " and ".join(f"{count:,} levels of {name!r}" for name, count in counts.items())
-
     def failure(self, first: _State, here: _State) -> MestError:
         sums, shared = here.reduction.sums, here.reduction.shared
         unsolved = np.abs(sums.value) > ONE_STEP_AWAY * here.reduction.level_scale
         unsolved &= self.levels.mask(here.reduction.slots)
         if here.newton is None or (unsolved.any() and here.newton.within(ONE_STEP_AWAY)):
+            which = checks.some_levels(self.levels, unsolved) or "the levels"
             return ConvergenceError(
-                f"The solver did not converge for {self.some_levels(unsolved) or 'the levels'}. "
-                "Check that each level's equation has a root, or raise `max_steps`."
+                f"The solver did not converge for {which}. Check that each level's equation has "
+                "a root, or raise `max_steps`."
             )
         travelled = (here.theta - first.theta)[shared.parameters]
         start: Point = first.reduction.point
