@@ -23,6 +23,7 @@ from mest.data.grouping import name_of
 from mest.data.loading import require_clusters
 from mest.engine.diagnosis import Names
 from mest.engine.guards import guarded
+from mest.engine.levels.checks import require_idle_unused
 from mest.engine.levels.jackknife import leaving_factors, level_jackknife
 from mest.engine.levels.model import FINITE, OWN, Factor, LevelModel
 from mest.engine.levels.profiled import certified, feels_noise, solve_resamples
@@ -153,6 +154,7 @@ def solve_levels(
     """Find the root, dropping the rows that an infinite effect leaves without information."""
     factors = {grouping.columns: grouping.factor for grouping in dataset.groupings}
     levels = LevelModel(bound.model, tuple(factors[place.columns] for place in slots_of(places)))
+    _require_own_equations(levels, places)
     typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
     start = theta, levels.spread_out(typical) if alpha is None else alpha
 
@@ -167,6 +169,7 @@ def solve_levels(
                 pairs = zip(levels.slots, spans, strict=True)
                 which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
             rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
+        require_idle_unused(root.reduction, rows.rows, root.theta, root.alpha, names)
         require_clusters(rows)
         medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
         return _OneRow(np.append(root.theta, medians), Solved(bound, places, levels, rows, root))
@@ -176,6 +179,16 @@ def solve_levels(
     own = [place.path or "theta" for place in slots_of(places)]
     every = Names([*names.parameters, *own], [*names.equations, *own])
     return guarded(levels.local, dataset.rows, np.append(theta, typical), every, solve).solved
+
+
+def _require_own_equations(levels: LevelModel, places: Sequence[Place]) -> None:
+    for place, is_involved in zip(slots_of(places), levels.coupling.diagonal(), strict=True):
+        if not is_involved:
+            raise InputError(
+                f"{place.path or 'theta'!r} has an effect for each level of "
+                f"{name_of(place.columns)!r}, but the equation under that name does not involve "
+                "them. Each per_level parameter needs its own equation, under its name."
+            )
 
 
 def solve_absorbing(

@@ -300,6 +300,16 @@ def test_a_slope_whose_covariate_is_constant_in_a_level_is_not_reported(unit):
         mest.fit(psi, frame, BY_WARD | {"mean": 0.0})
 
 
+def test_an_equation_that_ignores_its_own_effect_is_named():
+    def psi(theta, row):
+        residual = row["y"] - theta["level"] - theta["a"] * row["a"]
+        return {"a": row["a"] * residual, "level": residual, "slope": row["d"] * residual}
+
+    init = {"a": 0.0, "level": mest.per_level("ward"), "slope": mest.per_level("ward")}
+    with pytest.raises(mest.InputError, match="^'slope' has an effect for each level of 'ward'"):
+        mest.fit(psi, F, init)
+
+
 def test_what_cannot_be_honoured_is_refused_by_name():
     psi, init = model("y", ["hospital"])
     block = eq.glm("y", "a", absorb="hospital")

@@ -28,6 +28,7 @@ def require_responsive(reduction: Reduction) -> None:
         )
 
 
+@np.errstate(all="ignore")
 def require_idle_unused(
     reduction: Reduction, rows: Rows, theta: np.ndarray, alpha: np.ndarray, names: Names
 ) -> None:

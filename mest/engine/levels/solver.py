@@ -21,7 +21,7 @@ from mest.engine.solver import CHEAP_PASS
 from mest.engine.stages import CONDITION_LIMIT, Stage, components, one_stage
 from mest.engine.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
 from mest.engine.threads import quiet_blas
-from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, listing
+from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding
 _COLLAPSED = 1e8  # and by which one of its directions may go flat, beside the others
@@ -136,7 +136,6 @@ class _Search:
 
     def run(self, theta: np.ndarray, alpha: np.ndarray) -> LevelRoot:
         levels = self.levels
-        self.check_stages()
         every = np.arange(levels.n_shared)
         whole = Stage(every, every), np.arange(len(levels.slots))
         if levels.is_linear:
@@ -151,20 +150,9 @@ class _Search:
         checks.require_responsive(here.reduction)
         checks.require_consistent(here.reduction, self.names)
         theta, alpha = self.moved(here, 1.0)
-        if not self.keep_rows:
-            checks.require_idle_unused(
-                here.reduction, self.rows, here.theta, here.alpha, self.names
-            )
         step = alpha - here.alpha
         runaway = np.where(np.abs(step) > _STILL_MOVING * self.units, np.sign(step), self.runaway)
         return LevelRoot(theta, alpha, runaway, here.reduction, self.passes)
-
-    def check_stages(self) -> None:
-        for slot in np.flatnonzero(~self.levels.coupling.diagonal()):
-            raise InputError(
-                f"The equation for the effects of {self.levels.slots[slot].name!r} does not "
-                "involve them. Each per_level parameter needs its own equation, under its name."
-            )
 
     def sums(self, theta: np.ndarray, alpha: np.ndarray, runaway: np.ndarray) -> Linearisation:
         at = np.concatenate([theta, alpha, runaway])
