@@ -34,7 +34,7 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.rows import Rows
 from mest.engine.stages import Stage, components
 from mest.engine.stagewise import require_maximum, starting_sample
-from mest.errors import InputError, warn
+from mest.errors import InputError, listing, warn
 from mest.fitting.loaded import finish
 from mest.results.fit import Fit
 
@@ -104,6 +104,16 @@ class Solved:
         is_whole = len(part.parameters) == self.levels.n_shared
         if is_whole and (reduction.sums.own_slope[reduction.active] > 0).any():
             require_maximum(np.ones((1, 1)), Names(["the level effects"], []))
+
+    def warn_of_rows_lost_to_others(self) -> None:
+        """Say if the effects cost rows to a block that has nothing to do with them."""
+        dropped = sum(self.dataset.left_out.values())
+        if dropped and (others := [self.bound.layout.labels[k] for k in self.levels.unconnected]):
+            warn(
+                f"{dropped:,} rows that say nothing beside their level's effect, such as a "
+                f"provider's only patient, were also dropped for {listing(others)}, which no "
+                "effect bears on. To use every row there, fit that block by itself."
+            )
 
     def _parameter_count(self, given: int | None) -> int:
         """hc1's k. A k that is `given` is that of one model, which has each factor once."""

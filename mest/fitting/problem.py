@@ -212,6 +212,7 @@ class Problem:
         for objective in self.objectives:
             solved.require_maximum(objective.part)
         self._check_limits(solved.root.theta)
+        solved.warn_of_rows_lost_to_others()
         return solved
 
     def _check_limits(self, theta: np.ndarray) -> None:

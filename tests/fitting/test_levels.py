@@ -310,6 +310,23 @@ def test_an_equation_that_ignores_its_own_effect_is_named():
         mest.fit(psi, F, init)
 
 
+def test_a_block_that_loses_rows_to_anothers_effects_is_warned_of():
+    frame = F.assign(ward=F.ward.where(np.arange(len(F)) >= 30, 1000 + np.arange(len(F))))
+    within = eq.glm("y", "a", absorb="ward")
+    both = mest.stack(overall=eq.mean("y"), within=within)
+    with pytest.warns(mest.MestWarning, match="^30 rows .* dropped for 'overall.* by itself"):
+        close(mest.fit(both, frame).estimate["overall"], frame.y[30:].mean())
+    assert mest.fit(both, F).n == len(F) and mest.fit(within, frame).n == len(F) - 30
+
+    def centred(theta, row):
+        x = row["a"] - theta["mean"]
+        residual = row["y"] - theta["slope"] * x - theta["ward"]
+        return {"mean": x, "slope": x * residual, "ward": residual}
+
+    init = {"mean": 0.0, "slope": 0.0, "ward": mest.per_level("ward")}
+    assert mest.fit(centred, frame, init).n == len(F) - 30
+
+
 def test_what_cannot_be_honoured_is_refused_by_name():
     psi, init = model("y", ["hospital"])
     block = eq.glm("y", "a", absorb="hospital")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine.model import Model, in_float64, trace_model
-from mest.engine.stages import Stage, find_stages
+from mest.engine.stages import Stage, components, find_stages
 
 # Two more entries of a row: its own effects, and 1 for each of those that is finite.
 OWN, FINITE = "<own effects>", "<finite effects>"
@@ -101,6 +101,12 @@ class LevelModel:
         for _ in self.slots:
             pattern = pattern | (pattern[:, p:] @ pattern[p:])
         return np.asarray(pattern)
+
+    @property
+    def unconnected(self) -> list[int]:
+        """The parameters that no chain of equations links to any effect."""
+        groups = components(self.pattern.T @ self.pattern)
+        return sorted(int(k) for group in groups if group.max() < self.n_shared for k in group)
 
     @functools.cached_property
     def stages(self) -> list[tuple[Stage, np.ndarray]]:
