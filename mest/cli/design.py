@@ -12,6 +12,7 @@ import pandas as pd
 
 import mest
 from mest.aliases import Data
+from mest.data.parts import joined
 from mest.data.table import as_table
 from mest.errors import InputError, warn
 from mest.report.analysis import TAKEN_BY, Request
@@ -32,7 +33,7 @@ def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     if not (options.in_memory or options.generate or options.where or options.provider):
         return files, {}
     frames = [batch.frame(files.names) for batch in files.batches(files.names)]
-    return pd.concat(frames, ignore_index=True), {}
+    return joined(frames), {}
 
 
 def prepared(data: Any, options: argparse.Namespace) -> Any:

@@ -48,7 +48,13 @@ def evaluating(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"Cannot evaluate {what}: {type(error).__name__}: {error}") from error
+        cause = f"{type(error).__name__}: {error}"
+        if "Unordered Categoricals" in cause:
+            cause = (
+                "the category has no order. One that is in folders' names has none, nor has one "
+                "whose files do not fix one order between them. Name the levels with .isin([...])."
+            )
+        raise InputError(f"Cannot evaluate {what}: {cause}") from error
 
 
 class Factor(Stored):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mest.aliases import Name
 from mest.data.columns import Column, is_numeric, kind_of, restore
+from mest.data.parts import all_levels, joined
 from mest.data.sampling import Sampling
 from mest.data.table import Batch
 from mest.randomness import row_generator
@@ -126,14 +127,7 @@ class FirstPass:
         return Batch.of(self._joined([*self._sample, *self._witnesses]))
 
     def _joined(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
-        filled = [frame for frame in frames if len(frame)] or frames[:1]
-        if not filled:
-            return pd.DataFrame(columns=self._all_names)
-        joined = pd.concat(filled, ignore_index=True)
-        for name in joined:  # each file has its own list of a category's levels
-            if (dtype := _all_levels([frame[name].dtype for frame in frames])) is not None:
-                joined[name] = joined[name].astype(object).astype(dtype)
-        return joined
+        return joined(frames) if frames else pd.DataFrame(columns=self._all_names)
 
     def sketch(self) -> dict[Any, tuple[Any, np.ndarray | None, int, Any]]:
         """Each column's levels, quantiles, rows and type. Hosts exchange this, and never rows."""
@@ -153,14 +147,6 @@ class FirstPass:
         return sketch
 
 
-def _all_levels(dtypes: Sequence[Any]) -> pd.CategoricalDtype | None:
-    """The type of a category that comes in parts, with its levels in the order first listed."""
-    if not all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
-        return None
-    levels = dict.fromkeys(level for dtype in dict.fromkeys(dtypes) for level in dtype.categories)
-    return pd.CategoricalDtype(list(levels), ordered=dtypes[0].ordered)
-
-
 def merge_labels(parts: list[list[pd.Index]]) -> list[pd.Index]:
     """The distinct labels of each way, over several batches or hosts."""
     ways = zip(*(part for part in parts if part), strict=True)
@@ -177,7 +163,7 @@ def examples_from(sketches: list[dict[Any, Any]]) -> Batch:
         if quantiles[0] is None:
             assert known is not None
             labels = np.resize(np.array(known, object), len(_QUANTILES))
-            columns[name] = pd.Series(labels, dtype=_all_levels(kinds))
+            columns[name] = pd.Series(labels, dtype=all_levels(kinds))
             continue
         values = np.quantile(
             np.concatenate(quantiles),

@@ -20,6 +20,7 @@ import pytest
 import mest
 from mest import equations as eq
 from mest import iv
+from mest.cli import arguments, design
 from tests.support import ROLES, close, numpy_iv, same, trial
 
 F = trial().reset_index(drop=True)
@@ -212,6 +213,39 @@ def test_a_linked_folder_and_a_list_of_partitions(tmp_path):
 def test_a_partition_that_pandas_wrote_from_labels_stays_labels(tmp_path, kind):
     F.assign(site=(F.g % 3).astype(kind)).to_parquet(tmp_path, partition_cols=["site"])
     check(run(mest.scan(tmp_path), ["site"]), F, pd.get_dummies(F.g % 3).iloc[:, 1:])
+
+
+BANDS = ["low", "mid", "high", "top"]
+
+
+def write_bands(folder, lists):
+    """Files of an ordered category that each list only some levels, and all their rows."""
+    frame = F.assign(band=np.array(BANDS)[F.g % 4])
+    parts = [frame[k :: len(lists)] for k in range(len(lists))]
+    parts = [part[part.band.isin(own.split())] for part, own in zip(parts, lists, strict=True)]
+    for number, (part, own) in enumerate(zip(parts, lists, strict=True)):
+        ordered = pd.CategoricalDtype(own.split(), ordered=True)
+        part.astype({"band": ordered}).to_parquet(folder / f"{number}.parquet")
+    return pd.concat(parts)
+
+
+@pytest.mark.parametrize(
+    "lists", [["low high top", "low mid high top"], ["high top", "mid high", "low mid"]]
+)
+def test_an_ordered_category_has_the_order_that_its_files_agree_on(lists, tmp_path):
+    rows = write_bands(tmp_path, lists)
+    check(run(mest.scan(tmp_path), "I(band >= 'high')"), rows, rows.band.isin(BANDS[2:]))
+    command = ["analyze", str(tmp_path), *(f"--{k}={v}" for k, v in ROLES.items()), "--in-memory"]
+    frame, _ = design.read(arguments.make_parser().parse_args(command))
+    assert frame.band.cat.ordered and list(frame.band.cat.categories) == BANDS
+
+
+@pytest.mark.parametrize("lists", [["low high top", "low mid top"], ["low high", "high low"]])
+def test_without_one_order_it_cannot_be_compared(lists, tmp_path):
+    rows = write_bands(tmp_path, lists)
+    with pytest.raises(mest.InputError, match="do not fix one order.*isin"):
+        run(mest.scan(tmp_path), "I(band >= 'high')")
+    check(run(mest.scan(tmp_path), "I(band.isin(['low']))"), rows, rows.band == "low")
 
 
 LONG = [None, *(10**17 + int(g) for g in F.g[1:])]
