@@ -32,8 +32,9 @@ def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     files = mest.scan(path)
     if not (options.in_memory or options.generate or options.where or options.provider):
         return files, {}
-    frames = [batch.frame(files.names) for batch in files.batches(files.names)]
-    return joined(frames), {}
+    frame = joined([batch.frame(files.names) for batch in files.batches(files.names)])
+    frame.attrs["saved_as_categories"] = files.saved_as_categories
+    return frame, {}
 
 
 def prepared(data: Any, options: argparse.Namespace) -> Any:

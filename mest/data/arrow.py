@@ -32,6 +32,15 @@ def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     return values.to_pandas(date_as_object=False)
 
 
+def saved_as_categories(schema: pyarrow.Schema) -> list[str]:
+    """The columns that pandas wrote as categories, but that Parquet holds as plain numbers."""
+    from pyarrow import types
+
+    noted = (schema.pandas_metadata or {}).get("columns", [])
+    names = {column["name"] for column in noted if column["pandas_type"] == "categorical"}
+    return [f.name for f in schema if f.name in names and not types.is_dictionary(f.type)]
+
+
 @contextlib.contextmanager
 def open_parquet(path: Path) -> Iterator[ParquetFile]:
     """A Parquet file, any damage to which is an `InputError`."""

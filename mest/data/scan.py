@@ -11,7 +11,7 @@ import jax
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import blaming, from_arrow, open_parquet
+from mest.data.arrow import blaming, from_arrow, open_parquet, saved_as_categories
 from mest.data.folders import Keys, declared_types, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
@@ -30,6 +30,7 @@ class _File(NamedTuple):
     types: dict[str, Any]  # Arrow's, by column
     keys: Keys
     key_types: dict[str, str]  # as pandas or a Delta log noted them
+    categories: list[str]  # that it holds as numbers
     stamp: tuple[int, int]
     content: str  # a digest of the footer, to recognise one file seen from two hosts
 
@@ -105,6 +106,7 @@ def _describe(path: Path, keys: Keys) -> _File:
         keys={key: value for key, value in keys.items() if key not in schema.names},
         key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys}
         | (declared_types(path) if keys else {}),
+        categories=saved_as_categories(schema),
         stamp=_stamp(path),
         content=hashlib.sha256(content.encode()).hexdigest(),
     )
@@ -139,6 +141,7 @@ class Scan(Table):
         self._batch_rows = batch_rows
         self.names = list(dict.fromkeys(name for types in self._types.values() for name in types))
         self.size = sum(file.rows for file in every)
+        self.saved_as_categories = sorted({name for file in every for name in file.categories})
         self.passes = 0
 
     def __repr__(self) -> str:

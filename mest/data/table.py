@@ -81,6 +81,7 @@ class Table(abc.ABC):
     in_memory: bool
     names: list[Name]
     value_labels: Mapping[Any, Mapping[Any, str]] = {}  # by column, from Stata or SPSS
+    saved_as_categories: Sequence[Name] = ()  # which Parquet gave back as numbers
 
     @abc.abstractmethod
     def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
@@ -115,6 +116,7 @@ class MemoryTable(Table):
         if isinstance(data, pd.DataFrame):
             self._data = data.copy(deep=False)
             self.value_labels = data.attrs.get("value_labels", {})
+            self.saved_as_categories = data.attrs.get("saved_as_categories", ())
         self.names = list(data.column_names if _is_arrow(data) else _column_names(data))
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         self._columns: dict[Any, Any] = {}

@@ -67,15 +67,20 @@ class Terms:
 
 
 def warn_of_codes(table: Table, examples: Batch, names: Iterable[Any]) -> None:
-    """Warn of columns that are about to be used as quantities, though their values have labels."""
+    """Warn of columns that are about to be used as quantities, though they seem to be codes."""
 
-    def is_code(name: Name) -> bool:
-        if len(table.value_labels.get(name, ())) <= 2 or not is_numeric(examples[name]):
-            return False
-        values = distinct(examples[name])
-        return values is not None and len(values) > 2
+    def has_several_numbers(name: Name) -> bool:
+        return is_numeric(examples[name]) and len(distinct(examples[name]) or ()) > 2
 
-    if coded := [name for name in dict.fromkeys(names) if is_code(name)]:
+    names = list(dict.fromkeys(names))
+    if saved := [n for n in names if n in table.saved_as_categories and has_several_numbers(n)]:
+        warn(
+            f"{listing(saved)} was saved as a category, but Parquet gives it back as numbers, and "
+            f"it is used as one. For a category, write C({saved[0]}) in a formula. If it is a "
+            f"quantity, write I({saved[0]})."
+        )
+    labelled = [name for name in names if len(table.value_labels.get(name, ())) > 2]
+    if coded := list(filter(has_several_numbers, labelled)):
         warn(
             f"{listing(coded)} has value labels but is used as a number. For a category, write "
             f"C({coded[0]}) in a formula, or convert it with .astype('category'). If it is a "

@@ -248,6 +248,16 @@ def test_without_one_order_it_cannot_be_compared(lists, tmp_path):
     check(run(mest.scan(tmp_path), "I(band.isin(['low']))"), rows, rows.band == "low")
 
 
+def test_a_category_of_numbers_warns_when_parquet_has_made_it_a_quantity(tmp_path):
+    frame = F.assign(site=(F.g % 3).astype("category"), sex=(F.g % 2).astype("category"))
+    frame.to_parquet(tmp_path / "a.parquet")
+    for data in mest.scan(tmp_path), mest.read_table(tmp_path / "a.parquet"):
+        with pytest.warns(mest.MestWarning, match=r"^'site' was saved as a category.*C\(site\)"):
+            run(data, ["site", "sex"])
+        check(run(data, "C(site)"), F, pd.get_dummies(F.g % 3).iloc[:, 1:])
+        check(run(data, "I(site) + sex"), F, np.column_stack([F.g % 3, F.g % 2]))
+
+
 LONG = [None, *(10**17 + int(g) for g in F.g[1:])]
 
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import pandas as pd
 
-from mest.data.arrow import from_arrow, open_parquet
+from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
 from mest.data.columns import has_long_integers
 from mest.data.reading.cells import Doubt, convert
 from mest.data.reading.delimited import read_grid
@@ -155,6 +155,8 @@ def _parquet(file: Path) -> pd.DataFrame:
         table = opened.read()
     frame = table.to_pandas()
     frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+    if categories := saved_as_categories(table.schema):
+        frame.attrs["saved_as_categories"] = categories
     stored = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(stored) if stored else frame
     for name, values in zip(table.column_names, table.columns, strict=True):
