@@ -166,7 +166,7 @@ def typed_keys(texts: Collection[str | None], declared: str | None) -> pd.Series
         values = pd.array([text.lower() == "true" for text in known], "boolean")
     elif all_are(_WHOLE_NUMBER):
         values = pd.array([int(text) for text in known])
-    elif all_are(_NUMBER):
+    elif all_are(_NUMBER) and _stay_apart(known):
         values = np.array(known, float)
     elif all_are(_DATE) and declared != "unicode" and (dates := _dates(known)) is not None:
         values = dates
@@ -174,6 +174,12 @@ def typed_keys(texts: Collection[str | None], declared: str | None) -> pd.Series
         values = known
     typed = pd.Series(values, pd.Index(known, object))
     return typed.astype("category") if declared == "categorical" else typed
+
+
+def _stay_apart(texts: list[str]) -> bool:
+    """Whether no two are one number, as the diagnoses 250.1 and 250.10 are. 2 and 2.0 may be."""
+    spellings = {text.removesuffix(".0").lower() for text in texts}
+    return len(spellings) == len({repr(float(text)) for text in spellings})
 
 
 def _dates(texts: list[str]) -> np.ndarray | None:

@@ -258,6 +258,15 @@ def test_a_category_of_numbers_warns_when_parquet_has_made_it_a_quantity(tmp_pat
         check(run(data, "I(site) + sex"), F, np.column_stack([F.g % 3, F.g % 2]))
 
 
+@pytest.mark.parametrize("codes, levels", [("250.1 250.10 401.9", 3), ("2 2.0 2.5", 2)])
+def test_folders_with_different_codes_stay_apart(codes, levels, tmp_path):
+    for number, code in enumerate(codes.split()):
+        (tmp_path / f"code={code}").mkdir()
+        F[F.g % 3 == number].to_parquet(tmp_path / f"code={code}" / "a.parquet")
+    dummies = pd.get_dummies(F.g % 3).iloc[:, -(levels - 1) :]
+    check(run(mest.scan(tmp_path), ["code"]), F, dummies)
+
+
 LONG = [None, *(10**17 + int(g) for g in F.g[1:])]
 
 
