@@ -120,7 +120,7 @@ def _kind(of: Any) -> str:
     if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
         return "numbers"
     if types.is_timestamp(of) or types.is_date(of):
-        return "dates"
+        return "dates with a time zone" if getattr(of, "tz", None) else "dates"
     if types.is_time(of) or types.is_duration(of):
         return "times"
     return "text" if "string" in str(of) else str(of)
@@ -185,7 +185,8 @@ class Scan(Table):
         if name in self._keys:
             return self._keys[name]
         of = self._common_type(name)
-        if _kind(of) not in ("numbers", "dates", "times", "bool") and "period" not in str(of):
+        is_quantity = _kind(of).split()[0] in ("numbers", "dates", "times", "bool")
+        if not is_quantity and "period" not in str(of):
             return pd.Series([""])
         return from_arrow(pyarrow.nulls(0, of))
 
@@ -208,7 +209,7 @@ class Scan(Table):
                     raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
                 options = {"columns": stored, "use_threads": entry.rows > _WORTH_THREADS}
                 for rows in file.iter_batches(self._batch_rows, **options):
-                    yield _Part(entry, _with_numbers_as(rows, types), keys)
+                    yield _Part(entry, _in_common_types(rows, types), keys)
 
     def _as_batches(self, parts: list[_Part]) -> list[Batch]:
         """One batch, unless Arrow cannot join the parts or one of them is at fault."""
@@ -268,13 +269,16 @@ def _types_by_path(files: list[_File], keys: dict[str, pd.Series]) -> dict[str, 
     return {str(file.path): file.types | {k: of_keys[k] for k in file.keys} for file in files}
 
 
-def _with_numbers_as(rows: Any, common: dict[Name, Any]) -> Any:
-    """Arrow's cast refuses to lose a digit."""
-    from pyarrow import types
+def _in_common_types(rows: Any, common: dict[Name, Any]) -> Any:
+    """With numbers of one type, and times in one zone. Arrow's cast refuses to lose a digit."""
+    from pyarrow import timestamp, types
 
     for place, field in enumerate(rows.schema):
-        wanted = common[field.name]
-        if field.type != wanted and (types.is_integer(wanted) or types.is_floating(wanted)):
+        wanted, is_zoned = common[field.name], bool(getattr(field.type, "tz", None))
+        if is_zoned:
+            wanted = timestamp(field.type.unit, getattr(wanted, "tz", field.type.tz))
+        is_number = types.is_integer(wanted) or types.is_floating(wanted)
+        if field.type != wanted and (is_number or is_zoned):
             rows = rows.set_column(place, field.name, rows.column(place).cast(wanted))
     return rows
 

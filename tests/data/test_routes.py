@@ -267,6 +267,19 @@ def test_folders_with_different_codes_stay_apart(codes, levels, tmp_path):
     check(run(mest.scan(tmp_path), ["code"]), F, dummies)
 
 
+def test_times_are_read_in_one_zone_and_never_beside_those_with_none(tmp_path):
+    frame = F.assign(at=pd.to_datetime(F.g, unit="h", utc=True))
+
+    def write(zone):
+        frame[:400].to_parquet(tmp_path / "a.parquet")
+        frame[400:].assign(at=frame["at"].dt.tz_convert(zone)).to_parquet(tmp_path / "b.parquet")
+        return mest.scan(tmp_path, batch_rows=300)
+
+    check(run(write("America/New_York"), "I(at.dt.hour)"), F, F.g % 24)
+    with pytest.raises(mest.InputError, match=r"b\.parquet', but holds dates with a time zone"):
+        run(write(None), ["at"])
+
+
 LONG = [None, *(10**17 + int(g) for g in F.g[1:])]
 
 
