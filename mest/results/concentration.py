@@ -123,7 +123,7 @@ def _of_clusters(dataset: Dataset, influence: Any) -> list[Concentration]:
                 dataset.sampling.clusters[way],
                 counts[way],
                 squares.max(axis=1) / squares.sum(axis=1),
-                list(map(repr, dataset.cluster_labels[way][squares.argmax(axis=1)])),
+                list(map(repr, dataset.cluster_labels[way][squares.argmax(axis=1)].tolist())),
                 *_effective(*sums),
             )
         )
