@@ -106,13 +106,19 @@ class Solved:
             require_maximum(np.ones((1, 1)), Names(["the level effects"], []))
 
     def warn_of_rows_lost_to_others(self) -> None:
-        """Say if the effects cost rows to a block that has nothing to do with them."""
-        dropped = sum(self.dataset.left_out.values())
-        if dropped and (others := [self.bound.layout.labels[k] for k in self.levels.unconnected]):
+        """Say if rows that are nothing to a model with effects were dropped from other blocks."""
+        if not (dropped := sum(self.dataset.left_out.values())):
+            return
+        sizes = level_data.level_sizes(self.dataset)
+        emptied = [factor for factor, rows in sizes.items() if not rows.all()]
+        feels_effects = self.root.reduction.sums.magnitudes[0].any(axis=0)
+        changed = self.levels.outside_models_of(emptied, feels_effects)
+        if others := [self.bound.layout.labels[k] for k in changed]:
             warn(
-                f"{dropped:,} rows that say nothing beside their level's effect, such as a "
-                f"provider's only patient, were also dropped for {listing(others)}, which no "
-                "effect bears on. To use every row there, fit that block by itself."
+                f"{dropped:,} rows were dropped with their levels of "
+                f"{listing(factor.name for factor in emptied)}, as a provider's only patient is. "
+                f"That changes the population for {listing(others)}. To use every row, fit a block "
+                "that needs no effects by itself, or pool the smallest levels into one."
             )
 
     def _parameter_count(self, given: int | None) -> int:

@@ -310,21 +310,33 @@ def test_an_equation_that_ignores_its_own_effect_is_named():
         mest.fit(psi, F, init)
 
 
-def test_a_block_that_loses_rows_to_anothers_effects_is_warned_of():
-    frame = F.assign(ward=F.ward.where(np.arange(len(F)) >= 30, 1000 + np.arange(len(F))))
-    within = eq.glm("y", "a", absorb="ward")
-    both = mest.stack(overall=eq.mean("y"), within=within)
-    with pytest.warns(mest.MestWarning, match="^30 rows .* dropped for 'overall.* by itself"):
-        close(mest.fit(both, frame).estimate["overall"], frame.y[30:].mean())
-    assert mest.fit(both, F).n == len(F) and mest.fit(within, frame).n == len(F) - 30
+LONELY = F.assign(ward=F.ward.where(np.arange(len(F)) >= 30, 1000 + np.arange(len(F))))
+WITHIN = eq.glm("y", "a + d", absorb="ward")
 
-    def centred(theta, row):
-        x = row["a"] - theta["mean"]
-        residual = row["y"] - theta["slope"] * x - theta["ward"]
-        return {"mean": x, "slope": x * residual, "ward": residual}
 
-    init = {"mean": 0.0, "slope": 0.0, "ward": mest.per_level("ward")}
-    assert mest.fit(centred, frame, init).n == len(F) - 30
+@pytest.mark.parametrize(
+    "other",
+    [
+        eq.mean("y"),
+        eq.glm("a", "b", absorb="hospital"),
+        eq.g_formula(eq.prediction("within", d=1), eq.prediction("within", d=0)),
+    ],
+    ids=["mean", "another factor", "predictions"],
+)
+def test_a_block_that_loses_rows_to_anothers_effects_is_warned_of(other):
+    both = mest.stack(within=WITHIN, other=other)
+    with pytest.warns(mest.MestWarning, match="^30 rows .* 'ward'.* population for 'other") as said:
+        assert mest.fit(both, LONELY).n == len(F) - 30
+    assert "within" not in str(said[0].message)
+    pooled = LONELY.assign(ward=LONELY.ward.clip(upper=1000))
+    assert mest.fit(both, pooled).n == len(F)
+
+
+def test_models_that_lose_nothing_by_a_row_alone_in_its_level_are_not():
+    twice = (lambda theta, row: 2 * theta["within"][1] - theta["twice"], 0.0)
+    both = mest.stack(within=WITHIN, second=eq.glm("a", "b", absorb="ward"), twice=twice)
+    expected = sm.OLS.from_formula("y ~ a + d + C(ward)", LONELY).fit().params["a"]
+    close(mest.fit(both, LONELY).estimate["twice"], 2 * expected)
 
 
 def test_what_cannot_be_honoured_is_refused_by_name():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -102,11 +102,30 @@ class LevelModel:
             pattern = pattern | (pattern[:, p:] @ pattern[p:])
         return np.asarray(pattern)
 
-    @property
-    def unconnected(self) -> list[int]:
-        """The parameters that no chain of equations links to any effect."""
-        groups = components(self.pattern.T @ self.pattern)
-        return sorted(int(k) for group in groups if group.max() < self.n_shared for k in group)
+    @in_float64
+    def outside_models_of(
+        self, factors: Collection[Factor], feels_effects: np.ndarray
+    ) -> list[int]:
+        """The parameters that read the rows, but are not solved for together with each factor.
+
+        A row that its level's effect fits exactly is nothing to that model, but counts for these.
+        `feels_effects` marks beta's equations whose derivative in some effect is not zero.
+        """
+        p, traced = self.n_shared, self.model.program.traced
+        equation_of = np.zeros(len(self.pattern), int)
+        for stage in find_stages(self.pattern):
+            equation_of[stage.parameters] = stage.equations
+        reads_rows = np.append(feels_effects, np.ones(len(self.slots), bool))
+        for column, name in enumerate(self.model.columns):
+            if name not in (OWN, FINITE):
+                reads_rows |= traced.pattern_in(column).any(axis=1)
+        return sorted(
+            int(k)
+            for model in components(self.pattern[equation_of], strong=True)
+            if not {self.slots[slot - p] for slot in model if slot >= p}.issuperset(factors)
+            for k in model
+            if k < p and reads_rows[equation_of[k]]
+        )
 
     @functools.cached_property
     def stages(self) -> list[tuple[Stage, np.ndarray]]:
