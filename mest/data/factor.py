@@ -52,7 +52,7 @@ def evaluating(what: str) -> Iterator[None]:
         if "Unordered Categoricals" in cause:
             cause = (
                 "the category has no order. One that is in folders' names has none, nor has one "
-                "whose files do not fix one order between them. Name the levels with .isin([...])."
+                "whose files do not fix one order between them. Name the levels with isin."
             )
         raise InputError(f"Cannot evaluate {what}: {cause}") from error
 
