@@ -12,7 +12,7 @@ import pandas as pd
 
 import mest
 from mest.aliases import Data
-from mest.data.parts import joined
+from mest.data.categories import joined
 from mest.data.table import as_table
 from mest.errors import InputError, warn
 from mest.report.analysis import TAKEN_BY, Request

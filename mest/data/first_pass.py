@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
+from mest.data.categories import all_levels, joined
 from mest.data.columns import Column, is_numeric, kind_of, restore
-from mest.data.parts import all_levels, joined
 from mest.data.sampling import Sampling
 from mest.data.table import Batch
 from mest.randomness import row_generator
