@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ import jax
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import blaming, from_arrow, open_parquet, saved_as_categories
+from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
+from mest.data.batching import Part, as_batches, in_common_types
 from mest.data.folders import Keys, declared_types, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
@@ -19,7 +20,6 @@ from mest.errors import InputError, check_count, listing
 from mest.progress import progress
 
 _WORTH_THREADS = 2**14  # rows in a file
-_MOST_BYTES = 2**26  # in parts that wait to be joined, each of which may list all of a category
 
 
 class _File(NamedTuple):
@@ -38,24 +38,6 @@ class _File(NamedTuple):
     def identity(self) -> tuple[Path, str]:
         """Equal for one file, whichever host sees it."""
         return self.path, self.content
-
-
-class _Part(NamedTuple):
-    """Rows of one file, as Arrow gave them. In a partitioned table they may be very few."""
-
-    file: _File
-    rows: Any  # a RecordBatch
-    keys: list[str]  # the columns that are to come from its folders' names
-
-    def can_join(self, other: _Part) -> bool:
-        """Whether the two have the same columns, in the same types and orders of levels."""
-        if self.keys != other.keys or self.rows.schema != other.rows.schema:
-            return False
-        return all(
-            self.rows[place].dictionary == other.rows[place].dictionary
-            for place, of in enumerate(self.rows.schema.types)
-            if getattr(of, "ordered", False)
-        )
 
 
 def scan(
@@ -194,62 +176,21 @@ class Scan(Table):
         """Read this host's files once."""
         self.passes += 1
         with progress(sum(f.rows for f in self._files), f"pass {self.passes}", " rows") as bar:
-            for parts in _in_runs(self._parts(names), self._batch_rows):
-                for batch in self._as_batches(parts):
-                    yield batch
-                    bar.update(len(batch))
+            for batch in as_batches(self._parts(names), self._batch_rows, self._keys):
+                yield batch
+                bar.update(len(batch))
 
-    def _parts(self, names: Sequence[Name]) -> Iterator[_Part]:
+    def _parts(self, names: Sequence[Name]) -> Iterator[Part]:
         types = {name: self._common_type(name) for name in names}
         for entry in self._files:
             stored = [name for name in names if name in entry.types]
-            keys = [key for key in entry.keys if key in types]
+            keys = {key: text for key, text in entry.keys.items() if key in types}
             with open_parquet(entry.path) as file:
                 if _stamp(entry.path) != entry.stamp:
                     raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
                 options = {"columns": stored, "use_threads": entry.rows > _WORTH_THREADS}
                 for rows in file.iter_batches(self._batch_rows, **options):
-                    yield _Part(entry, _in_common_types(rows, types), keys)
-
-    def _as_batches(self, parts: list[_Part]) -> list[Batch]:
-        """One batch, unless Arrow cannot join the parts or one of them is at fault."""
-        import pyarrow
-
-        if len(parts) == 1:
-            with blaming(parts[0].file.path):
-                return [self._joined(parts)]
-        try:
-            return [self._joined(parts)]
-        except pyarrow.ArrowException:
-            return [batch for part in parts for batch in self._as_batches([part])]
-
-    def _joined(self, parts: list[_Part]) -> Batch:
-        import pyarrow
-
-        table = pyarrow.Table.from_batches([part.rows for part in parts])
-        columns = {name: _column(table.column(name)) for name in table.column_names}
-        sizes = [len(part.rows) for part in parts]
-        for key in parts[0].keys:
-            values = self._keys[key].reindex([part.file.keys[key] for part in parts])
-            columns[key] = pd.Series(values.array.repeat(sizes))
-        return Batch(columns, sum(sizes))
-
-
-def _in_runs(parts: Iterable[_Part], most_rows: int) -> Iterator[list[_Part]]:
-    """Gather consecutive parts of one type, since a batch costs much the same however short."""
-    run: list[_Part] = []
-    rows = held = 0
-    for part in parts:
-        if run and (rows + len(part.rows) > most_rows or not part.can_join(run[0])):
-            yield run
-            run, rows, held = [], 0, 0
-        run.append(part)
-        rows, held = rows + len(part.rows), held + part.rows.get_total_buffer_size()
-        if rows == most_rows or held > _MOST_BYTES:
-            yield run
-            run, rows, held = [], 0, 0
-    if run:
-        yield run
+                    yield Part(entry.path, in_common_types(rows, types), keys)
 
 
 def _key_values(files: list[_File]) -> dict[str, pd.Series]:
@@ -267,32 +208,6 @@ def _types_by_path(files: list[_File], keys: dict[str, pd.Series]) -> dict[str, 
 
     of_keys = {key: pyarrow.array(values[:1]).type for key, values in keys.items()}
     return {str(file.path): file.types | {k: of_keys[k] for k in file.keys} for file in files}
-
-
-def _in_common_types(rows: Any, common: dict[Name, Any]) -> Any:
-    """With numbers of one type, and times in one zone. Arrow's cast refuses to lose a digit."""
-    from pyarrow import timestamp, types
-
-    for place, field in enumerate(rows.schema):
-        wanted, is_zoned = common[field.name], bool(getattr(field.type, "tz", None))
-        if is_zoned:
-            wanted = timestamp(field.type.unit, getattr(wanted, "tz", field.type.tz))
-        is_number = types.is_integer(wanted) or types.is_floating(wanted)
-        if field.type != wanted and (is_number or is_zoned):
-            rows = rows.set_column(place, field.name, rows.column(place).cast(wanted))
-    return rows
-
-
-def _column(values: Any) -> Any:
-    import pyarrow
-    from pyarrow import types
-
-    of = values.type
-    if types.is_floating(of) or (types.is_integer(of) and not values.null_count):
-        return values.to_numpy()
-    if types.is_dictionary(of) and values.num_chunks > 1:  # short codes may not hold all levels
-        values = values.cast(pyarrow.dictionary(pyarrow.int32(), of.value_type, of.ordered))
-    return from_arrow(values)
 
 
 def _share_out(hosts: list[list[_File]]) -> list[set[Any]]:
