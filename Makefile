@@ -4,12 +4,16 @@ VENV ?= .venv
 PINS ?= $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs benchmark pins
+.PHONY: demo test pytest lint notebooks docs benchmark pins
 
 demo: $(VENV)/.installed
 	$(BIN)/mest demo
 
-test: lint
+# Side by side, since mypy alone would leave the other cores idle.
+test: $(VENV)/.developing
+	@$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: $(VENV)/.developing
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.developing

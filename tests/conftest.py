@@ -58,6 +58,10 @@ def pytest_itemcollected(item):
     item.runtest = functools.partial(in_a_large_frame, item.runtest)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # what was imported is never garbage
+
+
 def pytest_sessionfinish():
     gc.freeze()  # pytest now searches for garbage five times, which would take ten seconds
 
