@@ -25,9 +25,10 @@ def all_levels(dtypes: Sequence[Any]) -> pd.CategoricalDtype | None:
         return None
     distinct = list(dict.fromkeys(dtypes))
     levels = list(dict.fromkeys(level for dtype in distinct for level in dtype.categories))
-    order = _only_order(levels, [dtype.categories for dtype in distinct if dtype.ordered])
-    is_ordered = order is not None and any(dtype.ordered for dtype in distinct)
-    return pd.CategoricalDtype(order if is_ordered else levels, ordered=is_ordered)
+    lists = [dtype.categories for dtype in distinct if dtype.ordered]
+    if lists and (order := _only_order(levels, lists)) is not None:
+        return pd.CategoricalDtype(order, ordered=True)
+    return pd.CategoricalDtype(levels, ordered=False)
 
 
 def _only_order(levels: list[Any], lists: Sequence[pd.Index]) -> list[Any] | None:
