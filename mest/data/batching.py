@@ -89,11 +89,12 @@ def in_common_types(rows: Any, common: dict[Name, Any]) -> Any:
     from pyarrow import timestamp, types
 
     for place, field in enumerate(rows.schema):
-        wanted, is_zoned = common[field.name], bool(getattr(field.type, "tz", None))
-        if is_zoned:
-            wanted = timestamp(field.type.unit, getattr(wanted, "tz", field.type.tz))
-        is_number = types.is_integer(wanted) or types.is_floating(wanted)
-        if field.type != wanted and (is_number or is_zoned):
+        wanted = common[field.name]
+        if getattr(field.type, "tz", None) and getattr(wanted, "tz", None):
+            wanted = timestamp(field.type.unit, wanted.tz)
+        elif not (types.is_integer(wanted) or types.is_floating(wanted)):
+            continue
+        if field.type != wanted:
             rows = rows.set_column(place, field.name, rows.column(place).cast(wanted))
     return rows
 

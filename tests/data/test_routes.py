@@ -278,6 +278,9 @@ def test_times_are_read_in_one_zone_and_never_beside_those_with_none(tmp_path):
     check(run(write("America/New_York"), "I(at.dt.hour)"), F, F.g % 24)
     with pytest.raises(mest.InputError, match=r"b\.parquet', but holds dates with a time zone"):
         run(write(None), ["at"])
+    naive_first = mest.scan([tmp_path / "b.parquet", tmp_path / "a.parquet"])
+    zones = [str(batch.stored("at").dt.tz) for batch in naive_first.batches(["at"])]
+    assert zones == ["None", "UTC"]
 
 
 LONG = [None, *(10**17 + int(g) for g in F.g[1:])]
