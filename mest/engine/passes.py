@@ -85,7 +85,7 @@ class Sum:
 
 def linearised_sum(model: Model, rows: Rows, theta: np.ndarray) -> Accumulator:
     """What sums psi, its square and its Jacobian."""
-    if _suits_threads(model) and wide_scores(model.program.traced):
+    if _has_wide_squares(model):
         return LinearisedBySquares(model, theta, effort(model, rows))
     return Sum(model, rows, "linearised", theta)
 
@@ -109,6 +109,10 @@ def _suits_threads(model: Model) -> bool:
     """One block keeps other devices busy, and LAPACK's calls can wait for each other for ever."""
     is_one_cpu = not devices.is_accelerator() and jax.local_device_count() == 1
     return is_one_cpu and not model.program.traced.uses_lapack
+
+
+def _has_wide_squares(model: Model) -> bool:
+    return _suits_threads(model) and bool(wide_scores(model.program.traced))
 
 
 def _add_in_threads(lanes: Sequence[tuple[list[Sum], list[DeviceBlock]]]) -> None:
@@ -146,6 +150,19 @@ def _add_blocks(model: Model, rows: Rows, accumulators: Sequence[Accumulator]) -
         for block in blocks_for(model, rows):
             for accumulator in accumulators:
                 accumulator.add(block)
+
+
+@in_float64
+def linearise_each(model: Model, parts: Sequence[Rows], theta: np.ndarray) -> list[np.ndarray]:
+    """The sums of psi, its square and its Jacobian, over each of some sets of rows in memory."""
+    if not _has_wide_squares(model):
+        return sum_each(model, parts, "linearised", [theta] * len(parts))
+    jobs = [(part, linearised_sum(model, part, theta)) for part in parts]
+    with quiet_blas():
+        for part, total in jobs:
+            _add_blocks(model, part, [total])
+        # Only now, so that no thread waits at the end of a part.
+        return [total.finish(part) for part, total in jobs]
 
 
 @in_float64

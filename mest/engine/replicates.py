@@ -13,7 +13,7 @@ import numpy as np
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Point, newton_at
-from mest.engine.passes import sum_each
+from mest.engine.passes import linearise_each, sum_each
 from mest.engine.pure import summed
 from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import find_root
@@ -95,7 +95,7 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
     remaining = (others @ [part.mass for part in parts])[:, None]
     with np.errstate(all="ignore"), quiet_blas():
         theta = _rough_root(model, parts)
-        sums = sum_each(model, parts, "linearised", [theta] * len(parts))
+        sums = linearise_each(model, parts, theta)
         point = Point.from_means(np.tensordot(others / remaining, sums, 1))
         last = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
         is_sound = last.condition < ILL_CONDITIONED
@@ -122,8 +122,7 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
 def _rough_root(model: Model, parts: list[MemoryRows]) -> np.ndarray:
     """Near enough to the root of all the rows that a Jacobian there serves for any part of them."""
 
-    def mean(kernel: str, some: Sequence[Rows]) -> np.ndarray:
-        sums = sum_each(model, some, kernel, [theta] * len(some))
+    def mean(sums: list[np.ndarray], some: Sequence[Rows]) -> np.ndarray:
         return np.asarray(sum(sums) / sum(part.mass for part in some))
 
     theta = np.zeros(model.program.n_parameters)
@@ -131,14 +130,15 @@ def _rough_root(model: Model, parts: list[MemoryRows]) -> np.ndarray:
         return theta
     held = np.cumsum([len(part.chunk) for part in parts])
     first = parts[: 1 + np.searchsorted(held, sample_size(len(theta)) / 2)]
-    point = Point.from_means(mean("linearised", [starting_sample(p, len(theta)) for p in first]))
+    sample = [starting_sample(part, len(theta)) for part in first]
+    point = Point.from_means(mean(linearise_each(model, sample, theta), sample))
     last = newton_at(theta, point, model.program.stages)
     mixing, step = _Mixing(last.spread), last.step
     for _ in range(_SHARED_STEPS):
         theta = mixing.next(theta, step)
         if not last.size(step, ROUGH) > 1:
             break
-        step = -last.inverse @ mean("total", parts)
+        step = -last.inverse @ mean(sum_each(model, parts, "total", [theta] * len(parts)), parts)
     return theta
 
 
