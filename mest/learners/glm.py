@@ -10,6 +10,7 @@ from mest.binding.functions import Static
 from mest.data.dataset import Dataset
 from mest.engine.replicates import solve_without_each
 from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.threads import side_by_side
 from mest.errors import check_between
 from mest.fitting.loaded import bind_to, solve_bound
 from mest.learners.regression import (
@@ -78,11 +79,27 @@ class GLM(Learner, Stored):
         roots, drifts = solve_without_each(model, split.by_fold)
         if not np.isfinite(roots).all():
             return None
-        moves = (np.vecdot(c.columns[task.key], d) for c, d in zip(chunks, drifts, strict=True))
-        if task.binary and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
+
+        def largest_move(fold: int) -> float:
+            return float(np.abs(np.vecdot(chunks[fold].columns[task.key], drifts[fold])).max())
+
+        if task.binary and max(side_by_side(largest_move, range(len(chunks)))) > _RUNS_AWAY:
             return None
-        eta = np.vecdot(task.features.matrix[:, None], roots)[np.arange(len(place)), place]
+        eta = _times_own_coefficients(task.features.matrix, roots, place)
         return inverse_logit(eta) if task.binary else eta
+
+
+def _times_own_coefficients(
+    matrix: np.ndarray, coefficients: np.ndarray, folds: np.ndarray
+) -> np.ndarray:
+    """Each row times the coefficients of its fold."""
+    step = max(1, _LARGE // matrix.shape[1])
+
+    def products(start: int) -> np.ndarray:
+        some = slice(start, start + step)
+        return np.asarray(np.vecdot(matrix[some], coefficients[folds[some]]))
+
+    return np.concatenate(side_by_side(products, range(0, len(matrix), step)))
 
 
 def _is_large(task: Task, rows: np.ndarray) -> bool:
