@@ -315,6 +315,15 @@ def test_folds_solved_together_equal_scikit_learn():
     same(iv.dr_late(frame, **options), iv.dr_late(frame, **options, learner=theirs), 1e-8)
 
 
+def test_wide_folds_solved_together_equal_scikit_learn(monkeypatch):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(12_000, 100))).add_prefix("noise")
+    frame = trial(12_000).assign(fold=np.arange(12_000) % 3).reset_index().join(noise)
+    options = ROLES | {"covariates": ["running", *noise], "folds": "fold", "weights": "w"}
+    theirs = {"instrument": LOGIT, "treatment": LOGIT, "outcome": LinearRegression()}
+    monkeypatch.setattr(mest.learners.GLM, "_train", None)  # the slower way, a fold at a time
+    same(iv.dr_late(frame, **options), iv.dr_late(frame, **options, learner=theirs), 1e-8)
+
+
 @pytest.mark.parametrize("folds", [1, 5])
 def test_one_always_taker_is_named_as_the_cause(folds):
     frame = trial(2000, one_sided=True).assign(even=lambda f: f.year % 2)
