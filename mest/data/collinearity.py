@@ -11,6 +11,7 @@ from mest.aliases import Name
 from mest.data.dataset import Dataset
 from mest.data.design import INTERCEPT, Design
 from mest.engine.rows import Chunk
+from mest.engine.threads import quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, listing
 
 _DETERMINED = 1e-11  # a column's unexplained share of its sum of squares that is only rounding
@@ -133,8 +134,9 @@ def require_variation(
     if dataset.rows.in_memory and not jointly:  # what varies in some rows varies in them all
         chunk = dataset.preview.chunk
         some = np.arange(0, len(chunk), max(1, len(chunk) // max(_FIRST_ROWS, 2 * width)))
-        if not determined(products(chunk.take(some))).any():
-            return
+        with quiet_blas():
+            if not determined(products(chunk.take(some))).any():
+                return
     found = dataset.screen(products, lambda found: jointly or determined(found).any())
     gram = _Gram(found, [*design.terms, *map(str, names)])
     if jointly:

@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from mest.engine.solver import Root
+from mest.engine.threads import quiet_blas
 
 _CANCELLATION = 64 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 _EXACT_FIT = 4.0  # times an equation's rounding error, below which its values are only that
 _VANISHED = 1e-12  # no real dependence between rows shrinks a variance by this factor
 
 
+@quiet_blas()
 def without_noise(
     cov: np.ndarray,
     root: Root,

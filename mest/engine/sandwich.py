@@ -67,7 +67,8 @@ def sandwich(
         plain = functools.partial(jackknife_cov, model, scores or model, rows, theta, inverse)
         cov = (jackknife or plain)()
     else:
-        cov = inverse @ middle @ inverse.T / rows.n
+        with quiet_blas():
+            cov = inverse @ middle @ inverse.T / rows.n
     in_meat = scores or model
 
     def unclustered() -> np.ndarray:

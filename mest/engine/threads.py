@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ContextDecorator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,7 +34,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _QuietBlas:
+class _QuietBlas(ContextDecorator):
     """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
 
     def __init__(self) -> None:
@@ -57,6 +57,6 @@ class _QuietBlas:
 _quiet_blas = _QuietBlas()
 
 
-def quiet_blas() -> AbstractContextManager[None]:
+def quiet_blas() -> _QuietBlas:
     """Keep NumPy to one thread: its idle threads spin, and take cores from XLA's next pass."""
     return _quiet_blas

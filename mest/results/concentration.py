@@ -8,6 +8,7 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.threads import quiet_blas
 from mest.errors import listing, warn
 from mest.results.estimates import Estimates
 
@@ -54,7 +55,7 @@ def concentration(estimates: Estimates) -> list[Concentration]:
         rows = dataset.preview if whole.in_memory else MemoryRows(chunk, length=whole.length)
         return lineage.sandwich.influence(rows, lineage.jacobian, whole.n / whole.mass)
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), quiet_blas():
         if dataset.rows.cluster_counts:
             return _of_clusters(dataset, influence)
         return [_of_rows(dataset, influence, np.diag(estimates._cov))]

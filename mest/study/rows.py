@@ -26,6 +26,7 @@ from mest.data.terms import Terms, warn_of_codes
 from mest.engine.memory import aligned_copy
 from mest.engine.model import in_float64
 from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.threads import quiet_blas
 from mest.errors import IdentificationError, InputError, check_choice, listing, warn
 from mest.study import dates
 from mest.study.columns import Columns, Computed
@@ -186,6 +187,7 @@ class StudyRows:
         return ends.sum(axis=0)
 
     @in_float64
+    @quiet_blas()
     def total(
         self,
         f: Callable[[Columns], Any],

@@ -31,10 +31,18 @@ def test_a_large_fit_equals_statsmodels_and_repeats_to_the_last_digit(monkeypatc
     np.testing.assert_array_equal(fit.cov, again.cov)
 
 
-def test_fits_that_overlap_give_numpy_its_threads_back():
-    def counts():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+def counts():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
+
+def test_a_summary_between_passes_leaves_no_thread_of_numpys_spinning():
+    study = mest.iv.Study({"z": np.arange(10) % 2}, instrument="z")
+    with threadpool_limits(2, "blas"):
+        assert study.total(lambda rows: min(counts())) == 1
+        assert set(counts()) == {2}
+
+
+def test_fits_that_overlap_give_numpy_its_threads_back():
     with threadpool_limits(2, "blas"):
         before, first, second = counts(), ExitStack(), ExitStack()
         first.enter_context(quiet_blas())
