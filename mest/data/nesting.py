@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy  # which imports its parts on first use
 
 from mest.data.dataset import Dataset
 from mest.data.design import Design
@@ -43,7 +43,7 @@ class Levels:
         def members(chunk: Chunk) -> Any:
             is_set = chunk.columns["x"] != 0
             references = [~is_set[:, columns].any(axis=1) for columns in categories]
-            return sparse.csr_array(np.column_stack([is_set[:, places], *references]))
+            return scipy.sparse.csr_array(np.column_stack([is_set[:, places], *references]))
 
         firsts = [columns[0] for columns in categories]
         return cls([design.terms[j] for j in [*places, *firsts]], members)
@@ -61,8 +61,8 @@ class Levels:
         def table(chunk: Chunk) -> Any:
             codes = group_of(chunk).astype(int) if len(chunk) else np.zeros(0, int)
             parts = chunk.count * values(chunk), codes, np.arange(len(chunk) + 1)
-            return sparse.csr_array(
-                self.members(chunk).T @ sparse.csr_array(parts, (len(chunk), count))
+            return scipy.sparse.csr_array(
+                self.members(chunk).T @ scipy.sparse.csr_array(parts, (len(chunk), count))
             )
 
         return dataset.reduce(table, operator.add)

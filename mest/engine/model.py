@@ -27,6 +27,7 @@ from mest.engine.shapes import (
 )
 from mest.engine.stages import Stage, find_stages
 from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
+from mest.engine.threads import load_scipy_blas
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
 
@@ -63,6 +64,8 @@ class Program:
         self.n_equations = sum(self.traced.sizes)
         self.row_width: int = sum(var.aval.size for var in graph.inputs[1:])
         self.compiled: dict[Hashable, Any] = {}
+        if self.traced.uses_lapack:  # JAX takes it from SciPy
+            load_scipy_blas()
 
     @functools.cached_property
     def stages(self) -> list[Stage]:

@@ -282,6 +282,8 @@ def _blocks(pattern: np.ndarray, stage: Stage) -> list[np.ndarray]:
     linked = pattern[np.ix_(*stage)]
     if linked.all():
         return [np.arange(len(linked))]
+    if linked.sum() == linked.trace():  # as for means, which need not wait for SciPy's import
+        return list(np.arange(len(linked))[:, None])
     return components(linked)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -30,8 +32,14 @@ def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(with_scipys: bool) -> ThreadpoolController:
+    """Finding them is slow, so it is done again only when SciPy has brought a BLAS of its own."""
     return ThreadpoolController()
+
+
+def load_scipy_blas() -> None:
+    """Call this before `quiet_blas` if SciPy's is to be used, so that the limit covers it too."""
+    importlib.import_module("scipy.linalg")
 
 
 class _QuietBlas(ContextDecorator):
@@ -44,7 +52,8 @@ class _QuietBlas(ContextDecorator):
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+                pools = _thread_pools("scipy.linalg" in sys.modules)
+                self._limit = pools.limit(limits=1, user_api="blas")
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:

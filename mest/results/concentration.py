@@ -18,6 +18,7 @@ _FEW_EFFECTIVE = 20
 _TOO_FEW_FOR_ANY = 5.5  # effective clusters among many, below which the jackknife covers under 92%
 _DOMINANT = 0.3  # of a variance
 _BY_CHANCE = 1e-3  # the chance that one of some equal units is called dominant
+_MANY = 60  # units, from which on the share that has that chance is under `_DOMINANT`
 _ACCOUNTED_FOR = 0.8  # of the variance in files, by their sample, leaving no room for one such row
 _MOST_CLUSTERS = 2000  # up to which a plain fit is worth another pass
 _MOST_NAMED = 12  # parameters, up to which any one of them may be the target
@@ -189,15 +190,19 @@ def warn_of_unequal_clusters(
     )
 
 
-def warn_of_dominant_unit(found: Concentration, labels: Any, effective_rows: float) -> None:
-    """Warn if one row or cluster holds more of a variance than chance would give it."""
+def _dominant_share(units: float) -> float:
+    """By Cochran's (1941) test of the largest of some variances, but never under `_DOMINANT`."""
+    if units >= _MANY:
+        return _DOMINANT
     from scipy.special import betainccinv
 
-    # Cochran's (1941) test of the largest of some variances.
-    units = min(found.units, max(effective_rows, 2))
-    by_chance = betainccinv(0.5, (units - 1) / 2, _BY_CHANCE / units)
+    return max(_DOMINANT, float(betainccinv(0.5, (units - 1) / 2, _BY_CHANCE / units)))
+
+
+def warn_of_dominant_unit(found: Concentration, labels: Any, effective_rows: float) -> None:
+    """Warn if one row or cluster holds more of a variance than chance would give it."""
     worst = int(np.argmax(np.nan_to_num(found.share)))
-    if found.share[worst] > max(_DOMINANT, by_chance):
+    if found.share[worst] > _dominant_share(min(found.units, max(effective_rows, 2))):
         unit = "row" if found.way is None else "cluster"
         warn(
             f"One {unit}, {found.largest[worst]}{'' if found.way is None else f' of {found.way!r}'}"

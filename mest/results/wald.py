@@ -45,6 +45,8 @@ class Test(Stored):
 
 def chi_squared(statistic: float, df: int) -> Test:
     """The test with this statistic."""
+    if df == 1 and statistic >= 0:  # the usual case, which need not wait for SciPy's import
+        return Test(float(statistic), 1, math.erfc(math.sqrt(statistic / 2)))
     from scipy.special import chdtrc
 
     return Test(float(statistic), int(df), float(chdtrc(df, statistic)))
@@ -60,6 +62,8 @@ def critical_value(level: float, df: float = math.inf) -> float:
 
 def wald_quantile(level: float, size: int, df: float = math.inf) -> float:
     """The quantile of Wald's statistic for so many restrictions: chi-squared, or `size` times F."""
+    if size == 1 and df == math.inf:
+        return NormalDist().inv_cdf((1 - level) / 2) ** 2
     from scipy.special import chdtri, fdtri
 
     return float(size * fdtri(size, df, level) if df < math.inf else chdtri(size, 1 - level))
@@ -130,8 +134,6 @@ def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: Any) -> list[s
 
 def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any, df: float = math.inf) -> Test:
     """Test that a vector is zero."""
-    from scipy.special import fdtrc
-
     if np.isnan(difference).any():
         raise InputError(f"Cannot test {listing(labels[np.isnan(difference)])}: it is undefined.")
     for cause in lacking_variance(difference, cov, labels):
@@ -152,6 +154,8 @@ def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any, df: float = 
     statistic, size = ((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread)
     if df == math.inf:
         return chi_squared(statistic, size)
+    from scipy.special import fdtrc
+
     return Test(float(statistic / size), size, float(fdtrc(size, df, statistic / size)), df)
 
 

@@ -43,8 +43,6 @@ def invert_test(
     Given the number of independent `units`, V is instead the uncentred one of a score test.
     Given `df`, c is from the F distribution, which makes that allowance itself.
     """
-    from scipy.linalg import eigvals
-
     check_between("level", level, 0, 1)
     if not (np.diag(cov) >= 0).all() or np.linalg.eigvalsh(correlation(cov)[0])[0] < INDEFINITE:
         raise IdentificationError(
@@ -84,12 +82,19 @@ def invert_test(
     if not cov.any():
         return ConfidenceSet([(float(centre * unit),) * 2])  # type: ignore[list-item]
     form = critical * cov - np.outer(values, values)
-    linear = form[:k, k:] + form[k:, :k]
-    roots = eigvals(
-        np.block([[zero, identity], [-form[:k, :k], linear]]),
-        np.block([[identity, zero], [zero, form[k:, k:]]]),
-    )
+    roots = _singular_at(form[:k, :k], form[:k, k:] + form[k:, :k], form[k:, k:])
     return _where(accepts, roots, centre, unit)
+
+
+def _singular_at(constant: np.ndarray, linear: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """The b for which det(constant - b * linear + b^2 * square) is zero."""
+    if len(constant) == 1:
+        return np.roots([square.item(), -linear.item(), constant.item()])
+    from scipy.linalg import eigvals
+
+    identity, zero = np.eye(len(constant)), np.zeros_like(constant)
+    left = np.block([[zero, identity], [-constant, linear]])
+    return np.asarray(eigvals(left, np.block([[identity, zero], [zero, square]])))
 
 
 def _where(

@@ -1,5 +1,7 @@
 """A large pass runs in two threads, while NumPy is kept to one."""
 
+import subprocess
+import sys
 from contextlib import ExitStack
 
 import jax.numpy as jnp
@@ -51,3 +53,17 @@ def test_fits_that_overlap_give_numpy_its_threads_back():
         assert 1 in counts()
         second.close()
         assert counts() == before and set(before) == {2}
+
+
+def test_scipys_threads_are_limited_too_though_it_is_imported_late():
+    script = """
+import sys, threadpoolctl
+from mest.engine.threads import load_scipy_blas, quiet_blas
+with quiet_blas():
+    assert "scipy.linalg" not in sys.modules
+load_scipy_blas()
+with threadpoolctl.threadpool_limits(2), quiet_blas():
+    pools = threadpoolctl.threadpool_info()
+    assert {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"} == {1}
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -13,8 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import linalg as sparse_linalg
+import scipy  # which imports its parts on first use
 
 from mest.engine.levels.model import Factor
 from mest.engine.stages import components, find_stages
@@ -89,16 +88,18 @@ class LevelSystem:
         is_filled = np.diff(block.indptr) > 0  # a level whose rows were dropped needs no mask
         if left[is_filled].all() and (right.all() or right[block.indices].all()):
             return block
-        return sparse.diags_array(left * 1.0) @ block @ sparse.diags_array(right * 1.0)
+        return scipy.sparse.diags_array(left * 1.0) @ block @ scipy.sparse.diags_array(right * 1.0)
 
     def _matrix(self, rows: Sequence[int], columns: Sequence[int]) -> Any:
         def block(j: int, k: int) -> Any:
             shape = self._factors[j].size, self._factors[k].size
-            return self._blocks[j, k] if (j, k) in self._blocks else sparse.csr_array(shape)
+            return self._blocks[j, k] if (j, k) in self._blocks else scipy.sparse.csr_array(shape)
 
         if len(rows) == len(columns) == 1:
             return block(rows[0], columns[0])
-        return sparse.block_array([[block(j, k) for k in columns] for j in rows], format="csr")
+        return scipy.sparse.block_array(
+            [[block(j, k) for k in columns] for j in rows], format="csr"
+        )
 
     def _places(self, slots: Sequence[int]) -> Places:
         if len(slots) == 1:  # a slice, which saves a copy
@@ -115,8 +116,8 @@ class LevelSystem:
         first = [slot for slot in slots if self._factors[slot] == largest]
         rest = [slot for slot in slots if slot not in first]
         inverse = _invert_each(self._by_level(first)).transpose(1, 2, 0)
-        exact = sparse.block_array(
-            [[sparse.diags_array(one) for one in row] for row in inverse], format="csr"
+        exact = scipy.sparse.block_array(
+            [[scipy.sparse.diags_array(one) for one in row] for row in inverse], format="csr"
         )
         schur = None
         if rest:
@@ -204,19 +205,22 @@ class _Schur:
 
     @functools.cached_property
     def _factorised(self) -> tuple[Any, Callable[[np.ndarray, bool], np.ndarray]]:
+        from scipy.linalg import lu_factor, lu_solve
+        from scipy.sparse.linalg import splu
+
         through, size = self.through, len(self._diagonal)
         if size > _FACTORISED:
             matrix = (self._corner - self.down @ through).tocsr()
-            shifted = (matrix + sparse.diags_array(_SHIFT * self._diagonal)).tocsc()
-            factors = sparse_linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            shifted = (matrix + scipy.sparse.diags_array(_SHIFT * self._diagonal)).tocsc()
+            factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
             return matrix, lambda right, flip: factors.solve(right, "T" if flip else "N")
         is_small = size * through.shape[0] <= min(_DENSE_CELLS, 20 * through.nnz)
         product = (
             self.down.toarray() @ through.toarray() if is_small else (self.down @ through).toarray()
         )
         matrix = self._corner.toarray() - product
-        dense = linalg.lu_factor(matrix + np.diag(_SHIFT * self._diagonal), check_finite=False)
-        return matrix, lambda right, flip: linalg.lu_solve(dense, right, flip, check_finite=False)
+        dense = lu_factor(matrix + np.diag(_SHIFT * self._diagonal), check_finite=False)
+        return matrix, lambda right, flip: lu_solve(dense, right, flip, check_finite=False)
 
     @functools.cached_property
     def _is_symmetric(self) -> bool:
@@ -225,17 +229,19 @@ class _Schur:
 
     def _iterated(self, right: np.ndarray, transposed: bool) -> np.ndarray | None:
         """All columns as one system, so that each product with a sparse matrix serves them all."""
+        from scipy.sparse.linalg import LinearOperator, cg, lgmres
+
         parts = self._corner, self.down, self._exact, self.up
         if transposed:
             parts = self._corner.T, self.up.T, self._exact.T, self.down.T
         corner, down, exact, up = parts
 
         def operator(f: Callable[[np.ndarray], np.ndarray]) -> Any:
-            return sparse_linalg.LinearOperator(
+            return LinearOperator(
                 (right.size,) * 2, lambda flat: f(flat.reshape(right.shape)).ravel(), dtype=float
             )
 
-        found, failed = (sparse_linalg.cg if self._is_symmetric else sparse_linalg.lgmres)(
+        found, failed = (cg if self._is_symmetric else lgmres)(
             operator(lambda x: corner @ x - down @ (exact @ (up @ x))),
             right.ravel(),
             rtol=0.0,

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy  # which imports its parts on first use
 
 from mest.errors import InputError
 
@@ -31,10 +31,12 @@ class Projection:
         self._level: np.ndarray = codes[0]
         self._mass, self._level_mass = mass, np.bincount(self._level, mass)
         self._dummies = _dummies(self._level)
-        rest = sparse.hstack([*map(_dummies, codes[1:]), sparse.csr_array(columns)], format="csc")
-        weighted = sparse.diags_array(mass) @ rest
+        rest = scipy.sparse.hstack(
+            [*map(_dummies, codes[1:]), scipy.sparse.csr_array(columns)], format="csc"
+        )
+        weighted = scipy.sparse.diags_array(mass) @ rest
         totals = self._dummies.T @ weighted
-        means = sparse.diags_array(1 / self._level_mass) @ totals
+        means = scipy.sparse.diags_array(1 / self._level_mass) @ totals
         before = rest.multiply(weighted).sum(axis=0)
         kept = np.flatnonzero(before - totals.multiply(means).sum(axis=0) > _REDUNDANT * before)
         if len(kept) > _MOST_COLUMNS:
@@ -101,17 +103,19 @@ class Projection:
                     yield strengths**2, directions
 
 
-def _dummies(codes: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+def _dummies(codes: np.ndarray) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
 def _independent(products: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some columns that span all, and the matrix that makes those orthonormal."""
     if not len(products):
         return np.zeros(0, int), products
-    factor, order, rank, _ = linalg.lapack.dpstrf(products / np.outer(sizes, sizes), tol=_REDUNDANT)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(
+        products / np.outer(sizes, sizes), tol=_REDUNDANT
+    )
     chosen = order[:rank] - 1
-    inverse = linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    inverse = scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
     return chosen, np.ascontiguousarray(inverse / sizes[chosen, None])
 
 

@@ -20,7 +20,7 @@ from mest.engine.rows import MemoryRows, Rows
 from mest.engine.solver import CHEAP_PASS
 from mest.engine.stages import CONDITION_LIMIT, Stage, components, one_stage
 from mest.engine.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
-from mest.engine.threads import quiet_blas
+from mest.engine.threads import load_scipy_blas, quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding
@@ -86,6 +86,7 @@ def find_level_root(
 
     Unless `keep_rows`, rows that an infinite effect makes useless are left to the caller to drop.
     """
+    load_scipy_blas()
     with np.errstate(all="ignore"), quiet_blas():
         search = _Search(levels, rows, names, max_steps, keep_rows)
         if (near := _start_from_some_levels(levels, rows, start, names)) is None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+import scipy  # which imports its parts on first use
 
 from mest.engine import devices
 from mest.engine.blocks import DeviceBlock
@@ -138,7 +138,7 @@ class _Crossings:
     def __init__(self, levels: LevelModel, pairs: Sequence[Pair]) -> None:
         self._slots, self._pairs = levels.slots, pairs
         self._held: list[tuple[dict[str, np.ndarray], list[jax.Array]]] = []
-        self._sums = [sparse.csr_array(self._shape(pair)) for pair in pairs]
+        self._sums = [scipy.sparse.csr_array(self._shape(pair)) for pair in pairs]
 
     def _shape(self, pair: Pair) -> tuple[int, int]:
         return self._slots[pair[0]].size, self._slots[pair[1]].size
@@ -179,9 +179,9 @@ class _Crossings:
 def cross_table(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Pair) -> Any:
     """The sum of the values for each pair of codes, as a sparse matrix."""
     if shape[0] * shape[1] > min(_DENSE_CELLS, 4 * len(rows)):
-        return sparse.coo_array((values, (rows, columns)), shape).tocsr()
+        return scipy.sparse.coo_array((values, (rows, columns)), shape).tocsr()
     cells = np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1])
-    return sparse.csr_array(cells.reshape(shape))
+    return scipy.sparse.csr_array(cells.reshape(shape))
 
 
 @in_float64
@@ -218,7 +218,7 @@ def linearise_levels(
         sizes += [np.abs(sums[levels.span(slot)]).sum(axis=0) for slot in range(m)]
     blocks = crossings.finish(rows)
     for j, k in set(coupled) - set(pairs):
-        blocks[j, k] = sparse.diags_array(in_own[levels.span(j), k], format="csr")
+        blocks[j, k] = scipy.sparse.diags_array(in_own[levels.span(j), k], format="csr")
     value, absolute, square, mass = np.array(scalars.T)
     return Linearisation(
         shared=Point.from_means(dense),
