@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
@@ -73,6 +74,11 @@ class Sum:
         # Stay one block ahead of the device and no more, or a stream would pile up in memory.
         if isinstance(earlier, jax.Array):
             earlier.block_until_ready()
+
+    def lower(self, block: DeviceBlock) -> Any:
+        """The kernel that `add` would run, ready to be compiled."""
+        arguments = self._total, *self._fixed, block.columns, self._weight(block)
+        return self._kernel.lower(*arguments)  # type: ignore[attr-defined]
 
     def merge(self, other: Sum) -> None:
         """Take in the same sum over other blocks."""
@@ -203,6 +209,21 @@ class RowWise:
     def of(self, block: DeviceBlock) -> np.ndarray:
         """For the real rows of a block."""
         return np.asarray(self.start(block))[: block.span.stop - block.span.start]
+
+
+@in_float64
+def compile_together(model: Model, rows: Rows, theta: np.ndarray) -> None:
+    """For a small fit of a new psi, make its two kernels at once. XLA compiles on one core."""
+    is_small = isinstance(rows, MemoryRows) and effort(model, rows) is Effort.LEAST
+    is_new = ("linearised", Effort.LEAST) not in model.program.compiled
+    if not (is_small and is_new and _suits_threads(model)) or _has_wide_squares(model):
+        return
+    for block in itertools.islice(blocks_for(model, rows), 1):
+        lowered = Sum(model, rows, "linearised", theta).lower(block)
+        with ThreadPoolExecutor(1) as other_core:
+            compiling = other_core.submit(in_float64(lowered.compile))  # which JAX then remembers
+            RowWise(model, rows, theta).start(block)
+            compiling.result()
 
 
 @in_float64

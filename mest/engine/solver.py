@@ -17,7 +17,7 @@ from mest.engine.maximum import Objective
 from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64
 from mest.engine.newton import Newton, Point, is_root, iterate, newton_at
-from mest.engine.passes import Sum, linearised_sum, mean_value, run_pass
+from mest.engine.passes import Sum, compile_together, linearised_sum, mean_value, run_pass
 from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT
 from mest.engine.stagewise import (
@@ -90,6 +90,8 @@ def find_root(
     Where a part of psi is the gradient of one of the `objectives`, only a maximum is accepted.
     """
     with np.errstate(all="ignore"), quiet_blas():
+        if variance is not None and not isinstance(init, Root):
+            compile_together(model, rows, init)
         search = _Search(model, rows, names, variance, max_steps, objectives)
         root = search.run(init)
         search.check_shape(root.theta, root.point)
