@@ -136,6 +136,16 @@ def test_an_unclear_column_is_left_as_text_and_named(tmp_path, cells, words):
         )
 
 
+def test_whole_numbers_keep_every_digit_and_their_gaps(tmp_path):
+    frame = read(tmp_path, "n,gap,id\n0,-5,999999999999999999\n-12,NA,\n7,3,999999999999999998\n")
+    expected = {
+        "n": [0, -12, 7],
+        "gap": [-5.0, np.nan, 3.0],
+        "id": pd.array([10**18 - 1, None, 10**18 - 2], "Int64"),
+    }
+    pd.testing.assert_frame_equal(frame, pd.DataFrame(expected), check_exact=True)
+
+
 def test_options_settle_what_is_unclear(tmp_path):
     frame = read(
         tmp_path,

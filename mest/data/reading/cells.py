@@ -30,6 +30,7 @@ _MISSING = [
 # These could be labels, so they count as missing only among numbers.
 _MISSING_NUMBER = r"(?i)-+|\x{2013}|\x{2014}|\?|\.\.|\.[a-z]|n\.?a\.?|none|null|nan|missing"
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_WHOLE = r"0|-?[1-9]\d{0,17}"  # with no zero in front, as a code may have
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DAYS = r"-?\d{1,5} days?(,? \+?\d\d?:[0-5]\d:[0-5]\d(\.\d+)?)?"  # a length of time
 # G stands for a thousands mark and P for the decimal mark.
@@ -137,8 +138,10 @@ def _near_twin(cells: pd.Series) -> Doubt | None:
     return _doubt(cells, twins, what, False) if twins.any() else None
 
 
-def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
-    """None for a column that is not mostly numbers."""
+def _numbers(cells: pd.Series) -> _Numbers | pd.Series | Doubt | None:
+    """None for a column that is not mostly numbers. Whole numbers leave nothing to settle."""
+    if len(cells) and _matches(cells, _WHOLE).all():
+        return _integers(cells)
     plain = _matches(cells, _PLAIN).all()
     if not plain and _matches(cells, _DAYS).all():
         return None
@@ -166,6 +169,11 @@ def _numbers(cells: pd.Series) -> _Numbers | Doubt | None:
     return None
 
 
+def _integers(digits: pd.Series) -> pd.Series:
+    whole = digits.astype("int64[pyarrow]").astype("int64")
+    return whole.astype("Int64") if whole.abs().max() > LARGEST_EXACT else whole
+
+
 def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Series | Doubt:
     cells, marks = column
     marked = _matches(cells, r".*[.,].*")
@@ -178,8 +186,7 @@ def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Ser
         )
     digits = cells.str.replace(r"[, %+]" if mark == "." else r"[. %+]", "", regex=True)
     if _matches(cells, r"-?\d{1,18}").all() and len(cells):
-        whole = digits.astype("int64[pyarrow]").astype("int64")
-        return whole.astype("Int64") if whole.abs().max() > LARGEST_EXACT else whole
+        return _integers(digits)
     if (long := _matches(cells, r"\d{19,}")).any():
         if _matches(cells, r"\d{1,20}").all() and (most := max(map(int, cells))) < 2**64:
             exact = pd.array(list(map(int, cells)), "Int64" if most < 2**63 else "UInt64")
