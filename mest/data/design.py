@@ -14,6 +14,7 @@ from mest.data.columns import as_index, is_numeric, kind_of, numbers
 from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
+from mest.data.twins import warn_of_twins
 from mest.engine.memory import aligned
 from mest.errors import InputError, listing
 from mest.storage import Stored
@@ -127,6 +128,7 @@ def levels_of(name: Name, column: Any) -> list[Any]:
             "and half the rows). For an effect for each level, put it in absorb=. If it is a row's "
             "identifier, leave it out; if it holds numbers or dates as text, convert it."
         )
+    warn_of_twins(name, levels)
     return levels
 
 

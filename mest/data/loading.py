@@ -22,6 +22,7 @@ from mest.data.sampling import Sampling
 from mest.data.scan import Scan
 from mest.data.stream import StreamRows, read_ahead
 from mest.data.table import Batch, Table
+from mest.data.twins import warn_of_twins, warn_of_twins_in_each
 from mest.engine import devices
 from mest.engine.rows import Chunk, MemoryRows
 from mest.errors import InputError, MestError, warn
@@ -99,6 +100,10 @@ def load(
         )
     if dataset.dropped:
         _warn_of_filling(formulas)
+    for grouping in dataset.groupings:
+        warn_of_twins_in_each(grouping.columns, grouping.labels)
+    for name, clusters in zip(sampling.clusters, dataset.cluster_labels, strict=False):
+        warn_of_twins(name, clusters)
     dataset = ready_for_passes(dataset)
     require_clusters(dataset)
     return dataset
