@@ -369,7 +369,8 @@ class Estimates(Stored, Tabulated):
         return []
 
     def _footing(self) -> list[str]:
-        rows = "" if self.n is None else f"{self.n:,} rows used, {self.n_dropped:,} dropped. "
+        why = " for missing values" if self.absorbed and self.absorbed.left_out else ""
+        rows = "" if self.n is None else f"{self.n:,} rows used, {self.n_dropped:,} dropped{why}. "
         lacking = wald.lacking_variance(self._values, self._cov, self._layout.labels)
         absorbed = [] if self.absorbed is None else [str(self.absorbed)]
         return [f"{rows}Variance: {self.variance_type}. 95% intervals.", *absorbed, *lacking]

@@ -95,6 +95,7 @@ def test_singletons_separation_and_disconnected_groups_equal_pyfixest(response):
     assert ours.n == len(kept) - 3
     assert sum(ours.absorbed.left_out.values()) == len(frame) - ours.n
     assert "3 rows alone in their level" in str(ours)
+    assert "0 dropped for missing values" in str(ours)
 
 
 @pytest.mark.parametrize(
