@@ -56,6 +56,10 @@ def invert_test(
     critical /= 1 - critical / units
     size = np.sqrt(values**2 + np.abs(np.diag(cov))).reshape(2, k)
     rows = np.where(size[1] > 0, size[1], 1.0)
+    errors = np.sqrt(np.diag(cov)[:k])
+    if k > 1 and not cov[k:, k:].any() and errors.all() and size[1].any():
+        # In a sharp first stage a coefficient may be mere rounding, which says nothing of units.
+        rows = errors * (size[1] / errors).max()
     unit = float(np.linalg.norm(size[0] / rows)) or 1.0
     scale = np.concatenate([rows * unit, rows])
     values, cov = values / scale, cov / np.outer(scale, scale)

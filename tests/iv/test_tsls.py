@@ -95,6 +95,21 @@ def test_anderson_rubin_equals_brute_force(instruments, kind):
     )
 
 
+@pytest.mark.parametrize("other, pieces", [("nearc2", 1), ("black", 0)])
+def test_anderson_rubin_with_a_sharp_first_stage_and_a_spare_instrument(other, pieces):
+    def excess(b):
+        rest = sm.OLS(CARD.lwage - b * CARD.nearc4, CARD[["const", "smsa", "nearc4", other]])
+        test = rest.fit(cov_type="HC0").wald_test(np.eye(4)[2:], scalar=True)
+        return test.statistic - stats.chi2.ppf(0.999, 2)
+
+    best = optimize.minimize_scalar(excess)
+    ends = [optimize.brentq(excess, best.x, far) for far in (-1, 1) if best.fun < 0]
+    roles = {"outcome": "lwage", "treatment": "d", "instrument": ["nearc4", other]}
+    found = iv.tsls(CARD.assign(d=CARD.nearc4), **roles, covariates=["smsa"]).weak_iv_set(0.999)
+    assert len(found) == pieces
+    close(np.ravel(found), ends, 1e-8)
+
+
 def test_several_treatments():
     treatments, instruments, exog = (
         ["educ", "exper"],
