@@ -125,7 +125,7 @@ def make_request(options: argparse.Namespace, data: Data) -> Request:
 
 
 def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
-    """Raise the reader's doubts about the columns that are used as numbers, and no others."""
+    """Raise the reader's doubts about the columns that are used, as far as they bear on that."""
     covariates = request.columns(data)
     given = request.instrument or request.discontinuity["running"]
     roles = request.outcome, request.treatment, *(given if isinstance(given, list) else [given])
@@ -135,6 +135,14 @@ def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
             raise InputError(doubts[name].message)
         if name in doubts:
             warn(doubts[name].message)
+    for name in _flat([request.sampling["cluster"], request.sampling.get("absorb")]):
+        if name in doubts and doubts[name].splits:
+            warn(doubts[name].message)
+
+
+def _flat(names: Any) -> list[Any]:
+    is_several = isinstance(names, list | tuple)
+    return [name for part in names for name in _flat(part)] if is_several else [names]
 
 
 def described(request: Request, options: argparse.Namespace, seeded: bool) -> str:

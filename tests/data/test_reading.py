@@ -109,6 +109,7 @@ def test_a_workbook_with_two_tables_asks_which(tmp_path):
         (["12.5%", "3 %", "NA"], [0.125, 0.03, np.nan]),
         (["TRUE", "false", "Yes"], [1, 0, 1]),
         (['="7"', "'8", "1.5E+2"], [7, 8, 150]),
+        (["9007199254740992", "9007199254740992.0", "1e20"], [2**53, 2**53, 1e20]),
     ],
 )
 def test_numbers_as_spreadsheets_show_them(tmp_path, cells, expected):
@@ -124,6 +125,8 @@ def test_numbers_as_spreadsheets_show_them(tmp_path, cells, expected):
         (["1.234", "5.678", "9"], "thousands.*decimal option"),
         (["1.5", "2,5", "3.5"], "'2,5' on line 3.*different decimal"),
         (["01/02/2024", "03/04/2024", "05/05/2024"], "day or its month"),
+        (["07", "06", "6"], "'06' on line 3.*zeros in front.*left as text"),
+        (["9007199254740993", "9007199254740992.0", "1.0"], "on line 3 has too many digits"),
     ],
 )
 def test_an_unclear_column_is_left_as_text_and_named(tmp_path, cells, words):

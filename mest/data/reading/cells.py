@@ -46,15 +46,20 @@ _DECORATIONS = [
     (r"[\x{a0}\x{202f}\x{2009}\x{2019}']", " "),
     (r"^\((.*)\)$|^([\d., ]+)-$", r"-\1\2"),
 ]
+_TOO_LONG = "has too many digits for a number, so the column is left as text"
 _WITH_UNITS = 0.9  # the share of cells like "12 kg" from which a column is a quantity
 _DOSES = 12  # up to so many different cells, they may be the levels of a category instead
 
 
 class Doubt(NamedTuple):
-    """Something uncertain about a column. If it is `unread`, the column was left as text."""
+    """Something uncertain about a column. If it is `unread`, the column was left as text.
+
+    If it `splits`, what may be one label is spelt in two ways.
+    """
 
     message: str
     unread: bool = True
+    splits: bool = False
 
 
 def _matches(cells: pd.Series, pattern: str) -> pd.Series:
@@ -106,13 +111,8 @@ def convert(
         if isinstance(one, _Numbers):
             values = _parse(one, usual, separator)
             if not isinstance(values, Doubt) and (padded := _matches(one.cells, r"0\d+")).any():
-                doubts[cells.name] = _doubt(
-                    cells,
-                    padded,
-                    "was read as a number; if it is a code, name it in the text option",
-                    False,
-                )
-                values = values if values.nunique() == one.cells.nunique() else cells
+                doubts[cells.name] = doubt = _leading_zeros(one.cells, values, padded)
+                values = cells if doubt.unread else values
         elif one is None:
             values = cells if cells.name in text else _words_or_dates(cells)
             if values is cells and (twin := _near_twin(cells)) is not None:
@@ -130,12 +130,25 @@ def _doubt(cells: pd.Series, where: pd.Series, what: str, unread: bool = True) -
     return Doubt(f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread)
 
 
+def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Doubt:
+    """As numbers, codes such as 06 and 6 would become one."""
+    spellings = values[~cells.duplicated()]
+    if not (merged := padded & values.isin(spellings[spellings.duplicated()])).any():
+        what = "was read as a number; if it is a code, name it in the text option"
+        return _doubt(cells, padded, what, False)
+    what = (
+        "is also written with another number of zeros in front, so the column is left as text; "
+        "make them agree, or name it in the text option if they are different codes"
+    )
+    return _doubt(cells, merged, what)._replace(splits=True)
+
+
 def _near_twin(cells: pd.Series) -> Doubt | None:
     """A label that differs from another only in case or a full stop, and may be the same one."""
     labels = cells.drop_duplicates()
     twins = labels.str.lower().str.rstrip(".").duplicated()
     what = "differs from another label only in case or a full stop, and is kept apart from it"
-    return _doubt(cells, twins, what, False) if twins.any() else None
+    return _doubt(cells, twins, what, False)._replace(splits=True) if twins.any() else None
 
 
 def _numbers(cells: pd.Series) -> _Numbers | pd.Series | Doubt | None:
@@ -191,13 +204,16 @@ def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Ser
         if _matches(cells, r"\d{1,20}").all() and (most := max(map(int, cells))) < 2**64:
             exact = pd.array(list(map(int, cells)), "Int64" if most < 2**63 else "UInt64")
             return pd.Series(exact, cells.index)
-        return _doubt(
-            cells, long, "has too many digits for a number, so the column is left as text"
-        )
+        return _doubt(cells, long, _TOO_LONG)
     percent = _matches(cells, ".*%")
     if percent.any() and not percent.all():
         return _doubt(cells, percent, "is a percentage but others are not; make them agree")
     values = digits.str.replace(",", ".", regex=False).astype("float64[pyarrow]").astype("float64")
+    if (is_huge := values.abs() >= LARGEST_EXACT).any():
+        huge = digits[is_huge & _matches(digits, r"-?\d+([.,]0*)?")]
+        spellings = huge.str.replace(r"[.,]0*", "", regex=True).drop_duplicates()
+        if (merged := values[spellings.index].duplicated()).any():  # as identifiers would be
+            return _doubt(cells, merged, _TOO_LONG)
     return values / 100 if percent.any() else values
 
 
