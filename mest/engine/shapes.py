@@ -6,22 +6,24 @@ stands for the replicates that are solved together.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from jaxtyping import Bool, Float, Shaped
+if TYPE_CHECKING:  # the shapes are for readers, so no analysis waits for this import
+    from collections.abc import Sequence
 
-Scalar: TypeAlias = Float[Any, "*batch"]
-Flag: TypeAlias = Bool[Any, "*batch"]
-PerParameter: TypeAlias = Float[Any, "*batch p"]
-PerEquation: TypeAlias = Float[Any, "*batch q"]
-Jacobian: TypeAlias = Float[Any, "*batch q p"]
-Inverse: TypeAlias = Float[Any, "*batch p q"]
-Meat: TypeAlias = Float[Any, "q q"]
+    from jaxtyping import Bool, Float, Shaped
 
-RowWeights: TypeAlias = Float[Any, " rows"]  # zero in the rows that only pad a block
-RowValues: TypeAlias = Float[Any, "rows q"]
-BlockColumns: TypeAlias = Sequence[Shaped[Any, "rows ..."]]  # in the order of `Model.columns`
-Consts: TypeAlias = Sequence[Shaped[Any, "..."]]  # the arrays that psi closes over
+Scalar: TypeAlias = 'Float[Any, "*batch"]'
+Flag: TypeAlias = 'Bool[Any, "*batch"]'
+PerParameter: TypeAlias = 'Float[Any, "*batch p"]'
+PerEquation: TypeAlias = 'Float[Any, "*batch q"]'
+Jacobian: TypeAlias = 'Float[Any, "*batch q p"]'
+Inverse: TypeAlias = 'Float[Any, "*batch p q"]'
+Meat: TypeAlias = 'Float[Any, "q q"]'
+
+RowWeights: TypeAlias = 'Float[Any, " rows"]'  # zero in the rows that only pad a block
+RowValues: TypeAlias = 'Float[Any, "rows q"]'
+BlockColumns: TypeAlias = 'Sequence[Shaped[Any, "rows ..."]]'  # in the order of `Model.columns`
+Consts: TypeAlias = 'Sequence[Shaped[Any, "..."]]'  # the arrays that psi closes over
 
 ArrayModule: TypeAlias = Any  # numpy or jax.numpy

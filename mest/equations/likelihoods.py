@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import special, stats
+from jax.scipy import special
 
 from mest.aliases import Psi, Row, Theta, Value
 from mest.equations.blocks import Block, Domain, OwnEquations, has_gaps, with_own
@@ -137,7 +137,7 @@ def tobit(
         value = read(y, theta, row)
         u = (value - mean(own, theta, row)) / jnp.exp(own[-1])
         censored = special.log_ndtr(jnp.where(value <= low + below, u, -u))
-        return jnp.where(is_censored(value), censored, stats.norm.logpdf(u) - own[-1])
+        return jnp.where(is_censored(value), censored, jax.scipy.stats.norm.logpdf(u) - own[-1])
 
     within = Domain(
         y,

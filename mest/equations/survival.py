@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import special, stats
+from jax.scipy import special
 
 from mest.aliases import Row, Theta, Value
 from mest.equations.blocks import Block, Domain
@@ -22,8 +22,8 @@ _EXTREME_VALUE = (lambda u: u - jnp.exp(u), lambda u: -jnp.exp(u))
 _ERRORS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "weibull": _EXTREME_VALUE,
     "exponential": _EXTREME_VALUE,
-    "lognormal": (stats.norm.logpdf, lambda u: special.log_ndtr(-u)),
-    "loglogistic": (stats.logistic.logpdf, lambda u: jax.nn.log_sigmoid(-u)),
+    "lognormal": (lambda u: jax.scipy.stats.norm.logpdf(u), lambda u: special.log_ndtr(-u)),
+    "loglogistic": (lambda u: jax.scipy.stats.logistic.logpdf(u), lambda u: jax.nn.log_sigmoid(-u)),
 }
 
 
