@@ -86,13 +86,13 @@ def test_bad_input_gets_one_line(file, capsys, more, words):
     assert printed.out == "" and printed.err.count("\n") == 1 and words in printed.err
 
 
-def test_a_number_written_with_and_without_a_zero_is_no_category(tmp_path, capsys):
+def test_a_number_written_with_and_without_a_zero_is_warned_of(tmp_path, capsys):
     hours = [f"{row % 13:0{1 + row % 2}d}" for row in range(600)]
     trial().assign(hour=hours).to_csv(tmp_path / "a.csv", index=False)
     command = ["analyze", str(tmp_path / "a.csv"), *ROLES, "--method", "tsls"]
-    for use, status in ("--covariates", 2), ("--cluster", 0), ("--absorb", 0):
-        assert main([*command, use, "hour"]) == status
-        assert "'01' on line 3 is also written" in capsys.readouterr().err
+    for use in "--covariates", "--cluster", "--absorb":
+        assert main([*command, use, "hour"]) == 0
+        assert "'0' on line 2 is also written" in capsys.readouterr().err
     assert main([*command, "--covariates", "hour", "--text", "hour"]) == 0
     assert "also written" not in capsys.readouterr().err
 

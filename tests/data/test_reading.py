@@ -125,7 +125,8 @@ def test_numbers_as_spreadsheets_show_them(tmp_path, cells, expected):
         (["1.234", "5.678", "9"], "thousands.*decimal option"),
         (["1.5", "2,5", "3.5"], "'2,5' on line 3.*different decimal"),
         (["01/02/2024", "03/04/2024", "05/05/2024"], "day or its month"),
-        (["07", "06", "6"], "'06' on line 3.*zeros in front.*left as text"),
+        (["07", "06", "6"], "'06' on line 3.*other zeros.*left as text"),
+        (["042", "250.1", "250.10"], "'250.1' on line 3.*other zeros.*left as text"),
         (["9007199254740993", "9007199254740992.0", "1.0"], "on line 3 has too many digits"),
     ],
 )

@@ -52,7 +52,7 @@ _DOSES = 12  # up to so many different cells, they may be the levels of a catego
 
 
 class Doubt(NamedTuple):
-    """Something uncertain about a column. If it is `unread`, the column was left as text.
+    """Something uncertain about a column. If it is `unread`, its text is of no use as it stands.
 
     If it `splits`, what may be one label is spelt in two ways.
     """
@@ -112,7 +112,7 @@ def convert(
             values = _parse(one, usual, separator)
             if not isinstance(values, Doubt) and (padded := _matches(one.cells, r"0\d+")).any():
                 doubts[cells.name] = doubt = _leading_zeros(one.cells, values, padded)
-                values = cells if doubt.unread else values
+                values = cells if doubt.splits else values
         elif one is None:
             values = cells if cells.name in text else _words_or_dates(cells)
             if values is cells and (twin := _near_twin(cells)) is not None:
@@ -131,16 +131,16 @@ def _doubt(cells: pd.Series, where: pd.Series, what: str, unread: bool = True) -
 
 
 def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Doubt:
-    """As numbers, codes such as 06 and 6 would become one."""
+    """These may be codes. As numbers, 06 and 6 would be one, and so would 250.1 and 250.10."""
     spellings = values[~cells.duplicated()]
-    if not (merged := padded & values.isin(spellings[spellings.duplicated()])).any():
+    if not (merged := values.isin(spellings[spellings.duplicated()])).any():
         what = "was read as a number; if it is a code, name it in the text option"
         return _doubt(cells, padded, what, False)
     what = (
-        "is also written with another number of zeros in front, so the column is left as text; "
-        "make them agree, or name it in the text option if they are different codes"
+        "is also written with other zeros, so the column is taken for codes and left as text, "
+        "with the two kept apart; make them agree if they are one, or name it in the text option"
     )
-    return _doubt(cells, merged, what)._replace(splits=True)
+    return _doubt(cells, merged, what, False)._replace(splits=True)
 
 
 def _near_twin(cells: pd.Series) -> Doubt | None:
