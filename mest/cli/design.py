@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
 import mest
@@ -135,14 +136,9 @@ def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
             raise InputError(doubts[name].message)
         if name in doubts:
             warn(doubts[name].message)
-    for name in _flat([request.sampling["cluster"], request.sampling.get("absorb")]):
+    for name in jax.tree.leaves([request.sampling["cluster"], request.sampling.get("absorb")]):
         if name in doubts and doubts[name].splits:
             warn(doubts[name].message)
-
-
-def _flat(names: Any) -> list[Any]:
-    is_several = isinstance(names, list | tuple)
-    return [name for part in names for name in _flat(part)] if is_several else [names]
 
 
 def described(request: Request, options: argparse.Namespace, seeded: bool) -> str:

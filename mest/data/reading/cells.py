@@ -125,9 +125,13 @@ def convert(
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1), doubts
 
 
-def _doubt(cells: pd.Series, where: pd.Series, what: str, unread: bool = True) -> Doubt:
+def _doubt(
+    cells: pd.Series, where: pd.Series, what: str, unread: bool = True, splits: bool = False
+) -> Doubt:
     line = where.idxmax()
-    return Doubt(f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread)
+    return Doubt(
+        f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread, splits
+    )
 
 
 def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Doubt:
@@ -140,7 +144,7 @@ def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Do
         "is also written with other zeros, so the column is taken for codes and left as text, "
         "with the two kept apart; make them agree if they are one, or name it in the text option"
     )
-    return _doubt(cells, merged, what, False)._replace(splits=True)
+    return _doubt(cells, merged, what, unread=False, splits=True)
 
 
 def _near_twin(cells: pd.Series) -> Doubt | None:
@@ -148,7 +152,7 @@ def _near_twin(cells: pd.Series) -> Doubt | None:
     labels = cells.drop_duplicates()
     twins = labels.str.lower().str.rstrip(".").duplicated()
     what = "differs from another label only in case or a full stop, and is kept apart from it"
-    return _doubt(cells, twins, what, False)._replace(splits=True) if twins.any() else None
+    return _doubt(cells, twins, what, unread=False, splits=True) if twins.any() else None
 
 
 def _numbers(cells: pd.Series) -> _Numbers | pd.Series | Doubt | None:
