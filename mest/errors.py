@@ -12,6 +12,8 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
+from mest.process import turn
+
 
 class MestError(Exception):
     """The base of every error that mest raises."""
@@ -39,7 +41,8 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MestWarning, stacklevel=level)
+    with turn():  # a library in another thread's fit may be ignoring all warnings
+        warnings.warn(message, MestWarning, stacklevel=level)
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +18,7 @@ from mest.binding.schema import Integers, Schema
 from mest.engine.diagnosis import Names
 from mest.engine.model import Model, at_each, in_float64, trace_model
 from mest.errors import InputError, MestError, warn
+from mest.process import filtering
 
 MOST_PARAMETERS = 12_000  # A then takes over a gigabyte, and the solver keeps several such
 
@@ -149,8 +149,7 @@ def _with_fewest_integers(attempt: Callable[[Integers], Model], integers: Intege
         return attempt(integers)
 
     def tried(integers: Integers) -> Model | None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*one_hot", DeprecationWarning)
+        with filtering("error", DeprecationWarning, ".*one_hot"):
             try:
                 return attempt(integers)
             except MestError:

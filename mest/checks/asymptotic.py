@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 from mest.aliases import Data
 from mest.checks.formulas import claimed_variances
 from mest.errors import InputError, MestWarning, check_between, check_count, listing
+from mest.process import filtering
 from mest.progress import progress
 from mest.results.estimates import Estimates
 from mest.storage import Stored
@@ -101,8 +101,8 @@ def asymptotic(
     if len(set(sizes)) < max(2, len(sizes)):
         raise InputError("sizes must be two or more different numbers of rows.")
     ratios = []
-    with progress(len(sizes) * reps, "verifying") as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", MestWarning)  # small samples draw them, and matter least
+    # Small samples draw warnings, and matter least.
+    with progress(len(sizes) * reps, "verifying") as bar, filtering("ignore", MestWarning):
         for n in sizes:
             for number in range(reps):
                 data = draw(n, np.random.default_rng([seed, n, number]))

@@ -11,7 +11,6 @@ from __future__ import annotations
 import ast
 import contextlib
 import copy
-import warnings
 from collections.abc import Collection, Iterator
 from typing import Any, Literal
 
@@ -24,6 +23,7 @@ from mest.data.design import level_codes
 from mest.data.first_pass import MOST_LEVELS, in_order
 from mest.data.table import Batch
 from mest.errors import InputError
+from mest.process import filtering
 from mest.storage import Stored
 
 # What the rows that a formula learns from are.
@@ -41,9 +41,11 @@ def evaluating(what: str) -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning
 
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            warnings.simplefilter("error", DataMismatchWarning)
+        with (
+            np.errstate(all="ignore"),
+            filtering("ignore", FutureWarning),
+            filtering("error", DataMismatchWarning),
+        ):
             yield
     except InputError:
         raise

@@ -10,6 +10,7 @@ from typing import Any
 
 from mest.engine import devices
 from mest.engine.rows import Chunk, MemoryRows, Rows
+from mest.process import sharing_turn
 
 
 @dataclass(eq=False)
@@ -54,7 +55,7 @@ def read_ahead(items: Iterator[Any]) -> Iterator[Any]:
         except BaseException as error:
             ready.put((None, error))
 
-    threading.Thread(target=produce, daemon=True).start()
+    threading.Thread(target=sharing_turn(produce), daemon=True).start()
     try:
         while True:
             item, error = ready.get()

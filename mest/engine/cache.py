@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+
+from mest.process import filtering
 
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _MOST_ENTRIES = 2000  # of some tens of kilobytes each
@@ -42,9 +43,8 @@ def private_cache(is_wanted: bool) -> Iterator[None]:
         enable_compilation_cache(folder)
     compilation_cache.reset_cache()
     try:
-        with warnings.catch_warnings():
-            # A damaged entry or a full disk costs a compilation and nothing else.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+        # A damaged entry or a full disk costs a compilation and nothing else.
+        with filtering("ignore", message="Error (reading|writing) persistent compilation"):
             yield
     finally:
         for name, value in before.items():

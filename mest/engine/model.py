@@ -30,6 +30,7 @@ from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
 from mest.engine.threads import load_scipy_blas
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.psi import TracedPsi
+from mest.process import in_turn
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -282,6 +283,7 @@ def trace_model(
     return Model(program, consts, {name: columns[name] for name in used})
 
 
+@in_turn
 @in_float64
 def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate and differentiate a model that reads no columns."""
@@ -299,6 +301,7 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     return np.array(value), np.array(slope)
 
 
+@in_turn
 @in_float64
 def at_each(model: Model, thetas: np.ndarray) -> np.ndarray:
     """Evaluate a model that reads no columns at each row of `thetas`."""

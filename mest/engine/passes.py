@@ -20,7 +20,8 @@ from mest.engine.newton import Point
 from mest.engine.rows import MemoryRows, Rows
 from mest.engine.squares import LinearisedBySquares, OuterBySquares
 from mest.engine.sums import WIDE
-from mest.engine.threads import quiet_blas, side_by_side
+from mest.engine.threads import side_by_side
+from mest.process import in_turn, quiet_blas, sharing_turn
 
 _WORTH_LANES = 1_500_000  # numbers in a pass, below which handing over to threads costs more
 
@@ -171,6 +172,7 @@ def linearise_each(model: Model, parts: Sequence[Rows], theta: np.ndarray) -> li
         return [total.finish(part) for part, total in jobs]
 
 
+@in_turn
 @in_float64
 def sum_each(
     model: Model, parts: Sequence[Rows], kernel: str, thetas: Sequence[np.ndarray]
@@ -221,11 +223,13 @@ def compile_together(model: Model, rows: Rows, theta: np.ndarray) -> None:
     for block in itertools.islice(blocks_for(model, rows), 1):
         lowered = Sum(model, rows, "linearised", theta).lower(block)
         with ThreadPoolExecutor(1) as other_core:
-            compiling = other_core.submit(in_float64(lowered.compile))  # which JAX then remembers
+            # JAX remembers what is compiled.
+            compiling = other_core.submit(sharing_turn(in_float64(lowered.compile)))
             RowWise(model, rows, theta).start(block)
             compiling.result()
 
 
+@in_turn
 @in_float64
 def row_values(
     model: Model, rows: Rows, theta: np.ndarray, onto: np.ndarray | None = None

@@ -18,9 +18,11 @@ from mest.errors import (
 )
 from mest.fitting.loaded import finish
 from mest.fitting.problem import Problem
+from mest.process import in_turn
 from mest.results.fit import Fit
 
 
+@in_turn
 def fit(
     psi: Psi,
     data: Data,
@@ -89,6 +91,7 @@ def fit(
     return problem.answer(finish(bound.model, bound.layout, problem.dataset, root, variance))
 
 
+@in_turn
 def sandwich(
     psi: Psi,
     data: Data,

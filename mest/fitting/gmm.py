@@ -21,6 +21,7 @@ from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, check_count, warn
 from mest.fitting.loaded import finish
 from mest.fitting.problem import Problem
+from mest.process import in_turn
 from mest.results import wald
 from mest.results.fit import Fit
 
@@ -42,6 +43,7 @@ class GMMFit(Fit):
         return [*super()._footing(), *own]
 
 
+@in_turn
 def gmm(
     psi: Psi,
     data: Data,

@@ -34,6 +34,7 @@ from mest.errors import (
     warn,
 )
 from mest.fitting.solve import Solution
+from mest.process import recording, turn
 from mest.progress import progress
 from mest.results import wald
 from mest.results.estimates import Estimates
@@ -275,7 +276,8 @@ def _run(draw: Callable[[int], Any], estimators: Mapping[Any, Any], reps: int) -
             samples = list(map(draw, range(start, min(start + size, reps))))
             for run in runs.values():
                 if run.compiled and (batch := _stacked(samples, example, size)) is not None:
-                    found = zip(*map(np.asarray, run.compiled(batch)), strict=True)
+                    with turn():
+                        found = zip(*map(np.asarray, run.compiled(batch)), strict=True)
                     run.results += list(found)[: len(samples)]
                     continue
                 for data in samples:  # a copy for each, in case one changes its data
@@ -286,8 +288,7 @@ def _run(draw: Callable[[int], Any], estimators: Mapping[Any, Any], reps: int) -
 
 def _attempt(flat: Any, data: Data) -> tuple[Any, bool]:
     """One replication's result or error, and whether it warned."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MestWarning)
+    with recording(always=MestWarning) as caught:
         try:
             result: Any = np.array(flat(data))
         except _NotAnEstimator:

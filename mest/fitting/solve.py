@@ -23,6 +23,7 @@ from mest.engine.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
 from mest.fitting.problem import SelfStarting, traced
 from mest.fitting.terms import Reader
+from mest.process import in_turn
 from mest.storage import reduction
 
 
@@ -90,6 +91,7 @@ def _require_float64() -> None:
         )
 
 
+@in_turn
 def solve(
     psi: Psi,
     data: Data,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -23,6 +22,7 @@ from mest.data.terms import Terms, warn_of_codes
 from mest.engine.memory import aligned_copy
 from mest.errors import MestWarning, listing, warn
 from mest.fitting.gaps import GapFiller
+from mest.process import filtering
 
 T = TypeVar("T")
 
@@ -67,8 +67,7 @@ class Reader:
                 term = unknown.term
             plain = term._replace(settings=())
             if plain not in self._encoded:
-                with warnings.catch_warnings():  # they will come again with the rows that are used
-                    warnings.simplefilter("ignore", MestWarning)
+                with filtering("ignore", MestWarning):  # they come again with the rows used
                     self.load([plain], "drop")
             self._encoded[term] = self._encoded[plain]
 

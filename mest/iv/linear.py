@@ -34,6 +34,7 @@ from mest.iv.two_stages import (
     starting_values,
     wald_means,
 )
+from mest.process import in_turn
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
@@ -118,6 +119,7 @@ class LinearEffect(Effect):
         return self._sargan()
 
 
+@in_turn
 def tsls(
     data: Data,
     *,

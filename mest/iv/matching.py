@@ -13,6 +13,7 @@ from mest.binding.functions import Static
 from mest.errors import InputError, check_between, check_choice, check_count, warn
 from mest.iv import pairing
 from mest.iv.weighting import arm_differences
+from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, complier_means
 
 _IMBALANCE = 0.05  # standard deviations of the logit, beyond which the bias showed in simulations
@@ -41,6 +42,7 @@ def _psi(theta: Theta, row: Row) -> Equations:
     return {key: arm * (row[key] - theta[key]) for key in theta}
 
 
+@in_turn
 def matched_late(
     data: Data,
     *,

@@ -9,10 +9,12 @@ import pandas as pd
 
 from mest.aliases import Data
 from mest.errors import InputError, check_choice, check_count, warn
+from mest.process import in_turn
 from mest.randomness import row_generator
 from mest.study import binary_values, read_columns
 
 
+@in_turn
 def preference_instrument(
     data: Data,
     *,

@@ -25,6 +25,7 @@ from mest.aliases import (
 from mest.binding.functions import Static
 from mest.errors import InputError
 from mest.plots import intervals
+from mest.process import in_turn
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
@@ -184,6 +185,7 @@ def _psi(theta: Theta, row: Row) -> Equations:
     return strata_equations([1 - always - never, always, never], row["v"][1:], theta)
 
 
+@in_turn
 def profile(
     data: Data,
     *,

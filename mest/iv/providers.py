@@ -14,6 +14,7 @@ from mest.aliases import Data, Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, warn
 from mest.plots import diagnostics
+from mest.process import in_turn
 from mest.storage import Stored
 from mest.study import Study, binary_values, read_columns
 
@@ -61,6 +62,7 @@ class Providers(Stored):
         return shown.to_string(float_format="{:.4g}".format)
 
 
+@in_turn
 def describe_providers(
     data: Data,
     *,

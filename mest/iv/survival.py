@@ -14,6 +14,7 @@ from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, 
 from mest.binding.functions import Static
 from mest.errors import check_between, check_count
 from mest.plots import curves
+from mest.process import in_turn
 from mest.results.estimates import Estimates
 from mest.study import Columns, Effect, Nuisance, Steps, Study, cell_of, event_steps
 
@@ -88,6 +89,7 @@ def _parts(steps: Steps, theta: Theta) -> list[Value]:
     return [untreated - treated, theta["treated"][1] - theta["treated"][0]]
 
 
+@in_turn
 def complier_survival(
     data: Data,
     *,

@@ -15,6 +15,7 @@ from mest.binding.functions import Static, values_at
 from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice, check_count, warn
 from mest.plots import curves
+from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
 
 Weighting = str | Callable[[Value], Value]
@@ -68,6 +69,7 @@ def arm_differences(theta: Theta) -> list[Value]:
     return [theta[v][0] - theta[v][1] + theta.get(f"{v}_fitted", 0.0) for v in responses]
 
 
+@in_turn
 def weighted_late(
     data: Data,
     *,

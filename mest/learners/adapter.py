@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from mest.data.columns import kind_of
 from mest.errors import InputError
-from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
+from mest.learners.scikit import blaming, fitted_copy, running, warn_if_holding_rows
 from mest.learners.task import Features, Learner, Predictor, Task, bracketed
+from mest.process import filtering
 from mest.storage import Stored
 
 _TRIAL_ROWS = 2000  # on which to find out, cheaply, which form of input a learner takes
@@ -86,8 +86,7 @@ class _Scikit(Learner):
             for form in "given", *dated:
                 frame = task.features.take(some).frame(form)
                 try:
-                    with warnings.catch_warnings():
-                        warnings.simplefilter("ignore")
+                    with filtering("ignore"):
                         fitted(frame.assign(**{name: frame[name].map(bracketed)}), some)
                     return True
                 except Exception as error:
@@ -117,7 +116,7 @@ class _Fitted(Stored):
 
     def __call__(self, features: Features) -> np.ndarray:
         frame = features.frame(self.form)
-        with blaming(self.model, "to predict held-out rows"):
+        with blaming(self.model, "to predict held-out rows"), running(self.model, seed=0):
             if self.classifies:
                 return np.asarray(self.model.predict_proba(frame), float)[:, 1]
             predictions = np.asarray(self.model.predict(frame), float).ravel()

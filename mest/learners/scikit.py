@@ -6,17 +6,21 @@ import contextlib
 import inspect
 import io
 import pickle
-import warnings
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mest.errors import InputError, MestError, warn
+from mest.process import filtering, global_seed, lending_turn, restoring_filters
 
 # Meta-estimators whose `fit` hands its keywords to the estimator under this attribute.
 _PASS_THROUGH = {"BaseSearchCV": "estimator", "TransformedTargetRegressor": "regressor"}
+_TAKE_SEEDS = "sklearn", "xgboost", "lightgbm"  # as parameters
+_HIDE_SEEDS = {"eigen_solver"}  # Isomap's starts from the global stream, and has no parameter
+_RUNS = "fit", "split", "rvs"  # the methods of an estimator, a splitter and a distribution
 _SOME_ROWS = (
     "support_vectors_",
     "_fit_X",
@@ -52,9 +56,9 @@ def fitted_copy(estimator: Any, data: tuple[Any, ...], weights: np.ndarray, seed
     model = clone(estimator, safe=False)
     _seed(model, seed % 2**32)
     is_weighted = not np.allclose(weights, 1.0, rtol=1e-14, atol=0)
-    with _global_seed(seed % 2**32), warnings.catch_warnings(), config_context():
-        # Some meta-estimators only warn when what they wrap cannot take the weights.
-        warnings.filterwarnings("error", ".*does not appear to accept sample_weight")
+    # Some meta-estimators only warn when what they wrap cannot take the weights.
+    unweighted = filtering("error", message=".*does not appear to accept sample_weight")
+    with running(model, seed % 2**32), unweighted, config_context():
         if is_weighted and _hides_a_pipeline(model) and not get_config()["enable_metadata_routing"]:
             set_config(enable_metadata_routing=True)
             _request_weights(model)
@@ -100,14 +104,30 @@ def _seed(part: Any, seed: int) -> None:
 
 
 @contextlib.contextmanager
-def _global_seed(seed: int) -> Iterator[None]:
-    """For randomness that no parameter shows. The user's own stream is put back after."""
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(seed)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+def running(model: Any, seed: int) -> Iterator[None]:
+    """Let a model fit or predict, repeatably, and leave the process as it was.
+
+    The global streams are seeded only if they have to be, as other threads may be drawing on them.
+    """
+    with restoring_filters():
+        if _is_seeded_throughout(model):
+            yield
+        else:
+            with global_seed(seed), lending_turn():
+                yield
+
+
+def _is_seeded_throughout(part: Any) -> bool:
+    """Whether it holds only known libraries' code, with a seed wherever they take one."""
+    if isinstance(part, list | tuple | Mapping):
+        return all(map(_is_seeded_throughout, part.values() if isinstance(part, Mapping) else part))
+    if isinstance(part, type) or not (callable(part) or any(hasattr(part, m) for m in _RUNS)):
+        return True  # a plain setting
+    if type(part).__module__.partition(".")[0] not in _TAKE_SEEDS:
+        return False
+    settings = part.get_params(deep=False) if hasattr(part, "get_params") else vars(part)
+    is_seeded = isinstance(settings.get("random_state", 0), Integral | np.random.RandomState)
+    return is_seeded and not _HIDE_SEEDS & set(settings) and _is_seeded_throughout(settings)
 
 
 def weights_name(estimator: Any) -> str:

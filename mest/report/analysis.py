@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +16,7 @@ from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
 from mest.data.terms import Terms
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
+from mest.process import recording
 from mest.report import METHODS
 from mest.study.effect import EMPTY_SET
 
@@ -88,8 +88,7 @@ class Analysis:
     @contextlib.contextmanager
     def noting_warnings(self, method: str | None = None) -> Iterator[None]:
         """Collect each of mest's warnings once, in place of printing it."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MestWarning)
+        with recording(always=MestWarning) as caught:
             yield
         for warning in (w for w in caught if issubclass(w.category, MestWarning)):
             methods = self.warnings.setdefault(str(warning.message), [])

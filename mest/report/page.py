@@ -17,6 +17,7 @@ import jinja2
 import mest
 from mest import plots
 from mest.errors import InputError, MestWarning
+from mest.process import recording
 from mest.report.analysis import Analysis
 from mest.report.files import write_whole
 from mest.study import IVResult
@@ -78,8 +79,7 @@ def write_report(
     given: Any = [results] if single else results
     named = given.items() if isinstance(given, Mapping) else [(None, one) for one in given]
     for place, (name, source) in enumerate(named, 1):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MestWarning)
+        with recording(always=MestWarning) as caught:
             result = source() if callable(source) else source
         if not isinstance(result, IVResult):
             kind = type(result).__name__

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from mest.engine.blocks import release_device
 from mest.errors import InputError, MestError
+from mest.process import in_turn
 from mest.storage import Stored
 
 T = TypeVar("T")
@@ -20,6 +21,7 @@ class Deferred(Stored, Generic[T]):
         self._compute: Callable[[], T] | None = compute
         self._outcome: T | MestError
 
+    @in_turn
     def _resolved(self) -> T | MestError:
         if self._compute is not None:
             try:

@@ -28,6 +28,7 @@ from mest.errors import (
     suggestion,
     warn,
 )
+from mest.process import in_turn
 from mest.results import wald
 from mest.results.absorbed import Absorbed
 from mest.results.deferred import available, needs_rows
@@ -157,6 +158,7 @@ class Estimates(Stored, Tabulated):
         table.attrs["critical_value"] = multiple
         return table
 
+    @in_turn
     def derive(self, f: Callable[[Any], Any], *, labels: Sequence[Any] | None = None) -> Estimates:
         """Any function of the estimates, with its covariance by the delta method.
 
@@ -349,6 +351,7 @@ class Estimates(Stored, Tabulated):
             raise InputError("The two quantities must have the same length.")
         return pair
 
+    @in_turn
     def bootstrap(self, reps: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
         """Resample rows, or clusters if there are any.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -16,6 +15,7 @@ from mest.aliases import Theta, Value
 from mest.binding.functions import Static
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
 from mest.plots import diagnostics, intervals
+from mest.process import filtering
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
@@ -211,8 +211,7 @@ class Effect(IVResult):
         if self._is_surely_strong():
             return []
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MestWarning)  # the estimate has given these
+            with filtering("ignore", MestWarning):  # the estimate has given these
                 found = self.weak_iv_set()
         except MestError:
             return []

@@ -56,6 +56,7 @@ from mest.learners.regression import (
     starting_values,
 )
 from mest.learners.task import Features, Predictor, Task
+from mest.process import in_turn
 from mest.study.absorbing import StudyLevels
 from mest.study.columns import WEIGHTS, Columns, Computed
 from mest.study.failures import collinear_in_part, too_few_events
@@ -147,6 +148,7 @@ class StudyModels(StudyLevels):
             strata = strata_for(dataset, design)
         return [self._with_folds(self._folds, seed, strata) for seed in seeds.tolist()]
 
+    @in_turn
     def predict(self, nuisances: Mapping[str, Nuisance]) -> Self:
         """The study with these nuisances' predictions in each row, to be treated as known.
 

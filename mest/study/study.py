@@ -25,6 +25,7 @@ from mest.fitting.gmm import GMMFit, two_step
 from mest.fitting.levels import solve_absorbing, warn_of_many_effects
 from mest.fitting.loaded import bind_to, fit_dataset
 from mest.fitting.problem import choose_variance
+from mest.process import in_turn
 from mest.results.combination import median_of
 from mest.results.concentration import (
     concentration,
@@ -105,6 +106,7 @@ class Study(StudyModels):
             of its columns. It is copied unless its library copies on a write.
     """
 
+    @in_turn
     def __init__(
         self,
         data: Data,
@@ -195,6 +197,7 @@ class Study(StudyModels):
             init = {**init, **self._stack_start()}
         return in_stack(psi, self._stack, centres), init
 
+    @in_turn
     def fit(
         self,
         psi: Psi,
@@ -250,6 +253,7 @@ class Study(StudyModels):
         with self._explaining(wanted):
             return self._with_stack(nuisances, wanted, run)
 
+    @in_turn
     def solve(self, psi: Psi, init: Theta) -> Theta:
         """A psi's root alone, which is quicker than `fit`."""
         with self._explaining():
@@ -283,6 +287,7 @@ class Study(StudyModels):
 
         return replace(fit, _lineage=fit._lineage and replace(fit._lineage, refit=refuse))
 
+    @in_turn
     def gmm(
         self, psi: Psi, init: Theta, *, instruments: Callable[[Row], Value], covariates: str
     ) -> GMMFit:
@@ -370,6 +375,7 @@ class Study(StudyModels):
         require_first_stage(difference.vector, difference.se, self.spread("d"), self.name("d"))
         return scalar_first_stage(difference).warn_if_weak(remedy)
 
+    @in_turn
     def effect(
         self,
         fit: StudyFit | Sequence[StudyFit],

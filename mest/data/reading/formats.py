@@ -9,7 +9,6 @@ import os
 import shutil
 import tempfile
 import unicodedata
-import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from mest.data.reading.cells import Doubt, convert
 from mest.data.reading.delimited import read_grid
 from mest.data.reading.grid import find_table
 from mest.errors import InputError, MestError, check_choice, listing, suggestion, warn
+from mest.process import filtering
 
 _SIGNATURES = {
     b"PAR1": "Parquet",
@@ -184,8 +184,7 @@ def _statistical(file: Path, kind: str, encoding: str | None) -> pd.DataFrame:
 
 def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
     """A sheet's cells as text, so that the same rules read numbers typed as text."""
-    with warnings.catch_warnings(), file.open("rb") as opened:
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+    with filtering("ignore", UserWarning), file.open("rb") as opened:  # about styles and extensions
         engine: Any = "openpyxl" if zipfile.is_zipfile(file) else "calamine"
         as_written: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
         sheets = pd.read_excel(opened, sheet_name=None, engine=engine, **as_written)

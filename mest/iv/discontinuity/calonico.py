@@ -7,7 +7,6 @@ which one coefficient's jump has the least mean squared error, with a bias from 
 from __future__ import annotations
 
 import functools
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from mest.binding.functions import Static
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestWarning, warn
 from mest.iv.discontinuity.running import Running, describe_running
 from mest.iv.discontinuity.window import SIDES, Window, basis
+from mest.process import filtering
 from mest.results.estimates import Estimates
 from mest.study import Columns, Study
 
@@ -106,8 +106,7 @@ def calonico(study: Study, everything: Window, kernel: str) -> tuple[float, floa
     if values < len(_POWERS):  # too few to choose among
         return (_WELL_INSIDE * float(running.reach.max()),) * 2
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MestWarning)  # the estimate gives those that matter
+        with filtering("ignore", MestWarning):  # the estimate gives those that matter
             plain = study.unadjusted().with_correction("hc0")
             return _Search(plain, replace(everything, kernel=kernel), running).run()
     except (ConvergenceError, IdentificationError) as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -27,6 +26,7 @@ from mest.iv.discontinuity.polynomials import (
 )
 from mest.iv.discontinuity.window import Cutoff, Width, Window
 from mest.plots import curves, diagnostics
+from mest.process import filtering, in_turn
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.wald import Test
@@ -87,6 +87,7 @@ class Discontinuity(Effect):
         """
         return self._bins()[0]["rows"].copy()
 
+    @in_turn
     def continuity(self, columns: Sequence[str] | None = None) -> Estimates:
         """Each covariate's jump at the cutoff, which should be zero. `.test()` is the joint test.
 
@@ -104,6 +105,7 @@ class Discontinuity(Effect):
         fit = study.fit(Static(covariate_jumps), np.zeros((4, len(names))), n_parameters=4)
         return fit.take(fit.positions[1], names)
 
+    @in_turn
     def bandwidth_path(
         self, multiples: Sequence[float] = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2)
     ) -> pd.DataFrame:
@@ -113,8 +115,7 @@ class Discontinuity(Effect):
             widths = check_widths([multiple * w for w in self.bandwidth])
             row: dict[str, Any] = dict(zip(["left", "right"], widths, strict=True))
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", MestWarning)
+                with filtering("ignore", MestWarning):
                     other = discontinuity(study, self._window.times(multiple))
                 row |= {**other.summary().iloc[0], "n": other.n, "f": other.first_stage.f_statistic}
                 rows.append(row | {"problem": ""})
@@ -229,6 +230,7 @@ class Discontinuity(Effect):
         return {"stages": stages, "histogram": histogram, "bandwidth": path} | super()._figures()
 
 
+@in_turn
 def fuzzy_rd(
     data: Data,
     *,

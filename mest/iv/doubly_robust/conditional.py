@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from mest.errors import InputError, MestWarning, check_choice, warn
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.doubly_robust.strata import check_adjusted_for
 from mest.plots import curves, diagnostics
+from mest.process import filtering
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
 from mest.storage import Stored
@@ -79,8 +79,7 @@ class ConditionalEffect(Estimates):
             return self
         fine = pd.DataFrame({name: np.linspace(values.min(), values.max(), _DRAWN_POINTS)})
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MestWarning)  # given for the points asked for
+            with filtering("ignore", MestWarning):  # given for the points asked for
                 return self.at(others.merge(fine, "cross") if others.shape[1] else fine)
         except InputError:  # the basis takes it as a category, or there are too many groups
             return self

@@ -14,6 +14,7 @@ from mest.errors import check_between, check_choice, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.learners import GLM
+from mest.process import in_turn
 from mest.study import Nuisance, Study, StudyFit, complier_means
 
 _RESPONSES = {"treatment": "d", "outcome": "y"}
@@ -49,6 +50,7 @@ def _contrasts(theta: Theta) -> list[Value]:
     return [theta[v][0] - theta[v][1] for v in ("y", "d", "yd") if v in theta]
 
 
+@in_turn
 def dr_late(
     data: Data,
     *,

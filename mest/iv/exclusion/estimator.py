@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from mest.iv.planning import effective_sample_size
 from mest.learners import cross_fit
 from mest.learners.adapter import as_learner
 from mest.learners.task import Predictor
+from mest.process import filtering, in_turn
 from mest.progress import progress
 from mest.results.deferred import Deferred
 from mest.study import Columns, Effect, Study
@@ -34,6 +34,7 @@ _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny
 
 
+@in_turn
 def exclude_noncompliers(
     data: Data,
     *,
@@ -127,8 +128,7 @@ def exclude_noncompliers(
             chosen.with_columns(lambda r: {k: r[k][:, None] for k in "dz"}), "2sls"
         )
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MestWarning)  # weakness here is the reason for excluding
+    with filtering("ignore", MestWarning):  # weakness here is the reason for excluding
         full = estimate(study)
     if full.first_stage.estimate < -2 * full.first_stage.se:
         warn(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +15,12 @@ from mest.binding.functions import Static
 from mest.errors import InputError, MestWarning
 from mest.iv.pairs.matching import Matching, Names
 from mest.plots import curves
+from mest.process import filtering, in_turn
 from mest.storage import Stored
 from mest.study import Study, read_columns
 
 
+@in_turn
 def pair_balance(
     data: Data, pairs: pd.DataFrame, *, instrument: str, covariates: Covariates
 ) -> pd.DataFrame:
@@ -73,6 +74,7 @@ class SeparationPath(Stored):
         return self.table.to_string(float_format="{:.4g}".format)
 
 
+@in_turn
 def separation_path(
     data: Data,
     *,
@@ -116,8 +118,7 @@ def separation_path(
         pairs = matching.frame(separation, may_be_empty=True).assign(d=treated).dropna()
         rows[separation] = {"pairs": pairs["pair"].nunique()}
         if rows[separation]["pairs"] > 2:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MestWarning)  # the table shows the few and the weak
+            with filtering("ignore", MestWarning):  # the table shows the few and the weak
                 found = _first_stage(pairs).summary().iloc[0]
             rows[separation] |= {"first_stage": found["estimate"], **found[["lower", "upper"]]}
             rows[separation]["f"] = (found["estimate"] / found["se"]) ** 2

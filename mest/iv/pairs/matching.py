@@ -11,6 +11,7 @@ import pandas as pd
 from mest.aliases import Covariates, Data
 from mest.errors import InputError, check_between, check_count, listing, warn
 from mest.iv.pairs.optimal import Edges, among_all, between_arms, with_balance
+from mest.process import in_turn
 from mest.study import Nuisance, Study, read_columns
 
 Names = str | Sequence[str] | None
@@ -20,6 +21,7 @@ _MOST_BALANCED = 10_000_000  # candidates in all, for near-fine balance
 _ROUNDING = 1e-9  # of a separation, so that 0.3 - 0.1 counts as 0.2
 
 
+@in_turn
 def near_far(
     data: Data,
     *,

@@ -11,6 +11,7 @@ import pandas as pd
 from mest.errors import InputError, check_choice
 from mest.iv.synthetic.mean_squared_error import asymptotic_mse, biases, mse_weights
 from mest.plots import intervals
+from mest.process import in_turn
 from mest.results.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarr
     return np.array(kept), left_out
 
 
+@in_turn
 def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combination:
     """Combine estimates of one quantity, of which one is taken to be unbiased.
 

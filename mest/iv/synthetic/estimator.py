@@ -15,6 +15,7 @@ from mest.iv.synthetic import stack
 from mest.iv.synthetic.candidates import BY_DEFAULT, NEEDS, arm_differences
 from mest.iv.synthetic.combiner import Combination, combine, distinct_candidates
 from mest.iv.synthetic.mean_squared_error import biases, mse_weights
+from mest.process import in_turn
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, from_replicates
 from mest.study import IVResult, Study, comparisons
@@ -37,6 +38,7 @@ class SyntheticEffect(Combination, IVResult):
         ]
 
 
+@in_turn
 def synthetic_cace(
     data: Data,
     *,
