@@ -72,6 +72,11 @@ def compacted(graph: Graph) -> tuple[Graph, dict[Atom, Spike]] | None:
     return dataclasses.replace(new, **split), spikes
 
 
+def _is_vector(atom: Atom) -> bool:
+    """Whether all of a value's entries lie along one axis."""
+    return bool(max(atom.aval.shape, default=1) == atom.aval.size)
+
+
 class _Reader:
     """Questions about how a graph's vectors were made."""
 
@@ -114,7 +119,7 @@ class _Reader:
     def locator(self, atom: Atom) -> Locate | None:
         """How to find the only place at which a long vector may not be zero, if there is one."""
         name, op = self._made(atom)
-        if op is None or atom.aval.size < _LONG or max(atom.aval.shape) < atom.aval.size:
+        if op is None or atom.aval.size < _LONG or not _is_vector(atom):
             return None
         operands = op.invars
         if name in (*_RESHAPES, "convert_element_type", "neg", "div"):
@@ -133,7 +138,8 @@ class _Reader:
         """The place at which consecutive whole numbers equal one number."""
         while level.aval.size > 1 and self._made(level)[0] in _RESHAPES:
             level = self._made(level)[1].invars[0]
-        if level.aval.size > 1 or self._counts_along(counting) is None:
+        axis = self._counts_along(counting)
+        if level.aval.size > 1 or axis is None or counting.aval.shape[axis] < counting.aval.size:
             return None
 
         def locate(read: Read) -> jax.Array:
@@ -182,9 +188,10 @@ class _Reader:
         name, op = self._made(atom)
         if atom.aval.size == 1:
             return read(atom).reshape(())
-        if name in _RESHAPES and op.invars[0].aval.size in (1, atom.aval.size):
+        # Only vectors are followed. A table's operands may be broadcast, so their places differ.
+        if name in _RESHAPES and _is_vector(op.invars[0]):
             return self.entry(op.invars[0], place, read)
-        if name == "iota":
+        if name == "iota" and atom.aval.shape[op.params["dimension"]] > 1:
             return place.astype(atom.aval.dtype)
         if name in ELEMENTWISE:
             entries = [self.entry(operand, place, read) for operand in op.invars]
