@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -38,7 +39,8 @@ class Bound:
     layout: Layout
     result: Layout
     schema: Schema  # of the columns that it reads
-    is_users: bool = True  # and so needs guarding against jumps and stray indices
+    is_users: bool = True  # and so needs guarding, and checking against plain JAX
+    checked: float | None = None  # the gap that the check found
 
     @property
     def names(self) -> Names:
@@ -71,6 +73,17 @@ class Static:
         return self.function(*self.arguments, *rest)
 
 
+def is_own(function: Callable[..., Any]) -> bool:
+    """Whether a function is one of mest's, and is given none of the user's."""
+    if isinstance(function, functools.partial):
+        given = [function.func, *function.args, *function.keywords.values()]
+        return all(is_own(part) for part in given if callable(part))
+    is_plain = inspect.isfunction(function) and function.__closure__ is None
+    return isinstance(function, Static) or (
+        is_plain and str(function.__module__).startswith("mest.")
+    )
+
+
 def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:
     """Trace psi(theta, row). Whole numbers arrive as floats, unless psi indexes with them."""
     if len(layout) > MOST_PARAMETERS and root == "psi":
@@ -80,7 +93,7 @@ def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:
             "mest.per_level or absorb=, which have no such limit."
         )
     if not isinstance(psi, Static):
-        return _bind(psi, layout, schema, root)
+        return replace(_bind(psi, layout, schema, root), is_users=not is_own(psi))
     slots, structure = jax.tree.flatten(layout.template)
     shapes = tuple(schema.shapes.items())
     known = _bind_once(psi, structure, tuple(slots), shapes, schema.integers, root)

@@ -29,6 +29,7 @@ from mest.engine.stages import Stage, find_stages
 from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
 from mest.engine.threads import load_scipy_blas
 from mest.engine.tracing import graph as graphs
+from mest.engine.tracing.definition import Definition
 from mest.engine.tracing.psi import TracedPsi
 from mest.process import in_turn
 
@@ -227,6 +228,8 @@ class Model:
     program: Program
     consts: list[Any]
     columns: dict[Any, jax.ShapeDtypeStruct]
+    definition: Definition  # the function before any rewriting, to check the program against
+    written_consts: list[Any]  # the definition's constants
 
     def given(self, theta: np.ndarray) -> tuple[Consts, PerParameter]:
         """What each block of a pass reads, on the device."""
@@ -262,11 +265,12 @@ def trace_model(
 
     It is traced on every call, which is cheap, so a changed closure or global is never missed.
     """
-    graph, consts = graphs.trace(
+    written = graphs.as_jaxpr(
         lambda theta, *row: [function(theta, dict(zip(columns, row, strict=True)))],
         jax.ShapeDtypeStruct((n_parameters,), np.float64),
         *columns.values(),
     )
+    graph, consts = graphs.flattened(written)
     theta, *row = graph.inputs
     reads = graph.reads()
     used = {name: var for name, var in zip(columns, row, strict=True) if var in reads}
@@ -280,7 +284,9 @@ def trace_model(
             _programs.popitem(last=False)
     # Copied, so that a result does not change when the user later edits a captured array.
     consts = [c if isinstance(c, jax.Array) else np.array(c) for c in consts]
-    return Model(program, consts, {name: columns[name] for name in used})
+    definition = Definition(written.jaxpr, list(columns))
+    read = {name: columns[name] for name in used}
+    return Model(program, consts, read, definition, list(written.consts))
 
 
 @in_turn

@@ -88,7 +88,7 @@ def fit(
         )
 
     root = problem.solved(solve)
-    return problem.answer(finish(bound.model, bound.layout, problem.dataset, root, variance))
+    return problem.answer(finish(bound.model, bound, problem.dataset, root, variance))
 
 
 @in_turn
@@ -131,8 +131,8 @@ def sandwich(
     )
     problem.bound.check_square()
     root = problem.solved(lambda: _given_root(problem, tolerance))
-    model, layout = problem.bound.model, problem.bound.layout
-    return problem.answer(finish(model, layout, problem.dataset, root, problem.variance))
+    bound = problem.bound
+    return problem.answer(finish(bound.model, bound, problem.dataset, root, problem.variance))
 
 
 def _given_root(problem: Problem, tolerance: float) -> Root:

@@ -19,7 +19,7 @@ from mest.engine.rows import Chunk, MemoryRows, Rows
 from mest.engine.solver import Root, final_pass
 from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, check_count, warn
-from mest.fitting.loaded import finish
+from mest.fitting.loaded import finish, guarded_if_users
 from mest.fitting.problem import Problem
 from mest.process import in_turn
 from mest.results import wald
@@ -157,7 +157,8 @@ def two_step(
 ) -> GMMFit:
     """Two-step GMM on a bound psi, with the parameters that `partialled` marks partialled out."""
     minimise = _minimiser(bound, variance, "two-step", first, partialled=partialled)
-    return _finish(bound, dataset, minimise(dataset.rows, start), variance, minimise)
+    found = guarded_if_users(bound, dataset.rows, start, lambda: minimise(dataset.rows, start))
+    return _finish(bound, dataset, found, variance, minimise)
 
 
 @in_float64
@@ -186,7 +187,7 @@ def _finish(
     with np.errstate(all="ignore"):
         last = newton_at(found.theta, point, one_stage(len(start)))
     root = Root.at(found.theta, last, point, meat, found.residual, found.passes + 1)
-    result = finish(square, bound.layout, dataset, root, variance, refit=refit)
+    result = finish(square, bound, dataset, root, variance, refit=refit)
     spare = len(bound.result) - len(start)
     # J cannot exceed the number of independent units, so this is about as bad as a fit can be.
     if rows.n * found.objective > max(min(rows.cluster_counts, default=rows.n) / 2, 10 * spare):

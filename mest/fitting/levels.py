@@ -36,6 +36,7 @@ from mest.engine.stages import Stage, components
 from mest.engine.stagewise import require_maximum, starting_sample
 from mest.errors import InputError, listing, warn
 from mest.fitting.loaded import finish
+from mest.fitting.vetting import vetted, with_levels
 from mest.results.fit import Fit
 
 INFINITE = "in levels whose effect is infinite, as when the response is constant there"
@@ -94,7 +95,7 @@ class Solved:
         if (small := small_levels(dataset)) and feels_noise(levels, dataset.preview.chunk, found):
             warn_of_incidental_parameters(small)
         refit = functools.partial(solve_resamples, levels, dataset.preview.chunk, found, names)
-        fit = finish(model, self.bound.layout, dataset, root, variance, None, refit, jackknife)
+        fit = finish(model, self.bound, dataset, root, variance, None, refit, jackknife)
         return replace(fit, level_effects=self._tables(found))
 
     def require_maximum(self, part: Stage) -> None:
@@ -168,8 +169,7 @@ def solve_levels(
     max_steps: int = 100,
 ) -> Solved:
     """Find the root, dropping the rows that an infinite effect leaves without information."""
-    factors = {grouping.columns: grouping.factor for grouping in dataset.groupings}
-    levels = LevelModel(bound.model, tuple(factors[place.columns] for place in slots_of(places)))
+    levels = with_levels(bound, places, dataset)
     _require_own_equations(levels, places)
     typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
     start = theta, levels.spread_out(typical) if alpha is None else alpha
@@ -227,6 +227,7 @@ def solve_absorbing(
             raise InputError(f"To have effects for {name_of(place.columns)!r}, put it in absorb=.")
     layout, theta = flatten(init)
     bound = bind_levels(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns), places)
+    bound = vetted(bound, dataset, theta, places)
     if like is not None and not like.root.runaway.any():
         return solve_levels(bound, places, dataset, like.root.theta, like.root.alpha)
     return solve_levels(bound, places, dataset, theta)

@@ -10,17 +10,18 @@ import numpy as np
 
 from mest.aliases import Psi, Theta
 from mest.binding.functions import Bound, bind
-from mest.binding.layout import Layout, flatten
+from mest.binding.layout import flatten
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset
 from mest.data.levels import level_sizes
 from mest.engine import sandwich as sandwiches
-from mest.engine.guards import guarded
+from mest.engine.guards import F, guarded
 from mest.engine.meat import Variance
 from mest.engine.model import Model
 from mest.engine.replicates import solve_replicates
 from mest.engine.rows import Rows
 from mest.engine.solver import Root, find_root
+from mest.fitting.vetting import vetted
 from mest.results import wald
 from mest.results.absorbed import Absorbed
 from mest.results.fit import Diagnostics, Fit
@@ -36,15 +37,19 @@ def solve_bound(
 ) -> Root:
     """Find the root of a bound psi."""
     solve = functools.partial(find_root, bound.model, rows, start, bound.names, variance, max_steps)
-    if not bound.is_users or isinstance(start, Root):
-        return solve()
-    return guarded(bound.model, rows, start, bound.names, solve)
+    return solve() if isinstance(start, Root) else guarded_if_users(bound, rows, start, solve)
+
+
+def guarded_if_users(bound: Bound, rows: Rows, start: np.ndarray, solve: Callable[[], F]) -> F:
+    """Run a solver, with the guards against jumps and stray indices that a user's psi needs."""
+    return guarded(bound.model, rows, start, bound.names, solve) if bound.is_users else solve()
 
 
 def bind_to(dataset: Dataset, psi: Psi, init: Theta) -> tuple[Bound, np.ndarray]:
     """Bind psi to rows that are already loaded, and flatten its starting values."""
     layout, start = flatten(init)
-    return bind(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns)), start
+    bound = bind(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns))
+    return vetted(bound, dataset, start), start
 
 
 def fit_dataset(
@@ -55,7 +60,7 @@ def fit_dataset(
     bound.check_square()
     root = solve_bound(bound, dataset.rows, start, variance)
     in_meat = scores and bind_to(dataset, scores, init)[0].model
-    return finish(bound.model, bound.layout, dataset, root, variance, in_meat)
+    return finish(bound.model, bound, dataset, root, variance, in_meat)
 
 
 def solve_dataset(dataset: Dataset, psi: Psi, init: Theta) -> Any:
@@ -67,7 +72,7 @@ def solve_dataset(dataset: Dataset, psi: Psi, init: Theta) -> Any:
 
 def finish(
     model: Model,
-    layout: Layout,
+    bound: Bound,
     dataset: Dataset,
     root: Root,
     variance: Variance,
@@ -75,7 +80,8 @@ def finish(
     refit: Refit | None = None,
     jackknife: Callable[[], np.ndarray] | None = None,
 ) -> Fit:
-    """Turn a root into a result."""
+    """Turn the root of a model, which is the bound psi or is made from it, into a result."""
+    layout = bound.layout
     result = sandwiches.sandwich(model, dataset.rows, root, variance, scores, jackknife)
     identity = np.eye(len(layout))
     refit = refit or functools.partial(solve_replicates, model, dataset.preview.chunk, root.theta)
@@ -94,7 +100,7 @@ def finish(
         ),
         bread=-root.point.slope,
         meat=result.meat,
-        diagnostics=Diagnostics(root.passes, root.residual, float(root.condition)),
+        diagnostics=Diagnostics(root.passes, root.residual, float(root.condition), bound.checked),
     )
 
 

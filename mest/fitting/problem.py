@@ -38,10 +38,9 @@ from mest.errors import (
 from mest.fitting.gaps import GapFiller, Need, require_masked, rows_inside
 from mest.fitting.levels import Solved, climbed_without_levels, solve_levels, without_levels
 from mest.fitting.terms import Reader
+from mest.fitting.vetting import vetted
 from mest.results.concentration import check_clusters_of_fit
 from mest.results.fit import Fit
-
-_SOME_ROWS = 20  # below which an array may match a column by chance
 
 R = TypeVar("R", bound=Fit)
 
@@ -160,9 +159,8 @@ class Problem:
         if check is not None:
             check(dataset.preview.chunk.columns, whole=True)
         start = flatten(parts.init)[1]
-        _warn_if_rows_see_each_other(parts.bound, dataset)
         return cls(
-            bound=parts.bound,
+            bound=vetted(parts.bound, dataset, start, parts.places),
             dataset=dataset,
             start=start,
             variance=variance,
@@ -315,22 +313,6 @@ def _needs(parts: Sequence[Part], whole: Traced, schema: Schema, reader: Reader)
         needs.append(Need(columns, functools.partial(inside, model) if is_fixed else None))
         needs.append(Need(reader.sources(model.columns), None))
     return needs
-
-
-def _warn_if_rows_see_each_other(bound: Bound, dataset: Dataset) -> None:
-    """Warn of a psi that closes over one of the data's own columns."""
-    n, model = dataset.rows.n, bound.model
-    if not dataset.rows.in_memory or len(bound.layout) > n / 4 or model.program.traced.has_indices:
-        return
-    for const in (c for c in model.consts if np.shape(c)[:1] == (n,) and n >= _SOME_ROWS):
-        for name, column in dataset.chunk.columns.items():
-            if column.shape == np.shape(const) and np.array_equal(column, const):
-                warn(
-                    f"psi closes over the whole column {name!r}, so each row's equations depend on "
-                    "the other rows. The sandwich takes those as constants, so its standard "
-                    "errors are wrong. Make each sum over rows a parameter, as the Cox recipe does."
-                )
-                return
 
 
 def _by_label(init: Theta, psi: SelfStarting, schema: Schema) -> Theta:

@@ -23,11 +23,14 @@ class Diagnostics(Stored):
         passes: Passes over all the rows.
         residual: The largest step that remained, in standard deviations of one row's influence.
         condition: The condition number of A, after its units are taken out.
+        checked: The largest relative gap between mest's fast form of a user's psi and plain JAX,
+            on a few hundred rows. It is None for mest's own estimators, which its tests check.
     """
 
     passes: int
     residual: float
     condition: float
+    checked: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -54,7 +55,7 @@ def in_stack(psi: Psi, models: Models, centres: Mapping[str, np.ndarray]) -> Psi
         return psi
     if isinstance(psi, Static) and not centres:
         return Static(_stacked, (psi, models, ()))
-    return lambda theta, row: _stacked(psi, models, tuple(centres.items()), theta, row)
+    return functools.partial(_stacked, psi, models, tuple(centres.items()))
 
 
 def _stacked(psi: Psi, models: Models, centres: Any, theta: Theta, row: Any) -> Equations:

@@ -13,6 +13,7 @@ import mest
 from mest import equations as eq
 from mest import iv
 from mest.engine import devices
+from mest.fitting import vetting
 from mest.iv.exclusion import scoring
 from tests.support import ROLES, close, nested, same, trial
 
@@ -182,6 +183,27 @@ def test_missing_values_share_one_mask(name):
         run(name, holed, missing="raise")
 
 
+@pytest.fixture
+def gaps(monkeypatch):
+    """Has mest's own functions checked against plain JAX as a user's are, and lists the gaps."""
+    found, proved = [], vetting.proved
+
+    def recording(*arguments):
+        model, gap = proved(*arguments)
+        found.append(gap)
+        return model, gap
+
+    monkeypatch.setattr(vetting, "proved", recording)
+    monkeypatch.setattr(vetting, "_is_due", lambda bound: True)
+    return found
+
+
+@each()
+def test_the_rewritten_psi_equals_plain_jax(name, gaps):
+    run(name)
+    assert max(gaps) < 1e-10
+
+
 @each()
 def test_pickling(name):
     result = baseline(name)
@@ -213,6 +235,12 @@ def test_absorbed_equals_dummies(name):
     frame, options = nested(), {"cluster": "g", "weights": "w", "correction": "hc1"}
     absorbed = ABSORBING[name](frame, covariates=["a"], absorb=["hospital", "ward"], **options)
     same(absorbed, ABSORBING[name](frame, covariates="a + hospital + C(ward)", **options), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["2sls", "augmented", "profile"])
+def test_the_sums_by_level_equal_plain_jax(name, gaps):
+    ABSORBING[name](nested(), covariates=["a"], absorb=["hospital", "ward"])
+    assert max(gaps) < 1e-10
 
 
 def test_absorbed_equals_dummies_in_the_rows_that_exclusion_keeps():

@@ -53,8 +53,17 @@ class Graph:
 
 def trace(function: Callable[..., Any], *shapes: Any) -> tuple[Graph, list[Any]]:
     """Trace a function, and return its graph and the values of the constants it closes over."""
+    return flattened(as_jaxpr(function, *shapes))
+
+
+def as_jaxpr(function: Callable[..., Any], *shapes: Any) -> core.ClosedJaxpr:
+    """JAX's own trace of a function."""
     # The fresh lambda defeats JAX's trace cache, which would miss a changed global.
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+    return jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+
+
+def flattened(closed: core.ClosedJaxpr) -> tuple[Graph, list[Any]]:
+    """A trace as a graph, and the values of the constants that the graph reads."""
     consts: dict[Atom, Any] = {}
     operations: list[Any] = []
     inputs = [core.Var(var.aval) for var in closed.jaxpr.invars]
@@ -192,6 +201,11 @@ def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
+def structure_of(jaxpr: core.Jaxpr) -> Hashable:
+    """A key that is equal for two jaxprs only if they have the same operations."""
+    return _structure([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+
 def _structure(inputs: Sequence[Atom], operations: Sequence[Any], outputs: Sequence[Atom]) -> Any:
     numbers = {var: number for number, var in enumerate(inputs)}
 
@@ -209,8 +223,7 @@ def _structure(inputs: Sequence[Atom], operations: Sequence[Any], outputs: Seque
 
 def _key(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
-        body = _structure([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+        body = structure_of(getattr(value, "jaxpr", value))
         return body, _key(list(getattr(value, "consts", None) or ()))
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
