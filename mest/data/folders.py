@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import itertools
-import json
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from mest.errors import InputError
+from mest.data.delta import Logged, is_delta_table, read_log
+from mest.errors import InputError, listing, warn
 
 Keys = dict[str, str | None]  # from folders named key=value
 
@@ -23,7 +24,6 @@ _SUFFIXES = {".parquet", ".parq", ".pq"}
 _NULLS = {"__HIVE_DEFAULT_PARTITION__", "NULL"}  # Hive's and Spark's, and DuckDB's
 # These keep deleted and superseded rows beside the live ones, and a log of which is which.
 _TABLE_FORMATS = {
-    "_delta_log": "a Delta table with a trimmed log, deletion vectors or renamed columns",
     ".hoodie": "a Hudi table",
     "metadata/*.metadata.json*": "an Iceberg table",
     "snapshot/snapshot-*": "a Paimon table",
@@ -35,21 +35,73 @@ _NUMBER = rf"(?i){_WHOLE_NUMBER}(\.\d+)?(e[+-]?\d+)?|nan|-?inf(inity)?"
 _DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?"
 
 
-def find_files(source: str) -> dict[Path, Keys]:
-    """The Parquet files at a path or a glob, each with the keys of the folders that it is in."""
-    source = os.path.expanduser(source)
-    if os.path.isfile(source):
-        return {Path(source): _keys(Path(source))}
+class Found(NamedTuple):
+    """What is known of a file from where it lies."""
+
+    keys: Keys
+    logged: Logged | None = None  # if it is one of a Delta table's
+
+
+def find_files(sources: Iterable[str]) -> dict[Path, Found]:
+    """The Parquet files at some paths or globs, by their resolved paths."""
+    log_of, table_round = functools.cache(read_log), functools.cache(_delta_table_round)
+    found: dict[Path, Found] = {}
+    superseded = []
+    for source in map(os.path.expanduser, sources):
+        is_named = os.path.isfile(source)
+        paths = [Path(source)] if is_named else _matches(source)
+        tables = {path: path if path.is_dir() else table_round(path.parent) for path in paths}
+        if not is_named:
+            _refuse_other_tables([path for path, table in tables.items() if table is None])
+        files = {}
+        for path, table in tables.items():
+            if table is None:
+                files[path.resolve()] = Found(_keys(path.parent))
+            elif present := _present(path, table, log_of):
+                files |= present
+            elif is_named:
+                superseded.append(source)
+                files[path.resolve()] = Found(_keys(path.parent))
+        if not files:
+            raise InputError(f"No Parquet file was found at {source!r}.")
+        found |= files
+    if superseded:
+        warn(
+            f"{listing(superseded, 3)} lies in a Delta table, but holds none of its present rows. "
+            "It is read as it stands. For the table's rows, scan its folder."
+        )
+    return found
+
+
+def _present(
+    path: Path, table: Path, log_of: Callable[[Path], dict[Path, Logged]]
+) -> dict[Path, Found]:
+    """All of a Delta table's present files, or the one at `path` if it is among them."""
+    log = log_of(table.resolve())
+    wanted = sorted(log) if path == table else [path.resolve()]
+    # Within the table, only the log says what a folder's name means.
+    return {file: Found(_keys(table), log[file]) for file in wanted if file in log}
+
+
+def _delta_table_round(folder: Path) -> Path | None:
+    """The Delta table that a folder is in, by its own path or by way of a link."""
+    for start in folder, Path(os.path.abspath(folder)), folder.resolve():
+        for one in start, *start.parents:
+            if is_delta_table(one) and ".." not in start.relative_to(one).parts:
+                return one
+    return None
+
+
+def _matches(source: str) -> list[Path]:
+    """The Parquet files, and the folders of whole Delta tables, under a folder or a glob."""
     if os.path.isdir(source):
         root, matches = Path(source), [source]
     else:
         root = Path(*itertools.takewhile(lambda p: not glob.has_magic(p), Path(source).parts))
         matches = glob.glob(source, recursive=True)
     paths = sorted({path for match in matches for path in _files_under(Path(match))})
-    paths = [p for p in paths if not _is_hidden(p.relative_to(root)) and _is_parquet(p)]
-    if not (paths := _live(paths)):
-        raise InputError(f"No Parquet file was found at {source!r}.")
-    return {path: _keys(path) for path in paths}
+    visible = [path for path in paths if not _is_hidden(path.relative_to(root))]
+    return [path for path in visible if path.is_dir() or _is_parquet(path)]
 
 
 def _files_under(match: Path) -> Iterator[Path]:
@@ -61,6 +113,10 @@ def _files_under(match: Path) -> Iterator[Path]:
         return
     visited = set()
     for folder, subfolders, names in os.walk(match, onerror=refuse, followlinks=True):
+        if is_delta_table(Path(folder)):
+            subfolders.clear()
+            yield Path(folder)
+            continue
         visited.add(os.path.realpath(folder))
         subfolders[:] = [
             name
@@ -85,15 +141,10 @@ def _is_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def _live(paths: list[Path]) -> list[Path]:
-    """The files that hold a table's present rows. Where that cannot be told, it is an error."""
+def _refuse_other_tables(paths: list[Path]) -> None:
+    """Refuse files of a table whose present rows cannot be told."""
     parents = {path.parent.resolve() for path in paths}
     for folder in sorted(parents.union(*(parent.parents for parent in parents))):
-        if (current := _delta_files(folder)) is not None:
-            paths = [
-                p for p in paths if p.resolve() in current or folder not in p.resolve().parents
-            ]
-            continue
         for mark, what in _TABLE_FORMATS.items():
             if glob.glob(mark, root_dir=folder):
                 raise InputError(
@@ -101,54 +152,10 @@ def _live(paths: list[Path]) -> list[Path]:
                     "or replaced. Export it to plain Parquet with its own library, or read it "
                     "into a frame."
                 )
-    return paths
 
 
-def _delta_files(folder: Path) -> set[Path] | None:
-    """A Delta table's present files, if its log is whole and they can be read as they are."""
-    commits = sorted(glob.glob("_delta_log/" + "[0-9]" * 20 + ".json", root_dir=folder))
-    if not commits or int(Path(commits[-1]).stem) != len(commits) - 1:
-        return None
-    current = set()
-    try:
-        for commit in commits:
-            for line in filter(str.strip, (folder / commit).read_text("utf-8").splitlines()):
-                action = json.loads(line)
-                added, removed = action.get("add"), action.get("remove")
-                settings = (action.get("metaData") or {}).get("configuration") or {}
-                renamed = settings.get("delta.columnMapping.mode", "none") != "none"
-                if renamed or (added and added.get("deletionVector")):
-                    return None
-                if added:
-                    current.add((folder / unquote(added["path"])).resolve())
-                if removed:
-                    current.discard((folder / unquote(removed["path"])).resolve())
-    except (OSError, ValueError, KeyError, AttributeError):
-        return None
-    if lost := [path for path in current if not path.exists()]:
-        raise InputError(f"The Delta table {str(folder)!r} lacks its file {str(lost[0])!r}.")
-    return current
-
-
-def declared_types(path: Path) -> dict[str, str]:
-    """The keys that the log of the Delta table round a file declares to be text."""
-    for folder in path.parents:
-        if (folder / "_delta_log").is_dir():
-            return dict.fromkeys(_delta_text_columns(folder), "unicode")
-    return {}
-
-
-def _delta_text_columns(folder: Path) -> list[str]:
-    for commit in sorted(folder.glob("_delta_log/*.json")):
-        for line in commit.read_text("utf-8").splitlines():
-            if '"schemaString"' in line and "metaData" in (action := json.loads(line)):
-                fields = json.loads(action["metaData"]["schemaString"])["fields"]
-                return [field["name"] for field in fields if field["type"] == "string"]
-    return []
-
-
-def _keys(path: Path) -> Keys:
-    pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
+def _keys(folder: Path) -> Keys:
+    pairs = (part.split("=", 1) for part in folder.parts if "=" in part)
     return {unquote(key): None if value in _NULLS else unquote(value) for key, value in pairs}
 
 

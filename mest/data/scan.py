@@ -13,7 +13,8 @@ import pandas as pd
 from mest.aliases import Name
 from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
 from mest.data.batching import Part, as_batches, in_common_types
-from mest.data.folders import Keys, declared_types, find_files, typed_keys
+from mest.data.delta import Logged
+from mest.data.folders import Keys, find_files, typed_keys
 from mest.data.table import Batch, Table
 from mest.engine import devices
 from mest.errors import InputError, check_count, listing
@@ -29,10 +30,11 @@ class _File(NamedTuple):
     rows: int
     types: dict[str, Any]  # Arrow's, by column
     keys: Keys
-    key_types: dict[str, str]  # as pandas or a Delta log noted them
+    key_types: dict[str, str]  # as pandas noted them
     categories: list[str]  # that it holds as numbers
     stamp: tuple[int, int]
     content: str  # a digest of the footer, to recognise one file seen from two hosts
+    logged: Logged | None
 
     @property
     def identity(self) -> tuple[Path, str]:
@@ -48,7 +50,7 @@ def scan(
     Args:
         source: A file, a folder (searched recursively), a glob, or a list of these. A folder
             named `key=value` adds the column `key`, of numbers, dates or booleans if every value
-            is one.
+            is one. A Delta table gives its present rows.
         batch_rows: How many rows to hold at a time. It does not affect results.
 
     Under `jax.distributed`, the hosts' files together are the data, and a file that several
@@ -60,12 +62,10 @@ def scan(
     """
     check_count("batch_rows", batch_rows)
     sources = [source] if isinstance(source, str | os.PathLike) else source
-    found = {
-        path.resolve(): keys for one in sources for path, keys in find_files(os.fspath(one)).items()
-    }
+    found = find_files(os.fspath(one) for one in sources)
     if not found:
         raise InputError("The list of files to scan is empty.")
-    return Scan([_describe(path, keys) for path, keys in found.items()], batch_rows)
+    return Scan([_describe(path, *about) for path, about in found.items()], batch_rows)
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -73,24 +73,26 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _describe(path: Path, keys: Keys) -> _File:
+def _describe(path: Path, keys: Keys, logged: Logged | None) -> _File:
     import hashlib
 
     with open_parquet(path) as file:
         footer, schema = file.metadata, file.schema_arrow
         shared = jax.process_count() > 1 and footer.num_row_groups
         content = f"{footer.num_rows} {footer.row_group(0).to_dict() if shared else ''}"
+    if logged is not None:
+        schema = logged.schema
     noted = (schema.pandas_metadata or {}).get("columns", [])
     return _File(
         path=path,
-        rows=footer.num_rows,
+        rows=footer.num_rows - (0 if logged is None else len(logged.deleted)),
         types={f.name: f.type for f in schema if not f.name.startswith("__index_level_")},
         keys={key: value for key, value in keys.items() if key not in schema.names},
-        key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys}
-        | (declared_types(path) if keys else {}),
+        key_types={c["name"]: c["pandas_type"] for c in noted if c["name"] in keys},
         categories=saved_as_categories(schema),
         stamp=_stamp(path),
         content=hashlib.sha256(content.encode()).hexdigest(),
+        logged=logged,
     )
 
 
@@ -188,9 +190,23 @@ class Scan(Table):
             with open_parquet(entry.path) as file:
                 if _stamp(entry.path) != entry.stamp:
                     raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
-                options = {"columns": stored, "use_threads": entry.rows > _WORTH_THREADS}
-                for rows in file.iter_batches(self._batch_rows, **options):
+                for rows in _rows_of(file, entry, stored, self._batch_rows):
                     yield Part(entry.path, in_common_types(rows, types), keys)
+
+
+def _rows_of(file: Any, entry: _File, names: list[Any], most_rows: int) -> Iterator[Any]:
+    """Some columns of an open file, as Arrow's record batches."""
+    threads = entry.rows > _WORTH_THREADS
+    if entry.logged is None:
+        yield from file.iter_batches(most_rows, columns=names, use_threads=threads)
+        return
+    names = list(dict.fromkeys(names))
+    stored, start = entry.logged.stored_names(file.schema_arrow), 0
+    columns = [stored[name] for name in names if name in stored]
+    for rows in file.iter_batches(most_rows, columns=columns, use_threads=threads):
+        if len(present := entry.logged.present_rows(rows, start, names, stored)):
+            yield present
+        start += len(rows)
 
 
 def _key_values(files: list[_File]) -> dict[str, pd.Series]:
