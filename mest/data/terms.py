@@ -70,7 +70,16 @@ def warn_of_codes(table: Table, examples: Batch, names: Iterable[Any]) -> None:
     """Warn of columns that are about to be used as quantities, though they seem to be codes."""
 
     def has_several_numbers(name: Name) -> bool:
-        return is_numeric(examples[name]) and len(distinct(examples[name]) or ()) > 2
+        if not is_numeric(examples[name]):
+            return False
+        levels = distinct(examples[name])
+        return levels is None or sum(level == level for level in levels) > 2  # NaN is no number
+
+    def labels_in_use(name: Name) -> list[str]:
+        if name not in table.value_labels or not has_several_numbers(name):
+            return []
+        labels, found = table.value_labels[name], set(examples[name].tolist())
+        return [f"{code:.15g} is {label!r}" for code, label in labels.items() if code in found]
 
     names = list(dict.fromkeys(names))
     if saved := [n for n in names if n in table.saved_as_categories and has_several_numbers(n)]:
@@ -79,10 +88,11 @@ def warn_of_codes(table: Table, examples: Batch, names: Iterable[Any]) -> None:
             f"it is used as one. For a category, write C({saved[0]}) in a formula. If it is a "
             f"quantity, write I({saved[0]})."
         )
-    labelled = [name for name in names if len(table.value_labels.get(name, ())) > 2]
-    if coded := list(filter(has_several_numbers, labelled)):
+    if coded := list(filter(labels_in_use, names)):
         warn(
-            f"{listing(coded)} has value labels but is used as a number. For a category, write "
+            f"{listing(coded)} has value labels but is used as a number; in {coded[0]!r}, "
+            f"{labels_in_use(coded[0])[-1]}. If a code stands for no answer, leave out its rows. "
+            "For a category, write "
             f"C({coded[0]}) in a formula, or convert it with .astype('category'). If it is a "
             f"quantity, write I({coded[0]}), or delete it from .attrs['value_labels']."
         )
