@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -86,11 +87,26 @@ def normalise(name: Name, values: Any) -> Column:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(dtype=np.float64)
     kind = kind_of(values)
+    if kind == "text":
+        _refuse_collections(name, values)
     if kind in ("category", "text"):
         return values
     if kind in ("date", "time"):
         return _in_days(values)
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _refuse_collections(name: Name, values: pd.Series) -> None:
+    """Lists, arrays and dicts can be neither numbers nor labels."""
+    if isinstance(values.dtype, pd.StringDtype) or pd.api.types.infer_dtype(values) == "string":
+        return
+    try:
+        set(values.to_numpy(object))
+    except TypeError:
+        raise InputError(
+            f"Column {name!r} holds lists or records, but each row needs one number or label. "
+            "Make a column of each part that is wanted, or join the parts into text."
+        ) from None
 
 
 def _in_days(values: pd.Series) -> np.ndarray:
@@ -202,6 +218,18 @@ def all_finite(values: np.ndarray) -> bool:
     """Whether no entry is NaN or infinite. A sum tells, without a mask the size of the data."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def told_apart(names: Iterable[str]) -> list[str]:
+    """Printed names, with " (2)" and so on after one that repeats, as the levels 1 and "1" do."""
+    names = list(names)
+    taken, found = set(names), dict[str, None]()
+    for name in names:
+        if name in found:
+            numbered = (f"{name} ({count})" for count in itertools.count(2))
+            taken.add(name := next(new for new in numbered if new not in taken))
+        found[name] = None
+    return list(found)
 
 
 def as_index(labels: Iterable[Name]) -> pd.Index:
