@@ -12,7 +12,8 @@ import pandas as pd
 from mest.data.columns import LARGEST_EXACT
 from mest.errors import InputError, suggestion
 
-_MISSING = [
+BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
+MISSING = [
     "",
     ".",
     "NA",
@@ -32,7 +33,10 @@ _MISSING_NUMBER = r"(?i)-+|\x{2013}|\x{2014}|\?|\.\.|\.[a-z]|n\.?a\.?|none|null|
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WHOLE = r"0|-?[1-9]\d{0,17}"  # with no zero in front, as a code may have
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_DAYS = r"-?\d{1,5} days?(,? \+?\d\d?:[0-5]\d:[0-5]\d(\.\d+)?)?"  # a length of time
+_CLOCK = r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?"
+_DURATION = rf"-?\d{{1,5}} days?(,? \+?{_CLOCK})?|-?{_CLOCK}"
+_ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?"
+_INVISIBLE = r"[\pZ\s\p{Cf}]"  # every kind of space, and marks such as the soft hyphen
 # G stands for a thousands mark and P for the decimal mark.
 _NUMBER = r"[+-]?(((\d+|[1-9]\d{0,2}(G\d{2,3})*G\d{3})(P\d*)?|P\d+)([eE][+-]?\d+)?%?|(?i:inf))"
 _FORMS = {
@@ -94,28 +98,50 @@ class _Numbers(NamedTuple):
     marks: list[str]
 
 
-def convert(
-    table: pd.DataFrame, decimal: str | None, separator: str | None, text: Sequence[str]
-) -> tuple[pd.DataFrame, dict[str, Doubt]]:
-    """Give each column its type, and say what could not be settled."""
-    for name in set(text) - set(table.columns):
+def require_columns(table: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a name in the text option that is no column."""
+    for name in set(names) - set(table.columns):
         raise InputError(f"There is no column {name!r}. {suggestion(name, table.columns)}")
-    present = [cells[~cells.isin(_MISSING)] for _, cells in table.items()]
-    found = [None if cells.name in text else _numbers(cells) for cells in present]
+
+
+def convert(
+    table: pd.DataFrame,
+    decimal: str | None,
+    separator: str | None,
+    text: Sequence[str],
+    true_numbers: pd.DataFrame | None = None,
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    """Give each column its type, and say what could not be settled.
+
+    A workbook has no `separator`. Its `true_numbers` spell those cells without a decimal mark.
+    """
+    require_columns(table, text)
+    present = spelt = [cells[~cells.isin(MISSING)] for _, cells in table.items()]
+    if true_numbers is not None:
+        pairs = zip(present, true_numbers.items(), strict=True)
+        spelt = [own[cells.index].fillna(cells).rename(cells.name) for cells, (_, own) in pairs]
+    found = [None if cells.name in text else _numbers(cells) for cells in spelt]
     # A column that can be read only one way shows how the whole file was written.
     shown = {one.marks[0] for one in found if isinstance(one, _Numbers) and len(one.marks) == 1}
     usual = decimal or (shown.pop() if len(shown) == 1 else None)
+    if separator == "," and table.shape[1] == 1:
+        separator = " "  # a lone column has no separator to show anything
     columns, doubts = [], {}
     for cells, one in zip(present, found, strict=True):
         values: Any = one
         if isinstance(one, _Numbers):
-            values = _parse(one, usual, separator)
+            values = _parse(one, usual)
+            if usual is None and separator not in (";", None) and _has_only_points(one):
+                # As pandas and R read it. Between commas, a comma is not the decimal mark.
+                values = _parse(one, ".")
+                if separator != ",":
+                    doubts[cells.name] = _point_assumed(one.cells)
             if not isinstance(values, Doubt) and (padded := _matches(one.cells, r"0\d+")).any():
                 doubts[cells.name] = doubt = _leading_zeros(one.cells, values, padded)
                 values = cells if doubt.splits else values
         elif one is None:
             values = cells if cells.name in text else _words_or_dates(cells)
-            if values is cells and (twin := _near_twin(cells)) is not None:
+            if values is cells and (twin := near_twin(cells)) is not None:
                 doubts[cells.name] = twin
         if isinstance(values, Doubt):
             doubts[cells.name], values = values, cells
@@ -128,10 +154,24 @@ def convert(
 def _doubt(
     cells: pd.Series, where: pd.Series, what: str, unread: bool = True, splits: bool = False
 ) -> Doubt:
-    line = where.idxmax()
-    return Doubt(
-        f"In column {cells.name!r}, {cells[line]!r} on line {line} {what}.", unread, splits
+    first = where.idxmax()
+    place = f"on line {first}" if cells.index.name == "line" else f"in row {first + 1}"
+    return Doubt(f"In column {cells.name!r}, {cells[first]!r} {place} {what}.", unread, splits)
+
+
+def _has_only_points(column: _Numbers) -> bool:
+    """Whether a column can be read in two ways, and its marks are all points."""
+    cells, marks = column
+    return (
+        len(marks) > 1 and _matches(cells, r".*\..*").any() and not _matches(cells, ".*,.*").any()
     )
+
+
+def _point_assumed(cells: pd.Series) -> Doubt:
+    what = (
+        "was read with a decimal point, but that may be a thousands mark; give the decimal option"
+    )
+    return _doubt(cells, _matches(cells, r".*\..*"), what, unread=False)
 
 
 def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Doubt:
@@ -147,12 +187,23 @@ def _leading_zeros(cells: pd.Series, values: pd.Series, padded: pd.Series) -> Do
     return _doubt(cells, merged, what, unread=False, splits=True)
 
 
-def _near_twin(cells: pd.Series) -> Doubt | None:
-    """A label that differs from another only in case or a full stop, and may be the same one."""
-    labels = cells.drop_duplicates()
-    twins = labels.str.lower().str.rstrip(".").duplicated()
-    what = "differs from another label only in case or a full stop, and is kept apart from it"
-    return _doubt(cells, twins, what, unread=False, splits=True) if twins.any() else None
+def near_twin(cells: pd.Series) -> Doubt | None:
+    """A label that hardly differs from another, and may be the same one."""
+    import pyarrow
+    from pyarrow import compute
+
+    labels = cells.dropna().drop_duplicates().astype("string[pyarrow]")
+    spellings = pyarrow.array(labels, pyarrow.large_string())
+    spellings = compute.utf8_lower(compute.utf8_normalize(spellings, "NFKC"))
+    spellings = compute.utf8_rtrim(compute.replace_substring_regex(spellings, _INVISIBLE, ""), ".")
+    twins = pd.Series(pd.arrays.ArrowStringArray(spellings), labels.index).duplicated()
+    if not twins.any():
+        return None
+    difference = "its spaces or unseen characters"
+    if (in_case := labels.str.lower().str.rstrip(".").duplicated()).any():
+        twins, difference = in_case, "case or a full stop"
+    what = f"differs from another label only in {difference}, and is kept apart from it"
+    return _doubt(labels, twins, what, unread=False, splits=True)
 
 
 def _numbers(cells: pd.Series) -> _Numbers | pd.Series | Doubt | None:
@@ -160,7 +211,7 @@ def _numbers(cells: pd.Series) -> _Numbers | pd.Series | Doubt | None:
     if len(cells) and _matches(cells, _WHOLE).all():
         return _integers(cells)
     plain = _matches(cells, _PLAIN).all()
-    if not plain and _matches(cells, _DAYS).all():
+    if not plain and _matches(cells, _DURATION).all():
         return None
     bare = (
         cells
@@ -191,12 +242,10 @@ def _integers(digits: pd.Series) -> pd.Series:
     return whole.astype("Int64") if whole.abs().max() > LARGEST_EXACT else whole
 
 
-def _parse(column: _Numbers, usual: str | None, separator: str | None) -> pd.Series | Doubt:
+def _parse(column: _Numbers, usual: str | None) -> pd.Series | Doubt:
     cells, marks = column
     marked = _matches(cells, r".*[.,].*")
     mark = marks[0] if len(marks) == 1 or not marked.any() else usual
-    if mark is None and separator != ";" and not _matches(cells, ".*,.*").any():
-        mark = "."
     if mark is None:
         return _doubt(
             cells, marked, "may have a decimal mark or a thousands mark; give the decimal option"
@@ -225,14 +274,12 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
     lower = cells.str.lower()
     if lower.isin(_TRUTH).all():
         return lower.astype(object).map(_TRUTH).astype(float)
-    if _matches(cells, r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?").all():
-        return pd.to_timedelta(cells.where(cells.str.count(":") == 2, cells + ":00").astype(object))
-    if _matches(cells, _DAYS).all():
-        return pd.to_timedelta(cells.astype(object))
+    if _matches(cells, _DURATION).all():
+        return _durations(cells)
     if _matches(cells, r"(?i)(0?\d|1[0-2]):[0-5]\d(:[0-5]\d)? ?[ap]m").all():
         moments = _dates("1970-01-01 " + cells, "mixed")
         return moments - moments.dt.normalize()
-    if _matches(cells, r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?").all():
+    if _matches(cells, _ISO_DATE).all():
         readings = [_dates(cells.str.replace("/", "-"), "ISO8601")]
     elif _matches(cells, r"\d\d?[-/.]\d\d?[-/.]\d{4}").all():
         slashed = cells.str.replace(r"[-.]", "/", regex=True)
@@ -240,7 +287,7 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
     elif _matches(cells, r"(\d\d?[ -]\pL{3,9}[ -]|\pL{3,9} \d\d?, |\d\d\pL{3})\d{4}").all():
         readings = [_dates(cells, "mixed")]
     else:
-        return cells
+        return _stray_among_times(cells) or cells
     valid = [dates for dates in readings if dates.notna().all()]
     if not valid:
         return _doubt(cells, readings[0].isna(), "is not a valid date like the rest")
@@ -249,6 +296,31 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
             cells, differ, "may have its day or its month first; write dates as 2024-01-31"
         )
     return valid[0]
+
+
+def _durations(cells: pd.Series) -> pd.Series:
+    """From 30:00, 1 day, 6:00:00 and the like. In -1 day, 19:00:00 the sign is the days' alone."""
+    parts = cells.astype(object).str.extract(
+        r"^(?:(?P<days>-?\d+) days?,? ?\+?)?"
+        r"(?:(?P<sign>-)?(?P<hours>\d+):(?P<minutes>\d+)(?::(?P<seconds>[\d.]+))?)?$"
+    )
+    days, hours, minutes, seconds = (
+        parts[unit].astype(float).fillna(0) for unit in ("days", "hours", "minutes", "seconds")
+    )
+    clock = (3600 * hours + 60 * minutes + seconds) * np.where(parts["sign"].isna(), 1, -1)
+    microseconds = np.round(1e6 * (86_400 * days + clock))
+    return microseconds.astype("int64").astype("timedelta64[us]")
+
+
+def _stray_among_times(cells: pd.Series) -> Doubt | None:
+    """Dates or durations with something else among them must not become a category unseen."""
+    dates, durations = _matches(cells, _ISO_DATE), _matches(cells, _DURATION)
+    if (dates | durations).mean() < 0.5:
+        return None
+    usual, kind = (dates, "date") if dates.sum() >= durations.sum() else (durations, "time")
+    remedy = "correct it, or name the column in the text option if it holds labels"
+    what = f"is not a {kind} like the rest, so the column is left as text; {remedy}"
+    return _doubt(cells, ~usual, what)
 
 
 def _dates(cells: pd.Series, form: str) -> pd.Series:

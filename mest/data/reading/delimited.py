@@ -12,7 +12,9 @@ from collections import Counter
 
 import pandas as pd
 
-from mest.errors import InputError, warn
+from mest.data.reading.cells import MISSING, looks_numeric
+from mest.data.reading.encodings import KEEP_APART, likely_encoding
+from mest.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,6 +27,8 @@ _MARKS = {
 _SEPARATORS = "\t;|, "
 _SAMPLE_ROWS = 500  # from which a file's dialect is judged
 _SPLIT_BY_SPACES = 0.9  # of lines; more than for other separators, since text has spaces too
+_PREAMBLE = r"([ \t]*\n|#.*\n)*"  # the empty lines and comments that R passes over
+_QUOTED_AND_SPACED = r'"[^"\n]*"( "|\n"[^"\n]*" [^\s,;|])'  # how R's write.table begins a file
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -39,22 +43,13 @@ def decode(content: bytes, encoding: str | None) -> str:
         if encoding or marked:
             raise
         line = content.count(b"\n", 0, error.start) + 1
-    nearly = content.decode("utf-8", "replace")
-    if len(nearly) - len(nearly.encode("ascii", "ignore")) > 3 * nearly.count("\ufffd"):
-        warn(f"The file is UTF-8 but for some stray bytes, the first on line {line}.")
-        return content.decode("utf-8", "backslashreplace")
-    warn(
-        f"The file is not UTF-8 (see line {line}), so it was read as Windows-1252. If names or "
-        "labels look wrong, give the encoding option."
-    )
-    # The five bytes that Windows-1252 lacks stay distinct, so that no two labels can merge.
-    return content.decode("cp1252", "backslashreplace")
+    return content.decode(likely_encoding(content, f"on line {line}"), KEEP_APART)
 
 
 def read_grid(
     content: bytes, encoding: str | None, separator: str | None
-) -> tuple[pd.DataFrame, str]:
-    """Every cell as text, indexed by line from zero, and the separator."""
+) -> tuple[pd.DataFrame, str, bool]:
+    """Every cell as text, by line from zero; the separator; and whether rows begin with names."""
     text = decode(content, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
     text = unicodedata.normalize("NFC", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -67,6 +62,10 @@ def read_grid(
     separator = "\t" if separator == r"\t" else separator or _find_separator(text)
     if len(separator) != 1:
         raise InputError(f"The separator must be one character; got {separator!r}.")
+    if has_row_names := _has_row_names(text, separator):
+        header = re.match(_PREAMBLE, text)
+        assert header is not None
+        text = f'{header[0]}"row name"{separator}{text[header.end() :]}'
     width = max(_widths(text, separator))
     try:
         chunks = pd.read_csv(
@@ -79,7 +78,7 @@ def read_grid(
             skipinitialspace=True,
             chunksize=100_000,
         )
-        return pd.concat(chunks).fillna(""), separator
+        return pd.concat(chunks).fillna(""), separator, has_row_names
     except pd.errors.ParserError as error:
         reason = str(error).strip().rpartition("C error: ")[2]
         raise InputError(
@@ -87,14 +86,37 @@ def read_grid(
         ) from error
 
 
-def _widths(text: str, separator: str) -> Counter[int]:
-    """How many of the first rows have each number of fields."""
+def _first_rows(text: str, separator: str) -> list[list[str]]:
     rows = csv.reader(io.StringIO(text[:2_000_000]), delimiter=separator, skipinitialspace=True)
     filled = (row for row in rows if any(map(str.strip, row)))
     try:
-        return Counter(map(len, itertools.islice(filled, _SAMPLE_ROWS))) or Counter([1])
+        return list(itertools.islice(filled, _SAMPLE_ROWS))
     except csv.Error:
-        return Counter([1])
+        return []
+
+
+def _widths(text: str, separator: str) -> Counter[int]:
+    """How many of the first rows have each number of fields."""
+    return Counter(map(len, _first_rows(text, separator))) or Counter([1])
+
+
+def _has_row_names(text: str, separator: str) -> bool:
+    """R's rule: the header is one field short of every row, and no first field is repeated."""
+    text = re.sub(_PREAMBLE, "", text, count=1)
+    header, *rows = _first_rows(text, separator) or [[]]
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return False
+    if len({row[0] for row in rows}) < len(rows) or not any(row[-1].strip() for row in rows):
+        return False
+    first = pd.Series(rows[0], dtype="string[pyarrow]")
+    if not (looks_numeric(first) | first.isin(MISSING[1:])).any():
+        return False  # that is the header, under a title
+    if separator != "," or text.partition("\n")[2].startswith('"'):
+        return True
+    # An unquoted decimal comma in every row would add a field too.
+    lines = [",".join(row) for row in rows]
+    has_points = any(re.search(r"(^|,)-?\d*\.(\d\d?|\d{4,})(,|$)", line) for line in lines)
+    return has_points or not all(re.search(r"\d,\d", line) for line in lines)
 
 
 def _find_separator(text: str) -> str:
@@ -102,6 +124,8 @@ def _find_separator(text: str) -> str:
         widths = _widths(text, separator)
         return 1 - widths[1] / widths.total()
 
+    if re.match(_QUOTED_AND_SPACED, text):
+        return " "
     shares = {separator: share_split(separator) for separator in _SEPARATORS}
     best = max(share for separator, share in shares.items() if separator != " ")
     if best > 0.5:

@@ -2,14 +2,8 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import lzma
 import os
-import shutil
 import tempfile
-import unicodedata
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,12 +11,14 @@ from typing import Any
 import pandas as pd
 
 from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
-from mest.data.columns import has_long_integers
-from mest.data.reading.cells import Doubt, convert
+from mest.data.columns import has_long_integers, kind_of
+from mest.data.reading.archives import unpack
+from mest.data.reading.cells import Doubt, convert, near_twin
 from mest.data.reading.delimited import read_grid
 from mest.data.reading.grid import find_table
-from mest.errors import InputError, MestError, check_choice, listing, suggestion, warn
-from mest.process import filtering
+from mest.data.reading.statistical import read_statistical
+from mest.data.reading.workbooks import read_sheet
+from mest.errors import InputError, MestError, check_choice, warn
 
 _SIGNATURES = {
     b"PAR1": "Parquet",
@@ -32,8 +28,8 @@ _SIGNATURES = {
     b"$FL2": "SPSS",
     b"$FL3": "SPSS",
     b"HEADER RECORD***": "SAS transport",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
 }
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _SUFFIXES = {
     ".parquet": "Parquet",
     ".xlsx": "Excel",
@@ -47,6 +43,7 @@ _OPTIONS = {
     "text": {"encoding", "sep", "decimal", "text"},
     "Excel": {"sheet", "decimal", "text"},
     "Parquet": set(),
+    "SPSS portable": {"text"},
 }
 
 
@@ -78,7 +75,7 @@ def read_table(
         >>> data = mest.read_table("card.csv")
     """
     options = {"encoding": encoding, "sep": sep, "decimal": decimal, "sheet": sheet, "text": text}
-    frame, doubts = read_with_doubts(path, **options)
+    frame, doubts = _read(Path(path).expanduser(), str(path), options)
     for doubt in doubts.values():
         warn(doubt.message)
     return frame
@@ -87,62 +84,63 @@ def read_table(
 def read_with_doubts(
     path: str | os.PathLike[str], **options: Any
 ) -> tuple[pd.DataFrame, dict[str, Doubt]]:
-    """`read_table`, with the doubts about each column returned and not raised."""
-    return _read(Path(path).expanduser(), str(path), options)
+    """`read_table`, with its rows numbered from 0, and the doubts returned and not raised."""
+    frame, doubts = _read(Path(path).expanduser(), str(path), options)
+    return frame.reset_index(drop=True), doubts
 
 
 def _read(file: Path, shown: str, options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Doubt]]:
     decimal = options.get("decimal")
     check_choice("decimal", decimal, [None, ".", ","])
+    text = options.get("text") or ()
+    text = [text] if isinstance(text, str) else text
     kind = "a table"
     try:
         with file.open("rb") as opened:
-            start = opened.read(16)
-        if (packed := _packed_in(file, start)) is not None:
-            with packed[1] as content, tempfile.TemporaryDirectory() as folder:
-                with Path(folder, packed[0]).open("wb") as unpacked:
-                    shutil.copyfileobj(content, unpacked)
-                return _read(Path(unpacked.name), shown, options)
+            start = opened.read(512)
+        with tempfile.TemporaryDirectory() as folder:
+            if (unpacked := unpack(file, start, Path(folder), shown)) is not None:
+                return _read(unpacked, shown, options)
         known = (name for mark, name in _SIGNATURES.items() if start.startswith(mark))
         kind = next(known, _SUFFIXES.get(file.suffix.lower(), "text"))
-        for option in {k for k, v in options.items() if v} - _OPTIONS.get(kind, {"encoding"}):
+        allowed = _OPTIONS.get(kind, {"encoding", "text"})
+        for option in {k for k, v in options.items() if v} - allowed:
             raise InputError(f"The option {option} does not apply to a {kind} file.")
         if kind == "Parquet":
-            return _parquet(file), {}
+            frame = _parquet(file)
+            return frame, _twins_in(frame)
         if kind == "Excel":
-            grid, separator = _workbook(file, options.get("sheet")), None
-        elif kind == "text":
-            content = file.read_bytes()
-            grid, separator = read_grid(content, options.get("encoding"), options.get("sep"))
-        else:
-            return _statistical(file, kind, options.get("encoding")), {}
+            return _workbook(file, options.get("sheet"), decimal, text)
+        if kind == "text":
+            return _delimited(file, options.get("encoding"), options.get("sep"), decimal, text)
+        return read_statistical(file, kind, options.get("encoding"), text)
     except MestError:
         raise
     except Exception as error:  # each reader has its own kinds of error for a damaged file
         reason = getattr(error, "strerror", None) or str(error).strip().split("\n")[0]
         raise InputError(f"Cannot read {shown!r} as {kind}: {reason}.") from error
-    text = options.get("text") or ()
-    return convert(find_table(grid), decimal, separator, [text] if isinstance(text, str) else text)
 
 
-def _packed_in(file: Path, start: bytes) -> tuple[str, Any] | None:
-    """The name and the open content of the one file inside a compressed one."""
-    for mark, codec in _COMPRESSED.items():
-        if start.startswith(mark):
-            return file.stem, codec.open(file)
-    if not start.startswith(b"PK\x03\x04"):
-        return None
-    with zipfile.ZipFile(file) as archive:
-        names = [member.filename for member in archive.infolist() if not member.is_dir()]
-        if "[Content_Types].xml" in names:  # a workbook is a zip file too
-            return None
-        names = [name for name in names if not Path(name).name.startswith(".")]
-        if len(names) != 1:
-            raise InputError(
-                f"{str(file)!r} holds {len(names)} files ({listing(names)}). Unzip it, and read "
-                "the one that is the data."
-            )
-        return Path(names[0]).name, archive.open(names[0])
+def _delimited(
+    file: Path, encoding: str | None, sep: str | None, decimal: str | None, text: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    grid, separator, has_row_names = read_grid(file.read_bytes(), encoding, sep)
+    table, _ = find_table(grid)
+    if not has_row_names:
+        return convert(table, decimal, separator, text)
+    frame, doubts = convert(table.iloc[:, 1:], decimal, separator, text)
+    names = table.iloc[:, 0].tolist()
+    is_numbered = all(name.isdecimal() and not name.startswith("0") for name in names)
+    return frame.set_axis(list(map(int, names)) if is_numbered else names), doubts
+
+
+def _workbook(
+    file: Path, sheet: str | None, decimal: str | None, text: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    grid, numbers = read_sheet(file, sheet)
+    table, places = find_table(grid)
+    numbers = numbers.loc[table.index - 1, places].set_axis(table.index)
+    return convert(table, decimal, None, text, numbers)
 
 
 def _parquet(file: Path) -> pd.DataFrame:
@@ -166,44 +164,12 @@ def _parquet(file: Path) -> pd.DataFrame:
     return frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
 
 
-def _statistical(file: Path, kind: str, encoding: str | None) -> pd.DataFrame:
-    import pyreadstat
-
-    readers: dict[str, Any] = {
-        "Stata": pyreadstat.read_dta,
-        "SAS": pyreadstat.read_sas7bdat,
-        "SAS transport": pyreadstat.read_xport,
-        "SPSS": pyreadstat.read_sav,
-        "SPSS portable": pyreadstat.read_por,
+def _twins_in(frame: pd.DataFrame) -> dict[str, Doubt]:
+    """Parquet's text is left as it is, so that it equals a scan's, but it is looked over."""
+    found = {
+        name: near_twin(values.reset_index(drop=True))
+        for name, values in frame.items()
+        if kind_of(values) in ("text", "category")
+        and pd.api.types.infer_dtype(getattr(values.dtype, "categories", values)) == "string"
     }
-    frame, about = readers[kind](str(file), **({"encoding": encoding} if encoding else {}))
-    frame = frame.mask(frame.isin([""]))  # which is how these packages store missing text
-    frame.attrs["value_labels"] = dict(about.variable_value_labels)
-    return frame
-
-
-def _workbook(file: Path, sheet: str | None) -> pd.DataFrame:
-    """A sheet's cells as text, so that the same rules read numbers typed as text."""
-    with filtering("ignore", UserWarning), file.open("rb") as opened:  # about styles and extensions
-        engine: Any = "openpyxl" if zipfile.is_zipfile(file) else "calamine"
-        as_written: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
-        sheets = pd.read_excel(opened, sheet_name=None, engine=engine, **as_written)
-    if sheet is None:
-        sizes = {name: int((cells != "").to_numpy().sum()) for name, cells in sheets.items()}
-        sheet = max(sizes, key=sizes.__getitem__)
-        rivals = [name for name, size in sizes.items() if size > sizes[sheet] / 10]
-        if len(rivals) > 1:
-            raise InputError(
-                f"The workbook has data in {listing(rivals)}; choose one with the sheet option."
-            )
-        if sum(size > 0 for size in sizes.values()) > 1:
-            warn(f"Read the sheet {sheet!r}, by far the largest. The sheet option chooses another.")
-    elif sheet not in sheets:
-        raise InputError(f"There is no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-
-    def written(cell: Any) -> str:
-        text = unicodedata.normalize("NFC", str(cell))
-        # With a fourth decimal, a true number cannot be mistaken for one with a thousands mark.
-        return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." else text
-
-    return sheets[sheet].map(written).astype("string[pyarrow]")
+    return {name: doubt for name, doubt in found.items() if doubt is not None}

@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mest.data.reading.cells import looks_numeric
+from mest.data.reading.cells import BLANKS, looks_numeric
 from mest.errors import InputError, listing, warn
 
-_BLANKS = " \t\n\u00a0\u202f\u2009\u200b"
 _SUMMARY = r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average):?"
 
 
-def find_table(grid: pd.DataFrame) -> pd.DataFrame:
-    """The data rows under their names, indexed by line number."""
-    grid = grid.apply(lambda cells: cells.str.strip(_BLANKS)).set_axis(grid.index + 1)
+def find_table(grid: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:
+    """The data rows under their names, indexed by line number; and their columns in the grid."""
+    grid = grid.apply(lambda cells: cells.str.strip(BLANKS)).set_axis(
+        (grid.index + 1).rename("line")
+    )
     filled = (grid != "").to_numpy(bool)
     if not filled.any():
         raise InputError("The file holds no data.")
@@ -38,7 +39,8 @@ def find_table(grid: pd.DataFrame) -> pd.DataFrame:
             "unquoted separator, such as a decimal comma, or name the extra column."
         )
     used = [j for j, name in enumerate(names) if name or (body.iloc[:, j] != "").any()]
-    return body.iloc[:, used].set_axis([names[j] or f"column {j + 1}" for j in used], axis=1)
+    table = body.iloc[:, used].set_axis([names[j] or f"column {j + 1}" for j in used], axis=1)
+    return table, body.columns[used]
 
 
 def _header_row(grid: pd.DataFrame, filled: np.ndarray) -> int:
