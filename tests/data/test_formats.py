@@ -154,6 +154,16 @@ def test_a_word_among_dates_or_durations_is_named(tmp_path, usual):
         mest.read_table(workbook(tmp_path, [["v", "id"], [usual, 1], [usual, 2], ["pending", 3]]))
 
 
+def test_dates_with_a_clock_as_a_spreadsheet_exports_them(tmp_path):
+    cells = ["1/31/2024 22:05", "2/1/2024 1:30:15 PM", "12/31/9999"]
+    pd.DataFrame({"seen": cells, "id": 1}).to_csv(path := tmp_path / "a.csv", index=False)
+    expected = [(2024, 1, 31, 22, 5), (2024, 2, 1, 13, 30, 15), (9999, 12, 31)]
+    assert mest.read_table(path).seen.tolist() == [datetime.datetime(*one) for one in expected]
+    path.write_text("seen,id\n1/31/2024,1\n2024-02-01,2\n")
+    with pytest.warns(mest.MestWarning, match="'seen'.*several forms"):
+        mest.read_table(path)
+
+
 def test_durations_in_text_of_mixed_forms(tmp_path):
     cells = [str(datetime.timedelta(hours=hours)) for hours in HOURS] + ["-1:30", "2 days"]
     pd.DataFrame({"stay": cells, "id": 1}).to_csv(tmp_path / "a.csv", index=False)
@@ -311,6 +321,8 @@ def test_the_encoding_that_a_sas_data_set_declares(tmp_path):
     [
         ('"assign" "age"\n"1" 1 73\n"2" 0 65\n"5" 0 NA\n', " "),
         ('"site" "age"\n"Ann B" "a, b" 73.5\n"Cy" "c, d" 65\n', " "),
+        ('"site" "arm"\n"r1" "north" "new"\n"r2" "south" "old"\n', " "),
+        ("site\tarm\nr1\tnorth\tnew\nr2\tsouth\told\n", "\t"),
         ('"age"\n"1" 73\n"2" 65\n', " "),
         ("site\tage\nr1\tnorth\t73\nr2\tsouth\t\n", "\t"),
         ('"assign","age"\n"1",1,73\n"2",0,65\n', ","),
@@ -320,6 +332,13 @@ def test_the_encoding_that_a_sas_data_set_declares(tmp_path):
 def test_rs_row_names_are_the_index(tmp_path, content, sep):
     (path := tmp_path / "a.txt").write_text(content)
     pd.testing.assert_frame_equal(mest.read_table(path), pd.read_csv(path, sep=sep))
+
+
+def test_rs_comments_and_escaped_quotes(tmp_path):
+    (path := tmp_path / "a.txt").write_text(
+        '# made in R\n"size" "n"\n"1" "5\\" tall" 3\n"2" "s" 4\n'
+    )
+    assert mest.read_table(path).to_dict("list") == {"size": ['5" tall', "s"], "n": [3, 4]}
 
 
 def test_what_only_looks_like_row_names(tmp_path):

@@ -36,6 +36,8 @@ _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _CLOCK = r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?"
 _DURATION = rf"-?\d{{1,5}} days?(,? \+?{_CLOCK})?|-?{_CLOCK}"
 _ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?"
+_SLASHED_DATE = r"\d\d?[-/.]\d\d?[-/.]\d{4}"
+_TWELVE_HOURS = r"(?i:(0?\d|1[0-2]):[0-5]\d(:[0-5]\d)? ?[ap]m)"
 _INVISIBLE = r"[\pZ\s\p{Cf}]"  # every kind of space, and marks such as the soft hyphen
 # G stands for a thousands mark and P for the decimal mark.
 _NUMBER = r"[+-]?(((\d+|[1-9]\d{0,2}(G\d{2,3})*G\d{3})(P\d*)?|P\d+)([eE][+-]?\d+)?%?|(?i:inf))"
@@ -276,14 +278,14 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
         return lower.astype(object).map(_TRUTH).astype(float)
     if _matches(cells, _DURATION).all():
         return _durations(cells)
-    if _matches(cells, r"(?i)(0?\d|1[0-2]):[0-5]\d(:[0-5]\d)? ?[ap]m").all():
-        moments = _dates("1970-01-01 " + cells, "mixed")
-        return moments - moments.dt.normalize()
+    if _matches(cells, _TWELVE_HOURS).all():
+        return _time_of_day(cells)
     if _matches(cells, _ISO_DATE).all():
         readings = [_dates(cells.str.replace("/", "-"), "ISO8601")]
-    elif _matches(cells, r"\d\d?[-/.]\d\d?[-/.]\d{4}").all():
-        slashed = cells.str.replace(r"[-.]", "/", regex=True)
-        readings = [_dates(slashed, form) for form in ("%d/%m/%Y", "%m/%d/%Y")]
+    elif _matches(cells, rf"{_SLASHED_DATE}( {_CLOCK}| {_TWELVE_HOURS})?").all():
+        slashed = cells.str.replace(" .*", "", regex=True).str.replace(r"[-.]", "/", regex=True)
+        clock = _time_of_day(cells.str.replace(r"^\S+ ?", "", regex=True))
+        readings = [_dates(slashed, form) + clock for form in ("%d/%m/%Y", "%m/%d/%Y")]
     elif _matches(cells, r"(\d\d?[ -]\pL{3,9}[ -]|\pL{3,9} \d\d?, |\d\d\pL{3})\d{4}").all():
         readings = [_dates(cells, "mixed")]
     else:
@@ -296,6 +298,11 @@ def _words_or_dates(cells: pd.Series) -> pd.Series | Doubt:
             cells, differ, "may have its day or its month first; write dates as 2024-01-31"
         )
     return valid[0]
+
+
+def _time_of_day(cells: pd.Series) -> pd.Series:
+    moments = _dates("1970-01-01 " + cells, "mixed").dt.as_unit("us")
+    return moments - moments.dt.normalize()
 
 
 def _durations(cells: pd.Series) -> pd.Series:
@@ -314,9 +321,16 @@ def _durations(cells: pd.Series) -> pd.Series:
 
 def _stray_among_times(cells: pd.Series) -> Doubt | None:
     """Dates or durations with something else among them must not become a category unseen."""
-    dates, durations = _matches(cells, _ISO_DATE), _matches(cells, _DURATION)
+    dates, durations = (
+        _matches(cells, f"{_ISO_DATE}|{_SLASHED_DATE}( .*)?"),
+        _matches(cells, _DURATION),
+    )
     if (dates | durations).mean() < 0.5:
         return None
+    if dates.all():
+        return _doubt(
+            cells, dates, "is a date in a column of several forms; write dates as 2024-01-31"
+        )
     usual, kind = (dates, "date") if dates.sum() >= durations.sum() else (durations, "time")
     remedy = "correct it, or name the column in the text option if it holds labels"
     what = f"is not a {kind} like the rest, so the column is left as text; {remedy}"

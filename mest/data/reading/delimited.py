@@ -28,7 +28,8 @@ _SEPARATORS = "\t;|, "
 _SAMPLE_ROWS = 500  # from which a file's dialect is judged
 _SPLIT_BY_SPACES = 0.9  # of lines; more than for other separators, since text has spaces too
 _PREAMBLE = r"([ \t]*\n|#.*\n)*"  # the empty lines and comments that R passes over
-_QUOTED_AND_SPACED = r'"[^"\n]*"( "|\n"[^"\n]*" [^\s,;|])'  # how R's write.table begins a file
+# How R's write.table begins a file.
+_QUOTED_AND_SPACED = _PREAMBLE + r'"[^"\n]*"( "|\n"[^"\n]*" [^\s,;|])'
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -59,13 +60,15 @@ def read_grid(
         raise InputError("The file is empty.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if re.match(_QUOTED_AND_SPACED, text):
+        separator, text = separator or " ", text.replace('\\"', '""')  # as R escapes a quote
     separator = "\t" if separator == r"\t" else separator or _find_separator(text)
     if len(separator) != 1:
         raise InputError(f"The separator must be one character; got {separator!r}.")
     if has_row_names := _has_row_names(text, separator):
-        header = re.match(_PREAMBLE, text)
-        assert header is not None
-        text = f'{header[0]}"row name"{separator}{text[header.end() :]}'
+        body = re.sub(_PREAMBLE, "", text, count=1)
+        skipped = "\n" * (text.count("\n") - body.count("\n"))  # so that lines keep their numbers
+        text = f'{skipped}"row name"{separator}{body}'
     width = max(_widths(text, separator))
     try:
         chunks = pd.read_csv(
@@ -108,9 +111,10 @@ def _has_row_names(text: str, separator: str) -> bool:
         return False
     if len({row[0] for row in rows}) < len(rows) or not any(row[-1].strip() for row in rows):
         return False
-    first = pd.Series(rows[0], dtype="string[pyarrow]")
-    if not (looks_numeric(first) | first.isin(MISSING[1:])).any():
-        return False  # that is the header, under a title
+    if re.match(_QUOTED_AND_SPACED, text):
+        return True
+    if not _has_numbers(rows[0]) and (len(header) == 1 or _has_numbers(rows[-1])):
+        return False  # the second line is the header, under a title
     if separator != "," or text.partition("\n")[2].startswith('"'):
         return True
     # An unquoted decimal comma in every row would add a field too.
@@ -119,13 +123,16 @@ def _has_row_names(text: str, separator: str) -> bool:
     return has_points or not all(re.search(r"\d,\d", line) for line in lines)
 
 
+def _has_numbers(row: list[str]) -> bool:
+    cells = pd.Series([cell for cell in row if cell], dtype="string[pyarrow]")
+    return bool((looks_numeric(cells) | cells.isin(MISSING)).any())
+
+
 def _find_separator(text: str) -> str:
     def share_split(separator: str) -> float:
         widths = _widths(text, separator)
         return 1 - widths[1] / widths.total()
 
-    if re.match(_QUOTED_AND_SPACED, text):
-        return " "
     shares = {separator: share_split(separator) for separator in _SEPARATORS}
     best = max(share for separator, share in shares.items() if separator != " ")
     if best > 0.5:
