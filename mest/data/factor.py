@@ -17,10 +17,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mest.data import syntax
+from mest.data import coding, syntax
 from mest.data.columns import has_long_integers, kind_of, normalise, restore
 from mest.data.design import level_codes
 from mest.data.first_pass import MOST_LEVELS, in_order
+from mest.data.operators import Operators, compares, kinds_of
+from mest.data.precision import SINGLE, stored_precision
 from mest.data.table import Batch
 from mest.errors import InputError
 from mest.process import filtering
@@ -62,6 +64,10 @@ def evaluating(what: str) -> Iterator[None]:
 class Factor(Stored):
     """A column's name or some Python, and what it has learnt from the rows."""
 
+    # What `Operators` must know of the columns. Older pickles do not say.
+    _mixed: Collection[str] | None = None
+    _single: Collection[str] = ()
+
     def __init__(self, text: str, is_name: bool, known: Collection[Any]) -> None:
         self.text = text
         tree, self._columns = syntax.parse(f"Q({text!r})" if is_name else text, known)
@@ -93,6 +99,11 @@ class Factor(Stored):
         return self._inner(tree := self._tree(self._written)) is not tree
 
     @property
+    def stated_width(self) -> int:
+        """The number of columns that its text asks for, as in `bs(x, df=5)`, or else 1."""
+        return syntax.stated_width(self._tree(self._written))
+
+    @property
     def can_be_missing(self) -> bool:
         """Whether it may make a missing value from complete columns."""
         nodes = ast.walk(self._tree(self._written))
@@ -113,14 +124,15 @@ class Factor(Stored):
         stored = {short: examples.stored(name) for short, name in self._columns.items()}
         self._kinds = {short: kind_of(values) for short, values in stored.items()}
         self._categories = {k: v.dtype for k, v in stored.items() if self._kinds[k] == "category"}
+        self._mixed = []
+        if any(map(compares, ast.walk(tree))):
+            self._mixed = [short for short, values in stored.items() if len(kinds_of(values)) > 1]
+            floats = {k: normalise(k, v) for k, v in stored.items() if self._kinds[k] == "number"}
+            self._single = [k for k, v in floats.items() if stored_precision(v) == SINGLE]
         if ".cat." in self._written:
             texts = {k: v for k, v in stored.items() if self._kinds[k] == "text"}
             self._categories |= {k: pd.CategoricalDtype(in_order(set(v))) for k, v in texts.items()}
-        # Floats cannot overflow, and booleans add up as them, so own types are the exception.
-        exact = self.is_category or any(isinstance(n, _EXACT) for n in ast.walk(tree))
-        self._own_types = syntax.needs_own_types(tree, self._kinds) or (
-            exact and any(map(has_long_integers, stored.values()))
-        )
+        self._own_types = self._needs_own_types(tree, stored)
         try:
             self._freeze(examples, scope)
         except InputError:
@@ -128,6 +140,13 @@ class Factor(Stored):
                 raise
             self._own_types = True
             self._freeze(examples, scope)
+
+    def _needs_own_types(self, tree: ast.expr, stored: dict[str, Any]) -> bool:
+        # Floats cannot overflow, and booleans add up as them, so own types are the exception.
+        exact = self.is_category or any(isinstance(n, _EXACT) for n in ast.walk(tree))
+        return syntax.needs_own_types(tree, self._kinds) or (
+            exact and any(map(has_long_integers, stored.values()))
+        )
 
     def looks_beyond_one_row(self, rows: Batch) -> bool:
         """Whether it takes a summary of a column, or anything else from other rows."""
@@ -229,21 +248,25 @@ class Factor(Stored):
                 raise self._other_rows("new rows")
             positions, value = self._by_row[name]
             given[name] = _take(value, positions.get_indexer(rows.positions))
+        mixed = self._columns if self._mixed is None else self._mixed
+        node, checks = Operators(self._columns, mixed, self._single).checked(node)
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-        return eval(code, syntax.functions() | self._learnt | given)
+        return eval(code, syntax.functions() | self._learnt | given | checks)
 
     def values(self, rows: Batch) -> Any:
         """Its value in each row; for `C(x)`, that of x."""
         with evaluating(repr(self.text)):
             return self._evaluate(self._inner(self._tree(self._source)), rows)
 
-    def as_category(self, labels: pd.Series, rows: Batch) -> Any:
-        """`C(labels, ...)`, with the contrasts that the user gave."""
+    def as_category(self, codes: np.ndarray, levels: list[Any], rows: Batch) -> coding.Coding:
+        """Its coding as a category, with any contrasts that the user gave to `C(...)`."""
+        if not self.is_category:
+            return coding.of_category(codes, levels)
         tree: Any = self._tree(self._source)
         with evaluating(repr(self.text)):
             more = [self._evaluate(argument, rows) for argument in tree.args[1:]]
             options = {word.arg: self._evaluate(word.value, rows) for word in tree.keywords}
-            return syntax.functions()["C"](labels, *more, **options)
+            return coding.of_category(codes, levels, *more, **options)
 
     def missing(self, rows: Batch) -> np.ndarray:
         """The rows in which it makes a missing value, as by `np.where` or `.map`.

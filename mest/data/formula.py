@@ -1,15 +1,17 @@
-"""A formula's right side as a design. formulaic reads its grammar and codes its categories."""
+"""A formula's right side as a design. formulaic reads its grammar, with safe names for factors."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import all_finite, as_stored, is_numeric, normalise
+from mest.data import coding
+from mest.data.columns import all_finite, as_stored, is_numeric, normalise, told_apart
 from mest.data.design import (
     INTERCEPT,
     Category,
@@ -23,6 +25,7 @@ from mest.data.design import (
 )
 from mest.data.factor import Factor, Scope, evaluating
 from mest.data.grammar import warn_of_lookalikes
+from mest.data.quoting import Written, split_formula
 from mest.data.table import Batch
 from mest.errors import InputError, listing, suggestion
 from mest.storage import Stored
@@ -31,31 +34,40 @@ from mest.storage import Stored
 class Formula(Stored):
     """A formula, which learns its summaries, knots and levels from the rows of one fit."""
 
+    _parsed: tuple[str, dict[str, Written], dict[str, Written]] | None = None
+
     def __init__(self, text: str, known: Collection[Any]) -> None:
         import formulaic
 
+        written: dict[str, Written] = {}
         try:
-            parsed = formulaic.Formula(text)
+            safe, written = split_formula(text, known)
+            parsed = formulaic.Formula(safe)
             if not isinstance(parsed, formulaic.SimpleFormula):
                 raise InputError(f"Give only a formula's right side, with no '~' or '|': {text!r}.")
-            self.factors = {
-                f.expr: Factor(f.expr, f.eval_method.value == "lookup", known)
-                for term in parsed
-                for f in term.factors
-                if f.eval_method.value != "literal"
-            }
+            terms = [[factor.expr for factor in term.factors] for term in parsed]
+            keys = _keys(terms, written)
+            self.factors = {key: Factor(*written[name], known) for name, key in keys.items()}
         except InputError:
             raise
         except (formulaic.errors.FormulaicError, SyntaxError, ValueError, AttributeError) as error:
+            cause = re.sub(
+                r"\w+",
+                lambda word: written[word[0]].text if word[0] in written else word[0],
+                str(error).splitlines()[0],
+            )
             raise InputError(
-                f"{text!r} is neither a column nor a formula ({str(error).splitlines()[0]}). In a "
-                "formula, put arithmetic inside I(...), and `backticks` round a name with spaces. "
+                f"{text!r} is neither a column nor a formula ({cause}). In a formula, put "
+                "arithmetic inside I(...), and `backticks` round a name with spaces. "
                 + suggestion(text, known)
             ) from error
-        if "1" not in map(str, parsed):
+        if ["1"] not in terms:
             raise InputError(f"The intercept is implied and cannot be removed: {text!r}.")
         self.text = text
-        self._terms = [[factor.expr for factor in term.factors] for term in parsed]
+        self._terms = [[keys.get(name, name) for name in term] for term in terms]
+        widths = {key: factor.stated_width for key, factor in self.factors.items()}
+        check_width(sum(math.prod(widths.get(key, 1) for key in term) for term in self._terms))
+        self._parsed = safe, written, {key: written[name] for name, key in keys.items()}
         columns = {name for factor in self.factors.values() for name in factor.columns}
         self.columns = sorted(columns, key=lambda name: (text.find(name), name))
         self._settled: set[str] = set()  # the factors whose missing values have dropped rows
@@ -65,7 +77,7 @@ class Formula(Stored):
         self._ready: tuple[Batch, np.ndarray] | None = None  # in memory the examples are the data
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ready": None}
+        return vars(self) | {"_ready": None, "_parsed": None}  # which only learning needs
 
     @property
     def can_be_missing(self) -> bool:
@@ -113,32 +125,34 @@ class Formula(Stored):
             if text not in self._settled:  # learnt again, it could make other rows missing
                 factor.learn(examples, scope)
             values[text] = self._values(factor, examples)
-            if isinstance(values[text], pd.Series):
+            if isinstance(values[text], pd.Series) and not _is_coded(values[text]):
                 self._levels[text] = levels_of(factor.name, values[text])
-        sizes = ([len(self._levels.get(text, [1])) for text in term] for term in self._terms)
-        check_width(max(map(math.prod, sizes)))
-        quantities = {k for k, v in values.items() if is_numeric(v) and not is_zero_or_one(v)}
-        warn_of_lookalikes(self.text, quantities)
+        blocks = self._blocks(values, examples)
+        check_width(sum(block.width for block in blocks))
+        if self._parsed is not None:
+            safe, written, by_key = self._parsed
+            quantities = [k for k, v in values.items() if is_numeric(v) and not is_zero_or_one(v)]
+            warn_of_lookalikes(self.text, safe, written, {by_key[key] for key in quantities})
 
-        seen, spec = self._matrix(values, examples)
-        self._names = [INTERCEPT, *spec.column_names[1:]]
-        check_width(len(self._names))
+        self._names = self._names_of(blocks)
+        seen = self._matrix(blocks, len(examples))
         is_indicator = np.array([False, *map(is_zero_or_one, seen.T[1:])])
         usual = [dominant(column) for column in seen.T[1:]]
         is_sparse = ~is_indicator & [False, *(value is not None for value in usual)]
         self._centre = np.where(is_indicator, 0.0, [0.0, *map(middle, seen.T[1:], usual)])
         self._ready = examples, seen
         categories, terms = [], [INTERCEPT] * len(self._names)
-        for term, places in list(spec.term_indices.items())[1:]:
-            names = [self.factors[f.expr].name for f in term.factors if f.expr in self.factors]
+        owners = np.repeat([block.term for block in blocks], [block.width for block in blocks])
+        for number, term in enumerate(self._terms[1:], 1):
+            places = np.flatnonzero(owners == number)
             for place in places:
-                terms[place] = ":".join(names)
+                terms[place] = ":".join(self.factors[k].name for k in term if k in self.factors)
             exclusive = is_indicator[places].all() and seen[:, places].sum(axis=1).max() <= 1
             if len(places) > 1 and exclusive:
-                categories.append(Category(np.array(places), f"{term}[first level]"))
+                categories.append(Category(places, f"{self._printed(term)}[first level]"))
         return Design(
             sources=list(self.columns),
-            names=self._names,
+            names=told_apart(self._names),
             centre=self._centre,
             is_indicator=is_indicator,
             is_sparse=is_sparse,
@@ -154,16 +168,17 @@ class Formula(Stored):
             matrix = ready[1]
         else:
             values = {text: self._values(factor, batch) for text, factor in self.factors.items()}
-            matrix, spec = self._matrix(values, batch)
-            if list(spec.column_names[1:]) != self._names[1:]:
+            blocks = self._blocks(values, batch)
+            if self._names_of(blocks) != self._names:
                 raise InputError(f"The formula {self.text!r} makes other columns in other rows.")
+            matrix = self._matrix(blocks, len(batch))
         np.subtract(matrix, self._centre, out=out)
 
     @staticmethod
     def _values(factor: Factor, batch: Batch) -> Any:
         """Numbers as an array, labels as a Series, and several columns as formulaic made them."""
         value = factor.values(batch)
-        if hasattr(value, "__formulaic_metadata__") or isinstance(value, dict | pd.DataFrame):
+        if _is_coded(value) or isinstance(value, dict | pd.DataFrame):
             return value
         value = as_stored(value)
         if value.shape[:1] != (len(batch),):
@@ -173,36 +188,53 @@ class Formula(Stored):
             raise _undefined([factor.text])
         return value
 
-    def _matrix(self, values: dict[str, Any], batch: Batch) -> tuple[np.ndarray, Any]:
-        import formulaic
-        from formulaic.parser.types import Factor as Parsed
-        from formulaic.parser.types import Term
-
-        given = dict(values)
-        for text, levels in self._levels.items():
-            factor = self.factors[text]
-            codes = level_codes(factor.name, values[text], levels)
-            labels = pd.Series(pd.Categorical.from_codes(codes, levels))
-            given[text] = factor.as_category(labels, batch) if factor.is_category else labels
-        terms = [
-            Term(
-                Parsed(text, eval_method="lookup" if text in given else "literal") for text in term
-            )
-            for term in self._terms
-        ]
+    def _blocks(self, values: dict[str, Any], batch: Batch) -> list[coding.Block]:
+        """The design's columns, not yet made."""
+        codings = {}
         with evaluating(f"the formula {self.text!r}"):
-            made = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(
-                pd.DataFrame(index=pd.RangeIndex(len(batch))),
-                context=given,
-                output="numpy",
-                na_action="ignore",
-            )
-            matrix = np.asarray(made, float)
-        if not all_finite(matrix):
-            broken = ~np.isfinite(matrix).all(axis=0)
-            places = made.model_spec.term_indices
-            raise _undefined([str(term) for term in places if broken[places[term]].any()])
-        return matrix, made.model_spec
+            for key, factor in self.factors.items():
+                if (levels := self._levels.get(key)) is None:
+                    codings[key] = coding.of_numbers(values[key])
+                else:
+                    codes = level_codes(factor.name, values[key], levels)
+                    codings[key] = factor.as_category(codes, levels, batch)
+            return coding.blocks_of(self._terms, codings)
+
+    def _names_of(self, blocks: list[coding.Block]) -> list[str]:
+        texts = {key: factor.text for key, factor in self.factors.items()}
+        return [INTERCEPT, *(name for block in blocks[1:] for name in block.names(texts))]
+
+    def _printed(self, term: list[str]) -> str:
+        return ":".join(self.factors[key].text if key in self.factors else key for key in term)
+
+    def _matrix(self, blocks: list[coding.Block], size: int) -> np.ndarray:
+        matrix, start, broken = np.empty((size, len(self._names))), 0, []
+        for block in (block for block in blocks if block.width):
+            with evaluating(f"the formula {self.text!r}"):
+                matrix[:, start : start + block.width] = values = block.values(size)
+            start += block.width
+            if not all_finite(values):
+                broken.append(self._printed(self._terms[block.term]))
+        if broken:
+            raise _undefined(list(dict.fromkeys(broken)))
+        return matrix
+
+
+def _keys(terms: list[list[str]], written: dict[str, Written]) -> dict[str, str]:
+    """A key for each factor: its text, in backticks if a number or another factor has the same."""
+    names = dict.fromkeys(name for term in terms for name in term)
+    taken, keys = {name for name in names if name not in written}, {}
+    for name in (name for name in names if name in written):
+        key = written[name].text
+        while key in taken:
+            key = f"`{key}`"
+        taken.add(key)
+        keys[name] = key
+    return keys
+
+
+def _is_coded(value: Any) -> bool:
+    return hasattr(value, "__formulaic_metadata__")
 
 
 def _undefined(terms: list[str]) -> InputError:

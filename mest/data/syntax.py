@@ -5,19 +5,22 @@ from __future__ import annotations
 import ast
 import builtins
 import functools
-import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest.data.quoting import masked
 from mest.errors import InputError
 
 _MODULES = ("np", "pd", "contr")
 _COLUMN = "_column_"
 # These work a row at a time, and pass a missing value on.
 _PLAIN_FUNCTIONS = {"I", "C", "exp10", "hashed", "abs", "_real", "_counted", "_flag"}
+# These methods take a function or a type, and these functions are as wide as their second argument.
+_TAKE_CODE = {"astype", "apply", "map", "transform", "agg", "pipe"}
+_SIZED_BY = {"bs": "df", "cc": "df", "cr": "df", "cs": "df", "poly": "degree", "hashed": "levels"}
 _ABSORB_NAN = {np.isnan, np.isfinite, np.isinf, np.fmin, np.fmax, np.matmul, np.vecdot}
 
 
@@ -39,8 +42,8 @@ def _flag(value: Any) -> Any:
     """What ~ or ^ is applied to. On other numbers than 0 and 1 they would work on the bits."""
     if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
         raise InputError(
-            "In a term, ^ and ~ are 'either' and 'not', and take only booleans or 0 and 1. For a "
-            "power write **, as in I(age**2)."
+            "In a term, &, |, ^ and ~ are 'and', 'or', 'either' and 'not', and take only booleans "
+            "or 0 and 1. For a power write **, as in I(age**2)."
         )
     return value != 0
 
@@ -70,16 +73,9 @@ def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
     def alias(column: str) -> str:
         return names.setdefault(column, f"{_COLUMN}{len(names)}")
 
-    def unquoted(found: re.Match[str]) -> str:
-        return found[0] if found[1] is None else f" {alias(found[1])} "
-
-    tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", unquoted, text).strip(), mode="eval")
-    nodes = list(ast.walk(tree))
-    local = {n.arg for n in nodes if isinstance(n, ast.arg)}
-    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    # A column may share its name with a function, as in `log(log)`; its place tells which is meant.
-    code = {id(n.func) for n in nodes if isinstance(n, ast.Call)}
-    code |= {id(n.value) for n in nodes if _is_in_module(n)}  # type: ignore[attr-defined]
+    tree, quoted = masked(text, known)
+    code = {id(name) for node in ast.walk(tree) for name in _code_in(node)}
+    code |= {id(name) for node in ast.walk(tree) for name in _bound_in(node)}
 
     def guarded(operator: ast.AST, operand: ast.expr) -> ast.expr:
         guard = _GUARDS.get(type(operator))
@@ -87,10 +83,9 @@ def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
 
     class Renamer(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
-            is_code = node.id not in known and (
-                node.id in functions() or hasattr(builtins, node.id)
-            )
-            if is_code or id(node) in code or node.id in local or node.id in names.values():
+            if node.id in quoted:
+                return variable(alias(str(quoted[node.id].column)))
+            if id(node) in code or (node.id not in known and _is_defined(node)):
                 return node
             return variable(alias(node.id))
 
@@ -110,6 +105,44 @@ def parse(text: str, known: Collection[Any]) -> tuple[ast.expr, dict[str, str]]:
             return node
 
     return Renamer().visit(tree).body, {short: column for column, short in names.items()}
+
+
+def _is_defined(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and (node.id in functions() or hasattr(builtins, node.id))
+
+
+def _code_in(node: ast.AST) -> list[ast.expr]:
+    """A node's parts that are no column, whatever the columns are called.
+
+    A column may share its name with a function, as in `log(log)`; its place tells which is meant.
+    """
+    if isinstance(node, ast.Attribute):
+        return [node.value] if _is_in_module(node) else []
+    if not isinstance(node, ast.Call):
+        return []
+    given = [word.value for word in node.keywords if word.arg in ("dtype", "contrasts")]
+    if called(node) == "C":
+        given += node.args[1:]
+    if isinstance(node.func, ast.Attribute) and node.func.attr in _TAKE_CODE:
+        given += node.args[:1]
+    return [node.func, *filter(_is_defined, given)]
+
+
+def _bound_in(node: ast.AST) -> list[ast.Name]:
+    """The uses of a lambda's arguments, or of a comprehension's variables, within it."""
+    if isinstance(node, ast.Lambda):
+        own = {n.arg for n in ast.walk(node.args) if isinstance(n, ast.arg)}
+        return [n for n in _names_in(node.body) if n.id in own]
+    if isinstance(node, ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
+        own = {n.id for loop in node.generators for n in _names_in(loop.target)}
+        outside = _names_in(node.generators[0].iter)
+        return [n for n in _names_in(node) if n.id in own and n not in outside]
+    own = {n.target.id for n in ast.walk(node) if isinstance(n, ast.NamedExpr)}
+    return [n for n in _names_in(node) if n.id in own] if own else []
+
+
+def _names_in(node: ast.AST) -> list[ast.Name]:
+    return [n for n in ast.walk(node) if isinstance(n, ast.Name)]
 
 
 def _is_in_module(node: ast.AST) -> bool:
@@ -136,6 +169,15 @@ def _function(node: ast.AST) -> Any:
 def learns(node: ast.AST) -> bool:
     """Whether it calls one of formulaic's functions that keep what they learn, such as `bs`."""
     return getattr(_function(node), "__is_stateful_transform__", False)
+
+
+def stated_width(node: ast.AST) -> int:
+    """The number of columns that a call such as `bs(x, df=5)` asks for, or else 1."""
+    if not isinstance(node, ast.Call) or (option := _SIZED_BY.get(str(called(node)))) is None:
+        return 1
+    given = [*node.args[1:2], *(word.value for word in node.keywords if word.arg == option)]
+    sizes = [n.value for n in given if isinstance(n, ast.Constant) and isinstance(n.value, int)]
+    return max([1, *sizes])
 
 
 def columns_in(node: ast.AST) -> set[str]:

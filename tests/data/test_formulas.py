@@ -1,14 +1,18 @@
 """A formula means what it seems to, for any rows, or says why not."""
 
 import pickle
+import tracemalloc
 
 import formulaic
+import numpy as np
 import pandas as pd
 import pytest
 
 import mest
 from mest import iv
 from mest.data import loading
+from mest.data.formula import Formula
+from mest.data.table import Batch
 from tests.support import ROLES, close, numpy_iv, same, trial
 from tests.test_stored import STORED, opened
 
@@ -207,3 +211,129 @@ def test_integers_do_not_overflow_and_booleans_add():
 def test_a_mistake_is_an_input_error(formula):
     with pytest.raises(mest.InputError):
         run(formula)
+
+
+def design(formula, frame=F):
+    """The names of a formula's columns, and their values in rows that it has not seen."""
+    learnt = Formula(formula, list(frame)).learn(Batch.of(frame), "memory")
+    return learnt.names, learnt.matrix_of(frame) + learnt.centre
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "region * C(g % 2)",
+        "region:grade + 2:running",
+        "region / running + running %in% grade",
+        "bs(income, df=4, include_intercept=True) * region",
+        "poly(income, 2):poly(running, 2)",
+        "C(region, contr.sum) + C(g % 4, contr.poly) + C(g % 3, contr.helmert):running",
+        "C(region, contr.treatment('south')) + C(g % 3 > 0, contr.SAS)",
+        "C(region, levels=['west', 'north', 'south']) + hashed(dx, 3)",
+        "C(region, {'a': [1, 0, -1], 'b': [0, 1, -1]})",
+        "np.log( `my income` ):`a:b` + {running+1} + Q('a:b')",
+    ],
+)
+def test_columns_and_their_names_are_formulaics(formula):
+    frame = F.assign(**{"my income": F.income, "a:b": F.running, "g": 1.0 * F.g})
+    theirs = formulaic.model_matrix(formula, frame)
+    names, values = design(formula, frame)
+    assert names == list(theirs)
+    close(values, theirs, 1e-12, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "formula, name",
+    [
+        ("`1` + running", "1"),
+        ("`I(running)` + I(running)", "I(running)"),
+        ("I(`a``b`) + running", "a`b"),
+        ("I(`a`b`) + running", "a`b"),
+        ("`ends\\` + running", "ends\\"),
+        ("I(`it's`) + I(running * (region != \"it's `so`)\"))", "it's"),
+        ("I(_column_0) + I(`running` + 0 * _column_0)", "_column_0"),
+        ("I(\u00b5) + I(\u03bc)", "\u00b5"),
+        ("I(v.apply(lambda v: v)) + running", "v"),
+        ("I(float) + I(running.astype(float))", "float"),
+        ("`.` + running", "."),
+        ("`` + running", ""),
+    ],
+)
+def test_a_columns_name_is_only_a_name(formula, name):
+    frame = F.assign(**{name: F.income, "\u03bc": F.running})
+    close(design(formula, frame)[1][:, 1:], F[["income", "running"]], 1e-12, 1e-12)
+
+
+@pytest.mark.parametrize("levels", [["A", "__a", "__b__"], [0, 1, "1"], ["", "{0}", "}]:"]])
+def test_a_levels_name_is_only_a_name(levels):
+    frame = F.assign(site=pd.Series(levels, dtype=object)[F.g % 3].to_numpy())
+    dummies = np.eye(3)[F.g % 3]
+    for formula, expected in [
+        ("site", dummies[:, 1:]),
+        ("site:running", dummies * F[["running"]].to_numpy()),
+        ("C(site, contr.sum)", dummies[:, :2] - dummies[:, 2:]),
+        (f"C(site, contr.treatment({levels[2]!r}))", dummies[:, :2]),
+        (f"I({{{levels[1]!r}: running, {levels[2]!r}: income}})", F[["running", "income"]]),
+    ]:
+        names, values = design(formula, frame)
+        assert len(set(names)) == len(names)
+        close(values[:, 1:], expected, 1e-12, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "a + b + c",
+        "C(a, contr.sum) + b:x + c:x",
+        "bs(x, df=50):bs(w, df=50)",
+        "bs(x, df=40):C(k)",
+        "bs(x, df=1500) + poly(w, 1500)",
+    ],
+)
+def test_a_wide_formula_is_refused_before_it_is_built(formula):
+    random, n = np.random.default_rng(0), 10_000
+    frame = pd.DataFrame({name: pd.Categorical(random.integers(800, size=n)) for name in "abc"})
+    frame = frame.assign(x=random.random(n), w=random.random(n), k=random.integers(60, size=n))
+    design("bs(x, df=4) + C(k)", frame)  # so that imports are not counted
+    tracemalloc.start()
+    try:
+        with pytest.raises(mest.InputError, match="at most 2,000"):
+            design(formula, frame)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * n * 2000 / 4
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "code == '1'",
+        "region != 1",
+        "grade == 2",
+        "region == code",
+        "rich == 'yes'",
+        "code.isin(['1', '2'])",
+        "np.isin(region, [1])",
+        "region.eq(0)",
+        "np.where(region.str[0] == 0, 1, income)",
+        "seen != 'never'",
+    ],
+)
+def test_unlike_kinds_are_not_compared(term):
+    with pytest.raises(mest.InputError, match="Compare like with like"):
+        design(f"I({term})")
+
+
+def test_terms_in_their_own_types_do_not_wrap_round():
+    year = F.seen.dt.year.astype(float)
+    close(design("I(seen.dt.year * seen.dt.year * seen.dt.year)")[1][:, 1], year**3, 1e-15)
+    close(design("I(long * long - 1)")[1][:, 1], F.long.astype(float) ** 2, 1e-15)
+
+
+def test_a_threshold_is_rounded_as_its_column_was():
+    tenths = F.g % 5
+    single = (tenths / 10).astype("float32")
+    for stored in single, single.astype(float):
+        values = design("I(x <= 0.1) + I(x.isin([0.3]))", F.assign(x=stored))[1]
+        close(values[:, 1:], np.c_[tenths <= 1, tenths == 3], 0)
