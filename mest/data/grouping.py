@@ -43,7 +43,7 @@ def name_of(columns: Crossed) -> str:
 
 def key_of(columns: Crossed) -> str:
     """The key of a factor's codes among the encoded columns."""
-    return f"<levels of {name_of(columns)}>"
+    return f"<levels of {columns!r}>"  # the name would not tell ("a", "b") from "a:b"
 
 
 def labels_in(batch: Batch, columns: Crossed) -> pd.Index:

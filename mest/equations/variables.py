@@ -13,6 +13,7 @@ import pandas as pd
 
 from mest.aliases import Name, Row, Theta, Value
 from mest.binding.schema import Encoded, Schema, Term, changed_by_hand
+from mest.data.columns import told_apart
 from mest.engine.model import in_float64
 from mest.errors import InputError
 
@@ -161,7 +162,7 @@ class Regressors:
                 names += encoded.names
                 continue
             name = getattr(variable, "__name__", "<lambda>") if callable(variable) else variable
-            name = f"x{place}" if name == "<lambda>" or name in names else name
+            name = f"x{place}" if callable(variable) and name in ("<lambda>", *names) else name
             shape = shape_of(variable)
             names += [f"{name}{i}" for i in range(int(np.prod(shape)))] if shape else [name]
-        return pd.Series(0.0, index=names)
+        return pd.Series(0.0, index=told_apart(names))
