@@ -74,9 +74,9 @@ def _analyze(options: argparse.Namespace, command: str, is_demo: bool) -> None:
             several = " For several columns, list them after one flag." * (flag in _LISTS)
             warn(f"{flag} was given more than once, and only the last counts.{several}")
         data, doubts = (mest.datasets.load(options.file), {}) if is_demo else read(options)
-        data = prepared(data, options)
+        data, unusable = prepared(data, options, doubts)
         request = make_request(options, data)
-        check_columns(request, data, doubts)
+        check_columns(request, data, doubts, unusable)
         analysis.run(request, data, names(options.method, ()))
         design = described(request, options, not SEEDED.isdisjoint(analysis.results))
         if options.json:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import os
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -135,7 +136,7 @@ def make_parser() -> argparse.ArgumentParser:
 def check(options: argparse.Namespace) -> None:
     """Refuse what is wrong with the arguments alone, before any slow work."""
     for listed in options.cluster, options.instrument:
-        if options.file is None and len(listed or ()) > 1 and Path(listed[-1]).exists():
+        if options.file is None and len(listed or ()) > 1 and os.path.exists(listed[-1]):
             options.file = listed.pop()  # which came straight after that flag's one column
     if options.file is None:
         raise InputError("Name the data's file (see mest analyze --help).")
@@ -160,14 +161,15 @@ def check(options: argparse.Namespace) -> None:
     for what, path in ("report", options.report), ("table", options.table):
         if path is None:
             continue
-        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+        # Unlike Path's methods, these do not raise for a name that is too long.
+        if not os.path.isdir(path.parent) or (os.path.exists(path) and not os.path.isfile(path)):
             raise InputError(
                 f"Cannot write the {what} {str(path)!r}: name a file in a folder that exists."
             )
-        if path.exists() and Path(options.file).exists() and path.samefile(options.file):
+        if os.path.exists(path) and os.path.exists(options.file) and path.samefile(options.file):
             raise InputError(f"The {what} would overwrite the data; give it another name.")
     if options.table is not None:
-        if options.report is not None and options.table.resolve() == options.report.resolve():
+        if options.report and os.path.realpath(options.table) == os.path.realpath(options.report):
             raise InputError("Give the table and the report different names.")
         if options.table.suffix.lower() not in (".tex", ".docx", ".html"):
             raise InputError("--table must end in .tex, .docx or .html.")

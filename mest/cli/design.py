@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import pandas as pd
 
 import mest
 from mest.aliases import Data
+from mest.cli.changes import changed
 from mest.data.categories import joined
 from mest.data.table import as_table
+from mest.data.terms import Terms
 from mest.errors import InputError, warn
 from mest.report.analysis import TAKEN_BY, Request
 
 _READING = ["encoding", "sep", "decimal", "sheet", "text"]
+_FORMULA_SIGNS = r"[+*:(`]"
 
 
 def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
@@ -38,18 +40,17 @@ def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     return frame, {}
 
 
-def prepared(data: Any, options: argparse.Namespace) -> Any:
-    """The data with its new columns, in the rows asked for, and with a provider's preference."""
-    for assignment in options.generate or ():
-        name, equals, expression = map(str.strip, assignment.partition("="))
-        if not (name and equals) or name in data:
-            raise InputError(f"--generate needs a new name, as in 'u = 1 - z'; got {assignment!r}.")
-        data = data.assign(**{name: _evaluated(data, expression, "--generate")})
-    for condition in options.where or ():
-        keep = _evaluated(data, condition, "--where")
-        if getattr(getattr(keep, "dtype", None), "kind", "") != "b" or not keep.any():
-            raise InputError("--where must be true or false in each row, and true in some.")
-        data = data[keep]
+def prepared(
+    data: Any, options: argparse.Namespace, doubts: dict[str, Any]
+) -> tuple[Any, dict[str, str]]:
+    """The data as the flags change it, and why any of its new columns must not be used."""
+    unusable: dict[str, str] = {}
+    if options.generate or options.where:
+        data, unusable = changed(data, options.generate or (), options.where or (), doubts)
+    return _with_preference(data, options), unusable
+
+
+def _with_preference(data: Any, options: argparse.Namespace) -> Any:
     if options.provider is None:
         return data
     name = _preference(options)
@@ -63,13 +64,6 @@ def prepared(data: Any, options: argparse.Namespace) -> Any:
 
 def _preference(options: argparse.Namespace) -> str:
     return f"preference of {options.provider}"
-
-
-def _evaluated(frame: pd.DataFrame, expression: str, flag: str) -> Any:
-    try:
-        return frame.eval(expression, engine="python", local_dict={}, global_dict={})
-    except Exception as error:  # pandas raises many kinds
-        raise InputError(f"{flag} cannot work out {expression!r}: {error}.") from error
 
 
 def _learner(name: str) -> Any:
@@ -99,13 +93,17 @@ def make_request(options: argparse.Namespace, data: Data) -> Request:
     """The design that the arguments give."""
     known, given = as_table(data).names, options.covariates or []
     covariates: Any = names(given, known)
-    if len(given) == 1 and re.search(r"[+*:(`]", given[0]) and not set(covariates) & set(known):
+    if (
+        len(given) == 1
+        and re.search(_FORMULA_SIGNS, given[0])
+        and not set(covariates) <= set(known)
+    ):
         covariates = given[0]
     absorb = [f if f in known else tuple(f.split(":")) for f in names(options.absorb, known) or ()]
     cut = {name: getattr(options, name) for name in ("running", "cutoff", "bandwidth")}
     cut |= {"kernel": options.kernel} if options.kernel else {}
     instruments = options.instrument or ([_preference(options)] if options.provider else [None])
-    if len(instruments) == 1 and "(" not in (instruments[0] or "("):
+    if len(instruments) == 1 and not re.search(r"[(`]", instruments[0] or "("):
         instruments = names(instruments, known) or instruments
     clusters = names(options.cluster, known) or [options.provider]
     tuning = {name: value for name in TAKEN_BY if (value := getattr(options, name)) is not None}
@@ -125,13 +123,20 @@ def make_request(options: argparse.Namespace, data: Data) -> Request:
     )
 
 
-def check_columns(request: Request, data: Data, doubts: dict[str, Any]) -> None:
+def check_columns(
+    request: Request, data: Data, doubts: dict[str, Any], unusable: dict[str, str]
+) -> None:
     """Raise the reader's doubts about the columns that are used, as far as they bear on that."""
     covariates = request.columns(data)
     given = request.instrument or request.discontinuity["running"]
-    roles = request.outcome, request.treatment, *(given if isinstance(given, list) else [given])
+    roles, table = [request.outcome, request.treatment], as_table(data)
+    for entry in given if isinstance(given, list) else [given]:
+        is_formula = entry not in table.names and re.search(_FORMULA_SIGNS, entry)
+        roles += Terms.parse(entry, table).columns if is_formula else [entry]
     weights = request.sampling["weights"], request.sampling["freq_weights"]
     for name in *roles, *covariates, *(request.describe or ()), *weights:
+        if name in unusable:
+            raise InputError(unusable[name])
         if name in doubts and doubts[name].unread:
             raise InputError(doubts[name].message)
         if name in doubts:

@@ -42,6 +42,7 @@ _PHRASES = {
     r"Check that a root exists, start closer to it with `init`, or raise `max_steps`\.": (
         "Try fewer covariates."
     ),
+    r"; or, if the data should not lead there, try another `init`": "",
     r"pandas\.Timedelta\(days=(\d+)\)": r"\1, in days",
     r"\b(?:[Dd]rop (?:those|these) rows|without that (?:row|cluster)|Restrict the sample)": (
         r"\g<0> (with --where)"
