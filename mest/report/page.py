@@ -7,9 +7,8 @@ import io
 import os
 import platform
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata, resources
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
@@ -19,7 +18,7 @@ from mest import plots
 from mest.errors import InputError, MestWarning
 from mest.process import recording
 from mest.report.analysis import Analysis
-from mest.report.files import write_whole
+from mest.report.files import as_path, making, write_whole
 from mest.study import IVResult
 from mest.study.sections import BALANCE, COMPLIERS, SENSITIVITY, Part, Picture, number
 
@@ -39,8 +38,9 @@ def _laid_out(part: Part) -> dict[str, Any]:
     """A part of a section as the template takes it."""
     if not isinstance(part, Picture):
         return {"text": part} if isinstance(part, str) else {"grid": part}
-    figure, buffer = part.draw(), io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
+    with making("a figure of the report"):
+        figure, buffer = part.draw(), io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
     png, width = base64.b64encode(buffer.getvalue()).decode(), round(80 * figure.get_figwidth())
     return {"description": part.description, "png": png, "width": width}
 
@@ -74,8 +74,8 @@ def write_report(
         >>> roles = {"outcome": "y", "treatment": "d", "instrument": "z"}
         >>> mest.write_report([lambda: mest.iv.tsls(data, **roles)], "report.html")
     """
-    analysis = Analysis()
-    single = isinstance(results, IVResult) or callable(results)
+    analysis, path = Analysis(), as_path(path)
+    single = isinstance(results, IVResult) or not isinstance(results, Iterable)
     given: Any = [results] if single else results
     named = given.items() if isinstance(given, Mapping) else [(None, one) for one in given]
     for place, (name, source) in enumerate(named, 1):
@@ -100,7 +100,7 @@ def write_report(
     if title is None and first is not None and first._outcome:
         title = f"The effect of {first.labels[0]} on {first._outcome}"
     heading = Heading(title or "An instrumental-variable analysis")
-    write_whole(Path(path), render(analysis, heading, next(iter(analysis.effects), None)))
+    write_whole(path, render(analysis, heading, next(iter(analysis.effects), None)))
 
 
 def render(

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from mest.data.columns import told_apart
+
 USUAL_STATISTICS = "N", "n_clusters", "robust_interval", "first_stage_f", "weak_iv_set"
-PLUS = "\N{FULLWIDTH PLUS SIGN}"  # within a factor's name, since maketables splits at a plain one
 STATISTICS = {
     "N": "Rows",
     "n_clusters": "Clusters",
@@ -21,11 +22,23 @@ STATISTICS = {
 }
 
 
+def printed(label: Any) -> str:
+    """An estimate's label as the name of a table's row."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def factor_key(name: Any) -> str:
+    """An absorbed factor's name, kept from maketables' reading of "+", "0" and outer spaces."""
+    text = str(name).replace("+", "\N{FULLWIDTH PLUS SIGN}")
+    is_safe = text == text.strip() and text not in ("", "0")
+    return text if is_safe else f"\N{WORD JOINER}{text}\N{WORD JOINER}"
+
+
 class Tabulated:
     """The part of `Estimates` that a table sees."""
 
-    def _statistic(self: Any, key: str) -> Any:
-        """A number or a text for the foot of a table, or None if the result has none."""
+    def _statistic(self: Any, key: str, digits: int | None = None) -> Any:
+        """A number or a text for the foot of a table, or None. `digits` is for estimates."""
         clusters = " and ".join(f"{count:,}" for count in self.n_clusters) or None
         return {"N": self.n, "n_clusters": clusters, "se_type": self.variance_type}.get(key)
 
@@ -36,7 +49,7 @@ class Tabulated:
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
         names = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
         table = self.summary().rename(columns=names)
-        labels = [", ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in table.index]
+        labels = told_apart(map(printed, table.index))
         t = self._tested._values / pd.Series(self._tested._errors, table.index)
         return table.assign(t=t.to_numpy()).set_axis(labels)
 
@@ -50,7 +63,7 @@ class Tabulated:
     @property
     def __maketables_fixef_string__(self: Any) -> str | None:
         names = self.absorbed.levels if self.absorbed else ()
-        return "+".join(str(name).replace("+", PLUS) for name in names) or None
+        return "+".join(map(factor_key, names)) or None
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

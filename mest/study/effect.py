@@ -73,23 +73,24 @@ class IVResult(Estimates):
     def _table_outcome(self) -> str:
         return self._outcome
 
-    def _statistic(self, key: str) -> Any:
+    def _statistic(self, key: str, digits: int | None = None) -> Any:
         if key == "first_stage_f":
             return self.first_stage._as_text()
         if key == "robust_interval" and self._basis is not None:
-            return _set_as_text(self.summary()[["lower", "upper"]].to_numpy().tolist())
+            return _set_as_text(self.summary()[["lower", "upper"]].to_numpy().tolist(), digits)
         if key not in ("weak_iv_set", "as_treated", "reduced_form", "outcome_mean"):
             return super()._statistic(key)
         try:
             found = getattr(self, key, None)
             if key == "weak_iv_set":
-                return found and _set_as_text(found())
+                return found and _set_as_text(found(), digits)
         except MestError:
             return None
         if found is None or len(found.vector) > 1:
             return None
         estimate, se = found.summary().iloc[0, :2]
-        return number(estimate) + ("" if key == "outcome_mean" else f" ({number(se, 3)})")
+        text = _in_cell(estimate, digits)
+        return text if key == "outcome_mean" else f"{text} ({_in_cell(se, digits, 3)})"
 
     @classmethod
     def of(cls, estimates: Estimates, **fields: Any) -> Self:
@@ -239,8 +240,13 @@ def _offered(comparison: Deferred[Estimates] | None, name: str) -> Estimates:
     return comparison()
 
 
-def _set_as_text(found: Iterable[Any]) -> str:
-    return " and ".join(f"({number(lower)}, {number(upper)})" for lower, upper in found) or "empty"
+def _in_cell(value: float, decimals: int | None, significant: int = 4) -> str:
+    return number(value, significant) if decimals is None else f"{value:.{decimals}f}"
+
+
+def _set_as_text(found: Iterable[Any], digits: int | None = None) -> str:
+    ends = ((_in_cell(lower, digits), _in_cell(upper, digits)) for lower, upper in found)
+    return " and ".join(f"({lower}, {upper})" for lower, upper in ends) or "empty"
 
 
 def _log_ratio(means: Value) -> Value:

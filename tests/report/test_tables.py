@@ -2,6 +2,7 @@
 
 import html
 import pickle
+import re
 import shutil
 import subprocess
 
@@ -117,3 +118,92 @@ def test_stars_from_a_robust_interval_come_with_it():
     cell = mest.table(result).df.droplevel(0).loc["Robust interval, from which the stars come"]
     ends = list(map(float, cell.iloc[0].strip("()").split(",")))
     close(ends, result.summary().iloc[0][["lower", "upper"]], 1e-3)
+
+
+@pytest.fixture(scope="module")
+def regression():
+    frame = F.assign(**{"Q1: b": F.b, "a2": F.a**2})
+    return mest.fit(mest.equations.glm("y", "a * `Q1: b` + a2 + I(a**3) + C(ward > 1)"), frame)
+
+
+def rows(table):
+    return list(table.df.loc["coef"].index)
+
+
+@pytest.mark.parametrize(
+    "coef_fmt, cell",
+    [
+        ("b (se)", "{b:.1f} ({se:.1f})"),
+        ("b/se", "{b:.1f}/{se:.1f}"),
+        ("b [ci95l; ci95u]", "{b:.1f} [{lower:.1f}; {upper:.1f}]"),
+        ("b (se:.4f)", "{b:.1f} ({se:.4f})"),
+    ],
+)
+def test_digits_reach_every_estimate(results, coef_fmt, cell):
+    result, foot = results[1], ["as_treated", "reduced_form", "outcome_mean", "weak_iv_set"]
+    table = mest.table(result, digits=1, coef_fmt=coef_fmt, model_stats=foot, show_fe=False)
+    assert table.df.iloc[:, 0].tolist() == [
+        cell.format(b=result.estimate, **result.summary().iloc[0]),
+        *(f"{r.estimate:.1f} ({r.se:.1f})" for r in (result.as_treated, result.reduced_form)),
+        f"{result.outcome_mean.estimate:.1f}",
+        "({:.1f}, {:.1f})".format(*result.weak_iv_set()[0]),
+    ]
+    assert table.notes.isprintable()
+
+
+def test_keep_and_drop_take_names_as_they_are_printed(regression):
+    names = list(regression.summary().index)
+    for name in names:
+        assert rows(mest.table(regression, keep=name)) == [name]
+        assert set(rows(mest.table(regression, drop=[name]))) == set(names) - {name}
+    assert rows(mest.table(regression, keep=["C(ward > 1)", r"^a\d"])) == [
+        "C(ward > 1)[T.True]",
+        "a2",
+    ]
+    assert rows(mest.table(regression, keep=re.compile("A2", re.IGNORECASE))) == ["a2"]
+    for bad in {"keep": "I(a**3"}, {"drop": ["age"]}, {"keep": "C(ward", "exact_match": True}:
+        with pytest.raises(mest.InputError, match="matches no coefficient"):
+            mest.table(regression, **bad)
+
+
+def test_labels_go_to_whole_names_and_to_an_interactions_factors(regression):
+    def shown(labels):
+        return rows(mest.table(regression, keep=["Q1: b", "a:Q1: b"], labels=labels))
+
+    assert shown({"Q1": "Quarter"}) == ["Q1: b", "a:Q1: b"]
+    assert shown({"a": "A", "Q1: b": "B"}) == ["B", "A \N{MULTIPLICATION SIGN} B"]
+    assert shown({"a:Q1: b": "Both"}) == ["Q1: b", "Both"]
+
+
+def test_an_absorbed_factor_keeps_its_row_whatever_its_name():
+    for name in "0", " ward":
+        odd = F.rename(columns={"ward": name})
+        table = mest.table([iv.tsls(odd, **ROLES, absorb=absorb) for absorb in (name, None)])
+        assert table.df.loc["fe", name].tolist() == ["x", "-"]
+
+
+def test_control_characters_are_shown(results, tmp_path):
+    options = {"caption": "bell\a", "labels": {NAME: "nul\0"}, "notes": "half \ud800"}
+    for suffix in "docx", "html", "tex":
+        mest.table({"escape\x1b": results[0]}, tmp_path / f"t.{suffix}", **options)
+    cells = [c.text for row in docx.Document(tmp_path / "t.docx").tables[0].rows for c in row.cells]
+    assert r"escape\x1b" in cells and r"nul\x00" in cells
+    assert r"bell\textbackslash{}x07" in (tmp_path / "t.tex").read_text()
+
+
+def test_no_other_librarys_error_escapes(results, tmp_path):
+    (tmp_path / "file").write_text("")
+    (tmp_path / "folder.html").mkdir()
+    for name in "file/t.html", "folder.html", "nul\0.html", "long" * 100 + ".html":
+        with pytest.raises(mest.InputError, match="Cannot write"):
+            mest.table(results[0], tmp_path / name)
+    with pytest.raises(mest.InputError, match="Cannot write"):
+        mest.write_report(results[0], tmp_path / "file" / "report.html")
+    for write in mest.table, mest.write_report:
+        for arguments in (results[0], 3), (3, tmp_path / "t.html"):
+            with pytest.raises(mest.InputError):
+                write(*arguments)
+    for bad in {"model_heads": ["one", "two"]}, {"signif_code": [0.5]}, {"labels": 3}:
+        with pytest.raises(mest.InputError, match="Cannot make the table"):
+            mest.table(results[0], **bad)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "folder.html"]
