@@ -146,9 +146,11 @@ def solve_arrays(
     return theta * validity, last.inverse @ outer @ last.inverse.T * validity, converged
 
 
-def compiled_solver(program: Program, max_steps: int) -> Callable[..., Any]:
-    """`solve_arrays` under `jit`, kept with its program."""
-    key = "solve", max_steps
+def compiled_solver(program: Program, max_steps: int, is_nested: bool) -> Callable[..., Any]:
+    """`solve_arrays` under `jit`, kept with its program. Only an outermost `jit` takes options."""
+    needs_options = program.traced.uses_lapack and not is_nested
+    key = "solve", max_steps, needs_options
     if key not in program.compiled:
-        program.compiled[key] = jax.jit(functools.partial(solve_arrays, program, max_steps))
+        jit: Any = program.jit if needs_options else jax.jit
+        program.compiled[key] = jit(functools.partial(solve_arrays, program, max_steps))
     return program.compiled[key]

@@ -148,7 +148,9 @@ def solve(
         theta = join(leaves)
         for model in models:
             arguments = model.consts, [columns[name] for name in model.columns], *masses
-            theta, cov, converged = compiled_solver(model.program, max_steps)(theta, *arguments)
+            is_nested = any(map(is_traced, jax.tree.leaves([theta, arguments, jnp.ones(1)])))
+            solver = compiled_solver(model.program, max_steps, is_nested)
+            theta, cov, converged = solver(theta, *arguments)
         for model in limits:
             count = summed(
                 model.program,
