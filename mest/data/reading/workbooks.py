@@ -6,7 +6,6 @@ import datetime
 import decimal
 import math
 import unicodedata
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from mest.errors import InputError, listing, suggestion, warn
+from mest.process import filtering
 
 # Excel's built-in formats for Chinese, Japanese, Korean and Thai dates and times.
 _ASIAN_DATE_FORMATS = {*range(27, 37), *range(50, 59), *range(71, 82)}
@@ -42,8 +42,7 @@ def _sheets(file: Path) -> tuple[dict[Any, pd.DataFrame], datetime.datetime]:
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
             is_xlsx = "xl/workbook.xml" in archive.namelist()
-    with warnings.catch_warnings(), file.open("rb") as opened:
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+    with filtering("ignore", UserWarning), file.open("rb") as opened:  # about styles and extensions
         with pd.ExcelFile(opened, engine="openpyxl" if is_xlsx else "calamine") as excel:
             if is_xlsx:
                 _mark_asian_dates(excel.book)
