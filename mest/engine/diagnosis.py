@@ -15,7 +15,7 @@ _COLLAPSED = 1e-6  # of the Jacobian at the start, below which a direction has g
 _RAN_AWAY = 0.2  # of the furthest that any parameter went, from which one is named too
 INVOLVED = 1e-4  # a loading on a singular direction that is more than rounding
 
-_SEPARATION = (
+SEPARATION = (
     "This is separation: that column predicts the outcome perfectly for some rows, so that a "
     "probability or a rate is estimated at its limit. Drop the column, merge its rare levels or "
     "intervals, fix that rate in the model, or add a penalty."
@@ -24,6 +24,12 @@ _FAR = (
     "The start may be too far from a root, so try another `init`{}. Or the best fit may lie at "
     "infinity, on an edge of the model, or along a ridge, as when only a product of parameters "
     "matters."
+)
+EDGE = (
+    "The best fit lies on an edge of the model, as when a variance, an overdispersion or a "
+    "mixture's weight is zero, or degrees of freedom are infinite. No standard error holds there. "
+    "Fit the simpler model that has this parameter at its limit; or, if the data should not lead "
+    "there, try another `init`."
 )
 _CLIMB = "; a likelihood or a loss does better with mest.maximize"
 
@@ -59,6 +65,7 @@ def explain(
     *,
     can_separate: bool = False,
     was_climbed: bool = False,
+    has_stalled: bool = False,
     nearby: Sequence[Point] = (),
 ) -> MestError:
     """The error for a square system that went from `start` to `end` without finding a root.
@@ -67,6 +74,7 @@ def explain(
         theta: How far the parameters went.
         can_separate: Whether the model is of a kind in which a runaway means separation.
         was_climbed: Whether the objective itself was given.
+        has_stalled: Whether that objective could be raised no further.
         nearby: If the start is singular, points near it, which show whether that is its own fault.
     """
     for point, where in (start, "the starting values"), (end, "the values reached"):
@@ -79,23 +87,24 @@ def explain(
                 "jnp.where hides such a value from jax.grad, make its input safe with another."
             )
     whole = one_stage(len(theta))
-    start_inverse, start_condition = invert(start.slope, whole)
-    if start_condition > CONDITION_LIMIT:
+    if invert(start.slope, whole)[1] > CONDITION_LIMIT:
         slopes = [point.slope for point in (*nearby, end) if np.isfinite(point.slope).all()]
         if all(invert(slope, whole)[1] > CONDITION_LIMIT for slope in slopes):
             # Collinear columns leave the same direction flat everywhere.
             is_fixed = invert(np.sum(slopes[:2], axis=0), whole)[1] > CONDITION_LIMIT
             return unidentified(slopes[0], names.parameters, is_fixed)
-    elif (runaway := _runaway(start.slope, start_inverse @ end.slope, theta)).any():
-        cause = _SEPARATION if can_separate else _FAR.format("" if was_climbed else _CLIMB)
-        error = RunawayError(
-            "No finite root was found: the equations stop responding to "
-            f"{listing(_pick(names.parameters, runaway))}. {cause}"
-        )
-        error.parameters = _pick(names.parameters, runaway)
-        return error
+    elif (travel := np.abs(flat_travel(start.slope, end.slope, theta)[0])).any():
+        runaway = travel > _RAN_AWAY * travel.max()
+        far = EDGE if has_stalled else _FAR.format("" if was_climbed else _CLIMB)
+        cause = SEPARATION if can_separate else far
+        return ran_away(_pick(names.parameters, runaway), cause)
     residual = np.abs(end.value) / np.where(end.scale > 0, end.scale, 1.0)
     worst = _pick(names.equations, residual >= 0.5 * residual.max())
+    if has_stalled:
+        return ConvergenceError(
+            f"No maximum was found: the objective stops rising, though its gradient in "
+            f"{listing(worst)} is not zero. Unless it has a kink there, the cause is this. {EDGE}"
+        )
     return ConvergenceError(
         f"The solver did not converge: the mean of equation {listing(worst)} is still "
         f"{residual.max():.1e} of its typical size. Check that a root exists, start closer to it "
@@ -103,13 +112,25 @@ def explain(
     )
 
 
-def _runaway(start_slope: np.ndarray, relative_slope: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The parameters that have travelled along directions in which the Jacobian collapsed."""
-    units = balance(start_slope)[1]
-    _, strengths, directions = np.linalg.svd(relative_slope * units / units[:, None])
+def ran_away(parameters: Sequence[str], cause: str) -> RunawayError:
+    """The error for parameters that went off towards infinity."""
+    error = RunawayError(
+        f"No finite root was found: the equations stop responding to {listing(parameters)}. {cause}"
+    )
+    error.parameters = parameters
+    return error
+
+
+def flat_travel(
+    start: np.ndarray, end: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part of a move along which the Jacobian collapsed, free of units; and those units."""
+    units, relative = balance(start)[1], invert(start, one_stage(len(theta)))[0] @ end
+    if not np.isfinite(relative).all():
+        return np.zeros(len(theta)), units
+    _, strengths, directions = np.linalg.svd(relative * units / units[:, None])
     collapsed = directions[strengths < _COLLAPSED]
-    travelled = np.abs(collapsed.T @ (collapsed @ (theta / units)))
-    return np.asarray(travelled > _RAN_AWAY * travelled.max())
+    return collapsed.T @ (collapsed @ (theta / units)), units
 
 
 def unidentified(

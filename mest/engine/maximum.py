@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine.ascent import FLAT, curvatures
+from mest.engine.edges import lost_in_rounding
 from mest.engine.model import Model, trace_model
 from mest.engine.newton import Point
 from mest.engine.passes import linearise, mean_value
@@ -46,6 +47,7 @@ class Summit(NamedTuple):
     height: float
     is_maximum: bool
     was_concave: bool = False
+    has_stalled: bool = True  # rather than run out of steps
 
 
 class Climb:
@@ -110,16 +112,23 @@ class Climb:
             is_small = np.abs(steps[0]) <= _ARRIVED * np.abs(inverse) @ point.scale
             has_settled = is_small.all() and (np.abs(point.value) <= _ARRIVED * point.scale).all()
             if is_concave and (has_settled or point.value @ steps[0] < _ROUNDING * abs(height)):
-                return Summit(own, height, self._is_a_peak(own, height), was_concave)
+                is_maximum = self._is_a_peak(own, height) and not self._is_rounding(own, point)
+                return Summit(own, height, is_maximum, was_concave)
             if not is_concave:
                 steps += [steps[0] + directions[:, -1], steps[0] - directions[:, -1]]
             # Far from level ground the plain step is enough.
             tried = (self._along(own, height, s) for s in (steps if has_settled else steps[:1]))
             higher, there = max(tried, key=lambda pair: pair[0])
             if not higher > height:
-                return Summit(own, height, is_concave and has_settled, was_concave)
+                is_maximum = is_concave and has_settled and not self._is_rounding(own, point)
+                return Summit(own, height, is_maximum, was_concave)
             own, height = there, higher
+        else:
+            return Summit(own, height, False, was_concave, has_stalled=False)
         return Summit(own, height, False, was_concave)
+
+    def _is_rounding(self, own: np.ndarray, point: Point) -> bool:
+        return bool(lost_in_rounding(lambda at: self.height(at)[1], own, point).any())
 
     def _is_a_peak(self, own: np.ndarray, height: float) -> bool:
         """Whether it falls away along its flattest direction, which on a plateau it does not."""

@@ -9,13 +9,21 @@ from typing import Any
 import numpy as np
 
 from mest.engine import diagnosis
-from mest.engine.ascent import climb, curvatures, curves_alike, gradient_form, is_saddle
+from mest.engine.ascent import (
+    climb,
+    curvatures,
+    curves_alike,
+    gradient_form,
+    is_saddle,
+    is_symmetric,
+)
 from mest.engine.blocks import DeviceBlock
 from mest.engine.diagnosis import Names
+from mest.engine.edges import at_a_fold, lost_in_rounding, rows_disagree
 from mest.engine.maximum import Climb, Objective
 from mest.engine.model import Model
 from mest.engine.newton import Newton, Point, iterate, newton_at
-from mest.engine.passes import Sum, linearise, run_pass
+from mest.engine.passes import Sum, linearise, mean_value, run_pass
 from mest.engine.rows import Rows
 from mest.engine.stages import CONDITION_LIMIT, Stage, components, invert, one_stage
 from mest.errors import ConvergenceError, listing, warn
@@ -54,6 +62,8 @@ class StageSearch:
         self.latest: tuple[Rows, np.ndarray, Point] | None = None
         self.saddles: set[int] = set()  # the parameters that may have been left at one
         self.goes_higher = False  # whether an objective did, than at the maximum found
+        self.has_stalled = False  # whether one could be raised no further
+        self.has_struggled = False  # whether Newton's method needed help, or many steps
 
     def point(self, rows: Rows, theta: np.ndarray) -> Point:
         if not (self.latest and self.latest[0] is rows and np.array_equal(self.latest[1], theta)):
@@ -93,6 +103,7 @@ class StageSearch:
             if summit.is_maximum:
                 self.goes_higher |= goes_higher
                 break
+        self.has_stalled = summit.has_stalled and summit.height > -np.inf
         return ascent.whole(summit.theta)
 
     def solve_stage(
@@ -119,6 +130,7 @@ class StageSearch:
                 continue
             if (summit := self.summit(rows, theta, block, tolerance, max_steps)) is not None:
                 moved[places], has_climbed = summit, True
+        self.has_struggled |= has_climbed or not _is_solved(last, tolerance)
         if has_climbed and _is_solved(again := newton(moved, max_steps), tolerance):
             return again
         if not last.within(tolerance) and max_steps > _PATIENCE:
@@ -186,8 +198,11 @@ class StageSearch:
 
     def check_shape(self, theta: np.ndarray, point: Point) -> None:
         """Refuse a root that should be a maximum and is not, and warn of any other saddle."""
+        if self.objectives or self.has_struggled:
+            self.check_rounding(theta, point)
         for objective in self.objectives:
             require_maximum(point.within(objective.part).slope, self.names.within(objective.part))
+        self.check_folds(theta, point)
         if self.goes_higher:
             warn(
                 "This is a local maximum. The objective rose higher elsewhere, without reaching "
@@ -205,6 +220,37 @@ class StageSearch:
                         f"{listing(self.names.within(block).parameters)}: neither a maximum nor a "
                         "minimum. Give the objective itself to mest.maximize, or try another init."
                     )
+
+    def check_rounding(self, theta: np.ndarray, point: Point) -> None:
+        """Refuse a maximum that is only rounding error, and warn of any other such root."""
+
+        def lost_in(model: Model) -> np.ndarray:
+            return lost_in_rounding(functools.partial(mean_value, model, self.rows), theta, point)
+
+        # The Jacobian leaves out what `stop_gradient` holds, but holding can break a function.
+        if (is_lost := lost_in(self.model)).any():
+            is_lost &= lost_in(self.model.held_at(theta))
+        lost = listing(np.array(self.names.equations)[is_lost].tolist())
+        if any(is_lost[objective.part.equations].any() for objective in self.objectives):
+            raise ConvergenceError(
+                f"No maximum was found: the gradient in {lost} fades into rounding error. "
+                f"{diagnosis.EDGE}"
+            )
+        if is_lost.any():
+            warn(
+                f"Equation {lost} does not change as its derivative says, so this root may be "
+                f"only rounding error. The usual cause is this. {diagnosis.EDGE}"
+            )
+
+    def check_folds(self, theta: np.ndarray, point: Point) -> None:
+        """Warn of a parameter that is at an edge such as a standard deviation of zero."""
+        parts = [objective.part for objective in self.objectives]
+        if not (parts or self.model.program.traced.is_linear) and is_symmetric(point.slope):
+            parts = one_stage(len(theta)) if len(theta) > 1 else []  # it looks like a gradient
+        for part in parts:
+            if (is_folded := at_a_fold(self.model, self.rows, theta, point, part)).any():
+                folded = np.array(self.names.within(part).parameters)[is_folded].tolist()
+                warn(f"Every row's score for {listing(folded)} is zero. {diagnosis.EDGE}")
 
     def failure(self, init: np.ndarray, theta: np.ndarray, failed: int | None) -> Exception:
         if failed is None:
@@ -230,13 +276,24 @@ class StageSearch:
         is_concave = not is_saddle(first.slope) and all(
             curves_alike(first.slope, between(share).slope) for share in (0.03, 0.1, 0.3, 1.0)
         )
+        moved = (theta - start)[stage.parameters]
+        can_separate = is_concave and _has_counts(self.model, self.rows)
+        if can_separate and is_symmetric(first.slope):
+            travel, units = diagnosis.flat_travel(first.slope, end.within(stage).slope, moved)
+            is_alone = (np.abs(travel) > diagnosis.INVOLVED * np.abs(travel).max()).sum() == 1
+            if self.objectives or is_alone:
+                before = _with_part(theta, stage, theta[stage.parameters] - travel * units)
+                can_separate = not rows_disagree(
+                    self.model, self.rows, before, stage, travel * units
+                )
         return diagnosis.explain(
             first,
             end.within(stage),
-            (theta - start)[stage.parameters],
+            moved,
             self.names.within(stage),
-            can_separate=is_concave and _has_counts(self.model, self.rows),
+            can_separate=can_separate,
             was_climbed=bool(self.objectives),
+            has_stalled=self.has_stalled,
             nearby=nearby,
         )
 
