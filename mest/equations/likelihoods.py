@@ -11,11 +11,10 @@ import pandas as pd
 from jax.scipy import special
 
 from mest.aliases import Psi, Row, Theta, Value
+from mest.data.precision import is_at
 from mest.equations.blocks import Block, Domain, OwnEquations, has_gaps, with_own
 from mest.equations.variables import Regressors, Shapes, Variable, Variables, read
 from mest.errors import InputError, check_between
-
-_ROUNDING = 1e-6  # of a limit, by which storing it as float32 or as text may have moved it
 
 
 def likelihood(
@@ -117,10 +116,12 @@ def tobit(
         if limit is not None:
             check_between(option, limit, *ends)
     design = Regressors.of(x, intercept).explaining(y)
-    below, above = (_ROUNDING * abs(limit or 0.0) for limit in (lower, upper))
+
+    def is_low(value: Any) -> Any:
+        return (value < low) | is_at(value, low)
 
     def is_censored(value: Any) -> Any:
-        return (value <= low + below) | (value >= high - above)
+        return is_low(value) | (value > high) | is_at(value, high)
 
     def doubt(values: np.ndarray) -> str | None:
         if is_censored(values).any() or not len(values):
@@ -136,12 +137,12 @@ def tobit(
     def log_likelihood(own: Theta, theta: Theta, row: Row) -> Value:
         value = read(y, theta, row)
         u = (value - mean(own, theta, row)) / jnp.exp(own[-1])
-        censored = special.log_ndtr(jnp.where(value <= low + below, u, -u))
+        censored = special.log_ndtr(jnp.where(is_low(value), u, -u))
         return jnp.where(is_censored(value), censored, jax.scipy.stats.norm.logpdf(u) - own[-1])
 
     within = Domain(
         y,
-        lambda v: (v >= low - below) & (v <= high + above),
+        lambda v: ((v > low) & (v < high)) | is_at(v, low) | is_at(v, high),
         f"between {low:.10g} and {high:.10g}",
         doubt=doubt,
     )

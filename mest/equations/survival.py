@@ -12,6 +12,7 @@ import pandas as pd
 from jax.scipy import special
 
 from mest.aliases import Row, Theta, Value
+from mest.data.precision import is_at
 from mest.equations.blocks import Block, Domain
 from mest.equations.likelihoods import maximising, with_log_scale
 from mest.equations.variables import Regressors, Shapes, Variable, Variables, read
@@ -123,14 +124,21 @@ def pooled_logistic(
         split = len(own) - len(names)
         return jax.nn.sigmoid(design(theta, row) @ own[:split] + terms @ own[split:])
 
-    def equations(own: Theta, theta: Theta, row: Row) -> Value:
+    def follow_up(theta: Theta, row: Row) -> tuple[Value, Value]:
+        """Whether the row's time is in each interval, and whether it lasts to the end of each."""
         t = read(time, theta, row)
-        happens = read(event, theta, row) * ((t > starts) & (t <= ends))
-        residuals = jnp.maximum(happens, t >= ends) * (happens - hazards(own, theta, row))
+        is_at_end = is_at(t, ends)
+        has_begun = (t > starts) & ~jnp.append(False, is_at_end[:-1])
+        return has_begun & ((t < ends) | is_at_end), (t > ends) | is_at_end
+
+    def equations(own: Theta, theta: Theta, row: Row) -> Value:
+        is_inside, lasts = follow_up(theta, row)
+        happens = read(event, theta, row) * is_inside
+        residuals = jnp.maximum(happens, lasts) * (happens - hazards(own, theta, row))
         return jnp.concatenate([design(theta, row) * residuals.sum(), residuals @ terms])
 
     def survival(own: Theta, theta: Theta, row: Row) -> Value:
-        return jnp.prod(1 - hazards(own, theta, row) * (read(time, theta, row) >= ends))
+        return jnp.prod(1 - hazards(own, theta, row) * follow_up(theta, row)[1])
 
     def start(shape_of: Shapes) -> pd.Series:
         return pd.concat([design.zeros(shape_of), pd.Series(0.0, names)])

@@ -12,6 +12,7 @@ from mest.errors import InputError, check_choice, check_count, warn
 from mest.process import in_turn
 from mest.randomness import row_generator
 from mest.study import binary_values, read_columns
+from mest.study.internal import is_at
 
 
 @in_turn
@@ -83,6 +84,8 @@ def preference_instrument(
             raise InputError(
                 f"start={start!r} cannot be compared with {time!r}: {error}"
             ) from error
+        if frame[time].dtype.kind == "f":
+            source &= ~is_at(frame[time].to_numpy(float), start)
     own = int(method == "leave_one_out")
     cases = source.groupby(providers).transform("sum") - own
     events = (treated * source).groupby(providers).transform("sum") - own * treated

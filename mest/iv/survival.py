@@ -17,6 +17,7 @@ from mest.plots import curves
 from mest.process import in_turn
 from mest.results.estimates import Estimates
 from mest.study import Columns, Effect, Nuisance, Steps, Study, cell_of, event_steps
+from mest.study.internal import SINGLE, as_written, piece_edges, precision_of, snapped
 
 _ARMS = ["treated", "untreated"]
 
@@ -89,6 +90,17 @@ def _parts(steps: Steps, theta: Theta) -> list[Value]:
     return [untreated - treated, theta["treated"][1] - theta["treated"][0]]
 
 
+def _with_times_as_written(study: Study, horizon: float) -> Study:
+    """So that rounding moves no time across the horizon, and 0.3 labels a step as 0.3."""
+    is_single = precision_of(study, "y") == SINGLE
+
+    def times(rows: Columns) -> dict[str, np.ndarray]:
+        written = as_written(rows["y"]) if is_single else rows["y"]
+        return {"y": snapped(written, piece_edges(horizon))}
+
+    return study.with_columns(times)
+
+
 @in_turn
 def complier_survival(
     data: Data,
@@ -147,6 +159,8 @@ def complier_survival(
         correction=correction,
         missing=missing,
     ).with_overlap()
+    horizon = float(as_written(horizon))
+    study = _with_times_as_written(study, horizon)
     grid = event_steps(study, horizon, steps)
 
     def totals(rows: Columns) -> np.ndarray:
@@ -161,9 +175,7 @@ def complier_survival(
     if centre:
         rates, slopes = (np.asarray(fit.estimate[block]) for block in ("rates", "censoring"))
         grid.check_weights(study, rates, slopes, centre)
-    labels = pd.MultiIndex.from_product([_ARMS, grid.last], names=["arm", "time"])
-    both = fit.derive(Static(_curves, (grid,)), labels=labels)
-    at_end = np.kron(np.eye(2), np.arange(len(grid.last)) == len(grid.last) - 1)
+    # The effect comes first, to refuse a first stage of zero before the curves divide by it.
     effect = study.effect(
         fit,
         Static(_parts, (grid,)),
@@ -173,6 +185,9 @@ def complier_survival(
         means=lambda: both.linear(-at_end, _ARMS, plus=1.0),
         is_risk=True,
     )
+    labels = pd.MultiIndex.from_product([_ARMS, grid.last], names=["arm", "time"])
+    both = fit.derive(Static(_curves, (grid,)), labels=labels)
+    at_end = np.kron(np.eye(2), np.arange(len(grid.last)) == len(grid.last) - 1)
     widths = np.diff(np.add(grid.first, grid.last) / 2, append=horizon)
     gained = both.linear(np.append(widths, -widths), [treatment]).take(0)
     censored_too = {"_outcome": event, "_as_treated": None, "_mean": None}  # so these would mislead

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mest.data.precision import is_at
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
 
@@ -104,10 +105,11 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
         >>> study = mest.iv.Study(data, **roles, columns={"event": "readmitted"})
         >>> steps = mest.iv.event_steps(study, 30)
     """
-    latest = _check_follow_up(study, horizon)
+    edges = _stored_edges(study, horizon)
+    latest = _check_follow_up(study, edges[-1])
 
     def events(rows: Columns) -> np.ndarray:
-        counted = (rows["event"] == 1) & (rows["y"] <= horizon)
+        counted = (rows["event"] == 1) & ((rows["y"] < horizon) | is_at(rows["y"], horizon))
         return np.unique((rows["y"] + 1j * cell_of(rows))[counted])  # complex, to sort pairs
 
     found = study.total(events, combine=np.union1d)
@@ -119,14 +121,32 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
     first, last = (tuple(float(group[end]) for group in groups) for end in (0, -1))
     pairs = sorted(set(zip(found.imag.astype(int), np.searchsorted(last, found.real), strict=True)))
     cell, step = np.array(pairs + [(-1, 0)] * (-len(pairs) % _ROUNDED)).T.tolist()
-    return Steps(first, last, tuple(cell), tuple(step), *_censoring(study, horizon, latest))
+    return Steps(first, last, tuple(cell), tuple(step), *_censoring(study, edges, latest))
 
 
-def _censoring(study: Study, horizon: float, latest: np.ndarray) -> tuple[Any, Any, Any]:
+def piece_edges(horizon: float) -> np.ndarray:
+    """The edges of the pieces of time in which the hazard of censoring is constant."""
+    # Without the division's rounding, since a time that is at an edge may come to label a step.
+    inner = [float(f"{horizon * k / _PIECES:.15g}") for k in range(_PIECES)]
+    return np.array([*inner, horizon])
+
+
+def _stored_edges(study: Study, horizon: float) -> np.ndarray:
+    """The same as the rows hold them, so that a psi can compare its time with them exactly."""
+    edges = piece_edges(horizon)
+
+    def earliest(rows: Columns) -> np.ndarray:
+        return np.array([rows["y"][is_at(rows["y"], edge)].min(initial=np.inf) for edge in edges])
+
+    found = study.total(earliest, combine=np.minimum)
+    return np.where(np.isfinite(found), found, edges)
+
+
+def _censoring(study: Study, edges: np.ndarray, latest: np.ndarray) -> tuple[Any, Any, Any]:
     """The `edges`, `ties` and `is_censored` of `Steps`."""
 
     def masses(rows: Columns) -> pd.Series:
-        is_lost = (rows["event"] == 0) & (rows["y"] < horizon)
+        is_lost = (rows["event"] == 0) & (rows["y"] < edges[-1])
         keys = [rows["y"][is_lost], cell_of(rows)[is_lost].astype(int)]
         return pd.Series(rows["weight"][is_lost]).groupby(keys).sum()
 
@@ -134,7 +154,7 @@ def _censoring(study: Study, horizon: float, latest: np.ndarray) -> tuple[Any, A
     by_time = lost.groupby(level=0).sum()
     ties = by_time.index[by_time >= _TIE * by_time.sum()].to_numpy(float)
     time, cell = (lost.index.get_level_values(level).to_numpy() for level in (0, 1))
-    edges, is_tie = np.linspace(0, horizon, _PIECES + 1), np.isin(time, ties)
+    is_tie = np.isin(time, ties)
     place = np.where(
         is_tie, _PIECES + np.searchsorted(ties, time), np.searchsorted(edges, time, "right") - 1
     )
