@@ -147,3 +147,22 @@ def test_a_path_needs_a_continuous_instrument_and_numbers():
         with pytest.raises(mest.InputError, match="must be a list of numbers"):
             iv.separation_path(f, treatment="d", **X, separations=bad)
     assert iv.separation_path(f, treatment="d", **X, separations=99).table.pairs.tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("covariates", "exact", "arm"),
+    [
+        (["age", "site"], "site", 1),
+        ("age * C(site)", ["site", "sex"], 0),
+        (["age", "is_first"], "site", 1),
+    ],
+)
+def test_a_stratum_with_one_arm_is_unmatched_though_a_covariate_marks_it(covariates, exact, arm):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame({"age": rng.normal(size=320), "site": np.repeat(list("abcd"), 80)})
+    data = data.assign(sex=np.arange(320) % 2, is_first=1 * (data["site"] == "a"))
+    data["z"] = np.where(data["is_first"], arm, rng.integers(0, 2, 320))
+    pairs = mest.iv.near_far(data, instrument="z", covariates=covariates, exact=exact, caliper=50)
+    most = pd.crosstab([data[name] for name in np.ravel(exact)], data["z"]).min(axis=1).sum()
+    assert pairs["pair"].nunique() == most
+    assert pairs["pair"][:80].isna().all()

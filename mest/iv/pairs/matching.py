@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Covariates, Data
-from mest.errors import InputError, check_between, check_count, listing, warn
+from mest.errors import InputError, MestWarning, check_between, check_count, listing, warn
 from mest.iv.pairs.optimal import Edges, among_all, between_arms, with_balance
-from mest.process import in_turn
+from mest.process import filtering, in_turn
 from mest.study import Nuisance, Study, read_columns
+from mest.study.internal import precision_of, slack
 
 Names = str | Sequence[str] | None
 
 _MOST_CANDIDATES = {True: 25_000_000, False: 2_000_000}  # in a stratum, by whether z is binary
 _MOST_BALANCED = 10_000_000  # candidates in all, for near-fine balance
-_ROUNDING = 1e-9  # of a separation, so that 0.3 - 0.1 counts as 0.2
+_NO_PAIRS = (
+    "No two rows can be paired. Match exactly on fewer columns, widen the caliper, or ask for less "
+    "separation."
+)
 
 
 @in_turn
@@ -72,6 +76,24 @@ def _listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
+def _to_model(study: Study, stratum: np.ndarray) -> tuple[Study, np.ndarray]:
+    """The rows on which to measure nearness, as a study and as a mask.
+
+    A stratum with one arm has no pairs. If the covariates single out such rows they would separate
+    the instrument's model, which is then of the other strata.
+    """
+    z = pd.Series(study.rows["z"])
+    has_both_arms = (z.groupby(stratum).transform("nunique") > 1).to_numpy()
+    if study.is_binary("z") and not has_both_arms.any():
+        raise InputError(_NO_PAIRS)
+    if study.is_binary("z") and not has_both_arms.all():
+        with filtering("ignore", MestWarning):  # a covariate is lost only with unmatched rows
+            rest = study.reweighted(1.0 * has_both_arms).without_redundant(study, "these rows")
+        if len(rest.zeros()) < len(study.zeros()):
+            return rest, has_both_arms
+    return study, np.ones(len(z), bool)
+
+
 @dataclass(frozen=True)
 class Matching:
     """The rows as a matching sees them, whatever its separation."""
@@ -119,23 +141,24 @@ class Matching:
             centre=True,
         )
         study.require_full_rank()
-        x, z = study.rows["x"], study.rows["z"]
+        z = study.rows["z"]
         labels = labels[study.on_input(np.ones(len(z), bool), False).to_numpy()]
 
         def codes(names: list[str]) -> np.ndarray:
             return labels.groupby(names, observed=True).ngroup().to_numpy() if names else 0 * z
 
-        score = np.zeros(len(z))
+        stratum = codes(exact)
+        modelled, is_modelled = _to_model(study, stratum)
+        x = modelled.rows["x"]
+        score, position = np.zeros(len(z)), np.zeros((len(z), x.shape[1] - 1))
         if caliper not in (None, np.inf) and x.shape[1] > 1:
-            fitted = x @ np.asarray(study.predict({"e": Nuisance("z")}).model("e")[1])
-            score = (
-                fitted / (caliper * fitted.std(ddof=1))
-                if np.ptp(fitted) > 1e-10 * z.std()
-                else score
-            )
-        position = np.linalg.qr(x[:, 1:] - x[:, 1:].mean(axis=0))[0] * np.sqrt(len(z) - 1)
+            fitted = x @ np.asarray(modelled.predict({"e": Nuisance("z")}).model("e")[1])
+            if np.ptp(fitted) > 1e-10 * z.std():
+                score[is_modelled] = fitted / (caliper * fitted.std(ddof=1))
+        centred = x[:, 1:] - x[:, 1:].mean(axis=0)
+        position[is_modelled] = np.linalg.qr(centred)[0] * np.sqrt(len(x) - 1)
         # Shuffled, so that a tie is not broken by the order of a file that is sorted by outcome.
-        order, stratum = np.random.default_rng(seed).permutation(len(z)), codes(exact)
+        order = np.random.default_rng(seed).permutation(len(z))
         order = order[np.argsort(stratum[order], kind="stable")]
         strata = np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1)
         levels = [codes(balance[: k + 1]) for k in range(len(balance))]
@@ -145,10 +168,7 @@ class Matching:
         """The result of `near_far`."""
         pairs = self._pairs(separation)
         if not (len(pairs.high) or may_be_empty):
-            raise InputError(
-                "No two rows can be paired. Match exactly on fewer columns, widen the caliper, or "
-                "ask for less separation."
-            )
+            raise InputError(_NO_PAIRS)
         pair, encouraged = np.full((2, len(self.score)), np.nan)
         numbers = np.argsort(np.argsort(pairs.high))
         pair[pairs.high], pair[pairs.low] = numbers, numbers
@@ -183,7 +203,8 @@ class Matching:
         """Each stratum's possible pairs, if it has any."""
         from scipy.spatial.distance import cdist
 
-        z = self.study.rows["z"]
+        z, precision = self.study.rows["z"], precision_of(self.study, "z")
+        least = separation - slack(precision, np.abs(z) + separation)
         sides = [
             (rows, rows) if is_high is None else (rows[is_high[rows]], rows[~is_high[rows]])
             for rows in self.strata
@@ -196,7 +217,7 @@ class Matching:
             )
         for high, low in sides:
             gap = z[high, None] - z[low]
-            allowed = (gap > 0) & (gap >= separation * (1 - _ROUNDING))
+            allowed = (gap > 0) & (gap >= least[high, None])
             i, j = np.nonzero(allowed & (np.abs(self.score[high, None] - self.score[low]) <= 1))
             if len(i):
                 yield Edges(high[i], low[j], cdist(self.position[high], self.position[low])[i, j])
