@@ -21,7 +21,7 @@ from mest.errors import IdentificationError, InputError
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, FirstStage, Study, complier_means
-from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage
+from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage, treatment_unit
 
 _TITLES = {"d": "treatment", "z": "instrument"}
 _SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals
@@ -97,7 +97,7 @@ def fit_first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
     places = np.arange(len(slopes.vector)).reshape(len(treatments), -1)
     each_treatments = [slopes.take(own, instruments) for own in places]
     of_instruments = study.spread("z")
-    for name, own, spread in zip(treatments, each_treatments, study.spread("d"), strict=True):
+    for name, own, spread in zip(treatments, each_treatments, treatment_unit(study), strict=True):
         require_first_stage(own.vector, own.se, spread / of_instruments, name)
         clustered = study.n_clusters and own.se.any()
         if clustered and _fits_each_cluster(fit, name, spread * of_instruments):

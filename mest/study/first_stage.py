@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from mest.errors import IdentificationError, InputError, warn
 from mest.results.estimates import Estimates
 from mest.results.wald import INDEFINITE, correlation
+from mest.study.resolution import resolution
+
+if TYPE_CHECKING:
+    from mest.study.rows import StudyRows
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 # What the solver's tolerance can leave of a zero: of the treatment's range, and in standard errors.
@@ -104,6 +108,11 @@ def scalar_first_stage(difference: Estimates) -> FirstStage:
     """The first stage of one binary instrument."""
     strength, why = f_statistic(difference) if difference._values.any() else (0.0, "")
     return FirstStage.of(difference, f_statistic=strength, conditional_f=strength, _why_no_f=why)
+
+
+def treatment_unit(study: StudyRows) -> Any:
+    """The `unit` of `require_first_stage`: the range, or more if rounding is large beside that."""
+    return np.maximum(study.spread("d"), resolution(study, "d") / _ZERO)
 
 
 def require_first_stage(values: Any, errors: Any, unit: Any, treatment: str) -> None:

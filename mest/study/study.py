@@ -42,7 +42,12 @@ from mest.study.clustering import check_effects_above_clusters
 from mest.study.columns import WEIGHTS
 from mest.study.comparisons import comparisons
 from mest.study.effect import Effect, ratio_and_parts
-from mest.study.first_stage import FirstStage, require_first_stage, scalar_first_stage
+from mest.study.first_stage import (
+    FirstStage,
+    require_first_stage,
+    scalar_first_stage,
+    treatment_unit,
+)
 from mest.study.instruments import Instruments
 from mest.study.models import StudyModels
 from mest.study.nuisances import Nuisance, check_names, in_stack
@@ -372,7 +377,7 @@ class Study(StudyModels):
             difference: The instrument's effect on the treatment.
             remedy: What the warning should advise, if not the weak-instrument set.
         """
-        require_first_stage(difference.vector, difference.se, self.spread("d"), self.name("d"))
+        require_first_stage(difference.vector, difference.se, treatment_unit(self), self.name("d"))
         return scalar_first_stage(difference).warn_if_weak(remedy)
 
     @in_turn
@@ -407,7 +412,7 @@ class Study(StudyModels):
             is_risk: Whether those must lie within 0 and 1. By default, if the outcome is binary.
         """
         fits = [fit] if isinstance(fit, Estimates) else list(fit)
-        threes = [ratio_and_parts(one, parts, self.spread("d"), self.name("d")) for one in fits]
+        threes = [ratio_and_parts(one, parts, treatment_unit(self), self.name("d")) for one in fits]
         three = median_of(threes)
         middle = int(np.argmin([abs(t.vector[0] - three.vector[0]) for t in threes]))
         central = fits[middle]

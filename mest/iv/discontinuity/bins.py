@@ -24,14 +24,19 @@ def smallest_gap(study: Study, window: Window, reach: float) -> float:
     def gap(batch: Columns) -> float:
         u = window.distance(batch)
         gaps = np.diff(np.unique(u[np.abs(u) <= 2 * reach]))
-        return float(gaps[gaps > 4 * window.slack].min(initial=reach))
+        gaps = gaps[gaps > 4 * window.slack]
+        least = gaps.min(initial=reach)
+        # Rounding makes equal steps differ, and the error of the least would add up over bins.
+        steps = gaps[gaps <= least + 2 * window.slack]
+        return float(steps.mean() if len(steps) else least)
 
     return float(study.total(gap, combine=min, enough=lambda _: True))
 
 
-def place_in_bins(u: np.ndarray, width: float) -> np.ndarray:
-    """Each distance's bin. Bin 0 starts at the cutoff."""
-    place = np.floor(u / width + _ON_THE_EDGE)
+def place_in_bins(window: Window, rows: Columns, width: float) -> np.ndarray:
+    """Each row's bin. Bin 0 starts at the cutoff."""
+    u = window.distance(rows)
+    place = np.floor((u + 2 * window.slack) / width + _ON_THE_EDGE)
     return np.where(u < 0, np.minimum(place, -1), place)
 
 
@@ -44,7 +49,7 @@ def binned(study: Study, window: Window) -> pd.DataFrame:
     left, right = (int(np.ceil(2 * side / width - _ON_THE_EDGE)) + 1 for side in window.widths)
 
     def sums(batch: Columns) -> np.ndarray:
-        place = place_in_bins(window.distance(batch), width) + left
+        place = place_in_bins(window, batch, width) + left
         shown, mass = (
             (place >= 0) & (place < left + right),
             batch["weight"] * (window.weight(batch) > 0),
@@ -79,7 +84,7 @@ def bin_reaches(near: Study, window: Window, bins: pd.DataFrame) -> np.ndarray:
     places = np.round((filled.index.left - window.cutoff) / width)
 
     def number(rows: Columns) -> dict[str, np.ndarray]:
-        return {"bin": 1.0 * np.searchsorted(places, place_in_bins(window.distance(rows), width))}
+        return {"bin": 1.0 * np.searchsorted(places, place_in_bins(window, rows, width))}
 
     study = near.unadjusted().with_correction("hc0").with_columns(number)
     fit = study.fit(Static(_bin_means), np.zeros((2, len(filled))))

@@ -31,6 +31,7 @@ _FURTHEST = 10  # spreads from the cutoff, beyond which a row is an outlier to t
 _FEWEST_VALUES = 10  # on a side for the higher polynomials, where rows share values
 _SHARED = 0.2  # the share of rows that repeat a value, from which the values count as mass points
 _JUST_INSIDE, _WELL_INSIDE = 1 + 1e-6, 1.25  # a width, over the distance of its last value
+_ZERO = 1e-10  # of the treatment's range: what the solver can leave of a coefficient of zero
 _OUTCOME, _TREATMENT, _NEXT_POWER = range(3)
 
 
@@ -122,8 +123,10 @@ class _Search:
         self.fewest = _FEWEST_VALUES if has_mass_points else len(_POWERS)
         thumb = _RULE_OF_THUMB[window.kernel] * running.spread * running.distinct**-0.2
         self.near = self.within_reach(thumb, self.fewest)
+        near = replace(window, widths=(self.near, self.near))
+        near.require_outcome_varies(study)
+        self.is_one_sided = near.is_constant(study, "d").any()
         self.study = self.adjusted(study)
-        self.is_sharp = self.has_a_side_of_one_kind()
 
     def run(self) -> tuple[float, float]:
         furthest = self.within_reach(_FURTHEST * self.running.spread, _FEWEST_VALUES)
@@ -136,7 +139,7 @@ class _Search:
     def within_reach(self, width: float, values: int, margin: float = _JUST_INSIDE) -> float:
         """A width no wider than the data, yet with so many distinct values on each side."""
         least = max(side[:values][-1] for side in self.running.nearest) * margin
-        return float(max(np.fmin(width, self.running.reach.max()), least))
+        return float(max(min(width, self.running.reach.max()), least))
 
     def rows_within(self, study: Study, widths: tuple[float, ...]) -> Study:
         window = replace(self.window, widths=(widths[0], widths[1]))
@@ -157,19 +160,9 @@ class _Search:
 
         def without_covariates(rows: Columns) -> dict[str, np.ndarray]:
             y, d = slopes @ (rows["x"][:, kept] - sums / sums[0])[:, 1:].T
-            return {"y": rows["y"] - y, "d": rows["d"] - d, "treated": rows["d"]}
+            return {"y": rows["y"] - y, "d": rows["d"] - d}
 
         return study.with_columns(without_covariates)
-
-    def has_a_side_of_one_kind(self) -> bool:
-        """Whether the treatment is constant on a side. The rule is then for the outcome's jump."""
-
-        def extremes(rows: Columns) -> np.ndarray:
-            d, is_right = rows.get("treated", rows["d"]), self.window.distance(rows) >= 0
-            sides = d[~is_right], d[is_right]
-            return np.array([[v.max(initial=-np.inf), -v.min(initial=np.inf)] for v in sides])
-
-        return not self.study.total(extremes, combine=np.maximum).sum(axis=1).all()
 
     def fit(self, order: int, widths: tuple[float, ...]) -> _Fitted:
         masks = np.array([order >= _POWERS, order + 1 == _POWERS], float)
@@ -189,15 +182,20 @@ class _Search:
         coefficients = near.estimates.estimate[:, :, power]
         # Each side's part in the jump, and the ratio linearised on each side.
         weights = np.array([[-1.0, 0.0], [1.0, 0.0]])
-        if not self.is_sharp:
-            outcome, treatment = coefficients[:, _OUTCOME], coefficients[:, _TREATMENT]
+        outcome, treatment = coefficients[:, _OUTCOME], coefficients[:, _TREATMENT]
+        # With nothing to divide by on a side, the rule is for the outcome's jump, as if sharp.
+        if not self.is_one_sided and (np.abs(treatment) > _ZERO * self.study.spread("d")).all():
             weights = weights[:, :1] * np.column_stack([1 / treatment, -outcome / treatment**2])
         variance = (2 * power + 1) * self.near * _jump(near.estimates, weights, power)[1]
         constants = coefficients[:, _NEXT_POWER, None] / higher.width ** (order + 1)
         bias, its_variance = _jump(higher.estimates, weights * constants, order + 1)
         squared_bias = 2 * (order + 1 - power) * (bias**2 + regulariser * its_variance)
-        with np.errstate(all="ignore"):
-            return float((variance / squared_bias) ** (1 / (2 * order + 3)))
+        if not (0 < variance < np.inf and squared_bias < np.inf):
+            raise InputError(
+                f"Near the cutoff {self.study.name('y')!r} is fitted exactly, so no rule can weigh "
+                "its variance against the bias. Give bandwidth=."
+            )
+        return float((variance / squared_bias) ** (1 / (2 * order + 3))) if squared_bias else np.inf
 
 
 def _jump(estimates: Estimates, weights: np.ndarray, power: int) -> tuple[float, float]:

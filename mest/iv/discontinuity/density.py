@@ -50,7 +50,7 @@ def density_test(study: Study, window: Window) -> Test:
     padded = np.pad(weighted, [(1, 1), (0, 0), (0, 0)])  # for the rows beyond the bins
 
     def own_terms(rows: Columns) -> dict[str, np.ndarray]:
-        place = place_in_bins(window.distance(rows), width) + counts[0] + 1
+        place = place_in_bins(window, rows, width) + counts[0] + 1
         return {"terms": padded[place.clip(0, len(padded) - 1).astype(int)]}
 
     psi = functools.partial(_psi, np.einsum("isj,ik->sjk", weighted, terms) * width)

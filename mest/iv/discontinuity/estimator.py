@@ -31,6 +31,7 @@ from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.wald import Test
 from mest.study import Effect, FirstStage, Study
+from mest.study.internal import SINGLE, as_written, is_constant, precision_of
 from mest.study.sections import Part, Picture, Sections, number
 
 if TYPE_CHECKING:
@@ -283,12 +284,16 @@ def fuzzy_rd(
         centre=True,
         keep_table=True,
     )
-    return discontinuity(study, choose_window(study, cutoff, bandwidth, kernel))
+    precision = precision_of(study, "r")
+    if precision == SINGLE:  # far from zero, its rounding would show in the distances
+        study = study.with_columns(lambda rows: {"r": as_written(rows["r"])})
+    return discontinuity(study, choose_window(study, cutoff, bandwidth, kernel, precision))
 
 
 def discontinuity(study: Study, window: Window) -> Discontinuity:
     """The estimate in one window."""
     near = window.inside(study).without_redundant(study, "the rows within the bandwidth")
+    _check_variation(near, window)
     if near.rows_per_level < _FEW_IN_A_LEVEL:
         warn(
             f"Within the bandwidth there are only {near.rows_per_level:.1f} rows for each absorbed "
@@ -335,6 +340,23 @@ def discontinuity(study: Study, window: Window) -> Discontinuity:
         _study=study,
         **robust,
     )
+
+
+def _check_variation(near: Study, window: Window) -> None:
+    """Refuse a treatment that is the same throughout the window, and warn of such an outcome."""
+    treatment, outcome = is_constant(near, lambda rows: [rows["d"], rows["y"]])
+    if treatment:
+        raise IdentificationError(
+            f"The treatment {near.name('d')!r} does not change at the cutoff "
+            f"{near.as_text(near.names('r')[0], window.cutoff)}: it is the same in every row "
+            "within the bandwidth, so the effect is not identified. Check the cutoff. For a "
+            "placebo test, give as the treatment a column that is 1 from that cutoff on."
+        )
+    if outcome:
+        warn(
+            f"The outcome {near.name('y')!r} does not vary within the bandwidth, so the estimate "
+            "and its standard error are zero whatever the effect. Widen bandwidth=."
+        )
 
 
 def _check_corrected_first_stage(first_stage: FirstStage, corrected: Estimates) -> None:

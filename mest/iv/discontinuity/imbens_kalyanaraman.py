@@ -62,8 +62,8 @@ def imbens_kalyanaraman(study: Study, everything: Window) -> float:
     pilot.support(study, 1, "within the default rule's pilot width")
     near, _, squares = moments(pilot, "y")
     density, variances = near.sum() / (2 * n * pilot.widths[0]), squares / np.maximum(near - 1, 1)
-    if not (variances > 0).all():
-        side = SIDES[int(np.argmin(variances))]
+    if (is_flat := pilot.is_constant(study, "y") | ~(variances > 0)).any():
+        side = SIDES[int(np.argmax(is_flat))]
         raise InputError(f"The outcome does not vary just {side} of the cutoff; give bandwidth=.")
     third = 6 * solve(_cubic, everything, np.zeros(5))[-1]
     with np.errstate(divide="ignore"):

@@ -11,6 +11,7 @@ from mest.aliases import Value
 from mest.errors import IdentificationError, InputError, listing
 from mest.storage import Stored
 from mest.study import Columns, Study
+from mest.study.internal import is_constant
 
 Cutoff = float | str | datetime.date | np.datetime64
 Width = float | str | datetime.timedelta | np.timedelta64
@@ -81,6 +82,24 @@ class Window(Stored):
         other = self.for_bias if with_pilot else self
         near = study.where(lambda rows: self.weight(rows) + other.weight(rows) > 0)
         return near.with_columns(columns)
+
+    def is_constant(self, study: Study, key: str) -> np.ndarray:
+        """For each side, whether an entry is the same in all the rows that have weight."""
+
+        def sides(rows: Columns) -> list[np.ndarray]:
+            is_near, is_right = self.weight(rows) > 0, self.distance(rows) >= 0
+            return [rows[key][is_near & ~is_right], rows[key][is_near & is_right]]
+
+        return is_constant(study, sides)
+
+    def require_outcome_varies(self, study: Study) -> None:
+        """Refuse to choose a bandwidth where there is no variance to weigh against the bias."""
+        if self.is_constant(study, "y").all():
+            raise InputError(
+                f"The outcome {study.name('y')!r} does not vary near the cutoff, within "
+                f"{max(self.widths):.4g} on either side, so no rule can choose a bandwidth. Give "
+                "bandwidth=."
+            )
 
     def check_covariates(self, study: Study) -> None:
         """Refuse covariates from which a row's side of the cutoff can be worked out."""
