@@ -121,7 +121,7 @@ def _is_seeded_throughout(part: Any) -> bool:
     """Whether it holds only known libraries' code, with a seed wherever they take one."""
     if isinstance(part, list | tuple | Mapping):
         return all(map(_is_seeded_throughout, part.values() if isinstance(part, Mapping) else part))
-    if isinstance(part, type) or not (callable(part) or any(hasattr(part, m) for m in _RUNS)):
+    if isinstance(part, str | type) or not (callable(part) or any(hasattr(part, m) for m in _RUNS)):
         return True  # a plain setting
     if type(part).__module__.partition(".")[0] not in _TAKE_SEEDS:
         return False
