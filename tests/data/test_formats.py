@@ -57,18 +57,22 @@ def workbook(tmp_path, rows, display=None, suffix="xlsx", epoch=None):
 
 @pytest.mark.parametrize(
     "display",
-    "%td %tdnn/dd/CCYY %tdMonth_dd,_CCYY %d %dD_m_Y %-td %-d %tw %tm %-tmCCYY!mnn %tq %th %ty %tc "
-    "%tcCCYY-NN-DD_HH:MM".split(),
+    "%td %tdnn/dd/CCYY %tdMonth_dd,_CCYY %d %dD_m_Y %-td %-d %tc %tcCCYY-NN-DD_HH:MM".split(),
 )
 def test_statas_dates_are_those_of_pandas(tmp_path, display):
-    counts = (
-        [-86_400e3, 1.9e12] if "tc" in display else [1, 2010] if "ty" in display else [-53, 727]
-    )
+    counts = [-86_400e3, 1.9e12] if "tc" in display else [-53, 727]
     found = formatted(tmp_path, "dta", counts, display)
     plain = display.replace("%-", "%").replace("%d", "%td")[:3]
     frame = pd.DataFrame({"V": np.array(counts, float)})
     pyreadstat.write_dta(frame, str(tmp_path / "b.dta"), variable_format={"V": plain})
     assert found.tolist() == pd.read_stata(tmp_path / "b.dta")["V"].tolist()
+
+
+def test_statas_years_and_periods_keep_their_numbers(tmp_path):
+    assert formatted(tmp_path, "dta", [1999, 2010], "%ty").tolist() == [1999, 2010]
+    for display in "%tw", "%tm", "%-tmCCYY!mnn", "%tq", "%th":
+        with pytest.warns(mest.MestWarning, match="since 1960"):
+            assert formatted(tmp_path, "dta", [-53, 727], display).tolist() == [-53, 727]
 
 
 def test_statas_leap_seconds(tmp_path):

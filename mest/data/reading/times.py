@@ -11,7 +11,6 @@ from mest.data.reading.cells import Doubt
 
 _ORIGINS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "days": 86_400.0}
-_MONTHS = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 _FIRST, _LAST = np.datetime64("0001-01-01"), np.datetime64("10000-01-01")
 _LONGEST = 10_000 * 366 * 86_400.0  # in seconds; no date or duration is as far from its origin
 
@@ -27,11 +26,8 @@ _FORMATS = {
         ),
         (r"%-?t[cC].*", "date", "milliseconds"),
         (r"%-?t?d.*", "date", "days"),
-        (r"%-?tw.*", "date", "weeks"),
-        (r"%-?tm.*", "date", "months"),
-        (r"%-?tq.*", "date", "quarters"),
-        (r"%-?th.*", "date", "half-years"),
-        (r"%-?ty.*", "date", "years"),
+        (r"%-?ty.*", "number", ""),  # the year itself
+        (r"%-?t[wmqh].*", "period", ""),
         (r"%-?t.*", "unknown", ""),  # a business calendar is in a file of its own
     ],
     "SAS": [
@@ -73,6 +69,12 @@ def as_formatted(counts: pd.Series, package: str, display: str) -> pd.Series | D
         return counts
     if shows == "unknown":
         return _left_as_numbers(counts, display, "whose calendar is not in the file")
+    if shows == "period":  # as a date it would count days, and a trend would change its unit
+        return Doubt(
+            f"Column {counts.name!r} has the format {display}, and is left as Stata stores it: "
+            "weeks, months, quarters or half-years since 1960. Do not subtract it from a date.",
+            unread=False,
+        )
     known = counts.dropna()
     times = _times(known.to_numpy(float), shows, unit, np.datetime64(_ORIGINS[package], "us"))
     if times is None:
@@ -84,17 +86,14 @@ def as_formatted(counts: pd.Series, package: str, display: str) -> pd.Series | D
 
 def _times(counts: np.ndarray, shows: str, unit: str, origin: np.datetime64) -> np.ndarray | None:
     """None if the counts cannot be what their format says."""
-    seconds = counts * _SECONDS.get(unit, _SECONDS["days"])
+    seconds = counts * _SECONDS[unit]
     if (np.abs(seconds) > _LONGEST).any():
         return None
-    if unit in _SECONDS:
-        elapsed = _elapsed(seconds)
-        within_a_year = (np.abs(seconds) < 366 * _SECONDS["days"]).all()
-        if shows == "duration" or (shows == "clock" and within_a_year):
-            return elapsed
-        dates = origin + elapsed
-    else:
-        dates = _first_days(np.floor(counts).astype(np.int64), unit)
+    elapsed = _elapsed(seconds)
+    within_a_year = (np.abs(seconds) < 366 * _SECONDS["days"]).all()
+    if shows == "duration" or (shows == "clock" and within_a_year):
+        return elapsed
+    dates = origin + elapsed
     return dates.astype("datetime64[us]") if ((dates >= _FIRST) & (dates <= _LAST)).all() else None
 
 
@@ -103,15 +102,6 @@ def _elapsed(seconds: np.ndarray) -> np.ndarray:
     whole = np.floor(seconds)
     fraction = np.round((seconds - whole) * 1e6)
     return (whole.astype(np.int64) * 10**6 + fraction.astype(np.int64)).astype("timedelta64[us]")
-
-
-def _first_days(periods: np.ndarray, unit: str) -> np.ndarray:
-    """Stata counts periods from 1960, but years from 0. Its years all have 52 weeks."""
-    if unit == "weeks":
-        years, weeks = np.divmod(periods, 52)
-        return _first_days(1960 + years, "years") + 7 * weeks
-    origin = np.datetime64("0000-01" if unit == "years" else "1960-01")
-    return (origin + periods * _MONTHS[unit]).astype("datetime64[D]")
 
 
 def _without_leap_seconds(dates: np.ndarray) -> np.ndarray:
