@@ -10,7 +10,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from mest.errors import InputError, suggestion
+from mest.errors import InputError, listing, suggestion, warn
 from mest.results.tabulated import printed
 
 # maketables ends a number's format only at a few signs, such as a space. This is taken out again.
@@ -19,7 +19,7 @@ _CODED = re.compile(r"\S.*[])]", re.DOTALL)  # a level or a function's value, as
 
 
 def matching(
-    option: str, wanted: Iterable[Any], names: Sequence[str], exact: bool, labels: Mapping[str, str]
+    option: str, wanted: Sequence[Any], names: Sequence[str], exact: bool, labels: Mapping[str, str]
 ) -> list[str]:
     """The rows that `keep` or `drop` means, in the order asked for."""
     found: list[str] = []
@@ -29,8 +29,10 @@ def matching(
         if not own and not exact:
             own = _by_pattern(entry if isinstance(entry, re.Pattern) else text, names)
         if not own:
-            raise InputError(f"{option}={text!r} matches no coefficient. {suggestion(text, names)}")
+            warn(f"{option}={text!r} matches no coefficient. {suggestion(text, names)}")
         found += own
+    if option == "keep" and wanted and not found:
+        raise InputError(f"keep= leaves no coefficient. They are {listing(names)}.")
     return list(dict.fromkeys(found))
 
 

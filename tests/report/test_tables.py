@@ -161,8 +161,10 @@ def test_keep_and_drop_take_names_as_they_are_printed(regression):
         "a2",
     ]
     assert rows(mest.table(regression, keep=re.compile("A2", re.IGNORECASE))) == ["a2"]
-    for bad in {"keep": "I(a**3"}, {"drop": ["age"]}, {"keep": "C(ward", "exact_match": True}:
-        with pytest.raises(mest.InputError, match="matches no coefficient"):
+    with pytest.warns(mest.MestWarning, match="drop='age' matches no coefficient"):
+        assert rows(mest.table(regression, drop=["age"])) == rows(mest.table(regression))
+    for bad in {"keep": "I(a**3"}, {"keep": "C(ward", "exact_match": True}:
+        with pytest.warns(match="matches no"), pytest.raises(mest.InputError, match="leaves no"):
             mest.table(regression, **bad)
 
 
