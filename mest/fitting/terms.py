@@ -92,7 +92,8 @@ class Reader:
         def learn(examples: Batch, scope: Scope) -> Encoder:
             if examples.has(names):
                 plain = [name for one in parsed.values() for name in one.plain_columns]
-                warn_of_codes(table, examples, [*with_coefficients, *plain])
+                measured = [name for name in names if _is_partly_labelled(table, examples, name)]
+                warn_of_codes(table, examples, [*with_coefficients, *plain, *measured])
                 _warn_of_rounding(examples, names)
             for term in terms:
                 self._encoders[term._replace(settings=())] = values_of
@@ -133,6 +134,12 @@ class Reader:
             kept=kept,
             fill=fill,
         )
+
+
+def _is_partly_labelled(table: Table, examples: Batch, name: Name) -> bool:
+    """Such a column is a quantity with some codes among its values, however a psi uses it."""
+    labels = table.value_labels.get(name)
+    return bool(labels) and not np.isin(examples[name], list(labels or ())).all()
 
 
 def _warn_of_rounding(examples: Batch, names: list[Name]) -> None:
