@@ -8,7 +8,8 @@ their errors cannot cancel.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ from mest.engine.newton import Point
 from mest.engine.passes import compile_together, linearise
 from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.solver import final_pass
+from mest.engine.tracing.definition import Definition
 from mest.errors import warn
 
 ROWS = 256
@@ -161,22 +163,64 @@ def as_written(
     """By plain JAX, each row's psi, and its derivative as theta and any `moving` columns move."""
     program, definition = model.program, model.definition
     if (key := ("as written", definition.key)) not in program.compiled:
-        derivative = jax.jacrev if program.traced.reverse_only else jax.jacfwd
-
-        def one_row(consts: Any, at: jax.Array, along: jax.Array, row: _Row, moves: _Row) -> Any:
-            def psi(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
-                moved = {name: row[name] + distance * move for name, move in moves.items()}
-                value = definition(consts, at + distance * along, row | moved)
-                return value, value
-
-            return derivative(psi, has_aux=True)(0.0)
-
-        every_row = jax.vmap(one_row, (None, None, None, 0, 0))
-        program.compiled[key] = program.jit(every_row, Effort.LEAST)
+        kernel = functools.partial(_plain, definition, program.traced.reverse_only)
+        program.compiled[key] = program.jit(kernel, Effort.LEAST)
 
     count = len(columns[next(iter(model.columns))])
     padded = np.arange(ROWS) % count  # so that one compilation serves any number of rows
     row = _Row({k: columns[k][padded].astype(s.dtype) for k, s in model.columns.items()})
     moves = _Row({name: move[padded] for name, move in (moving or {}).items() if name in row})
-    slopes, values = program.compiled[key](model.written_consts, theta, direction, row, moves)
+    values, slopes = program.compiled[key](model.written_consts, theta, direction, row, moves)
     return np.asarray(values)[:count], np.asarray(slopes)[:count]
+
+
+def _plain(
+    definition: Definition,
+    reverse_only: bool,
+    consts: Sequence[Any],
+    theta: jax.Array,
+    direction: jax.Array,
+    rows: _Row,
+    moves: _Row,
+) -> tuple[jax.Array, jax.Array]:
+    def one_row(row: _Row, own_moves: _Row) -> tuple[jax.Array, jax.Array]:
+        def psi(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
+            moved = {name: row[name] + distance * move for name, move in own_moves.items()}
+            value = definition(consts, theta + distance * direction, row | moved)
+            return value, value
+
+        slope, value = (jax.jacrev if reverse_only else jax.jacfwd)(psi, has_aux=True)(0.0)
+        return value, slope
+
+    return jax.vmap(one_row)(rows, moves)  # type: ignore[no-any-return]
+
+
+def is_refuted(model: Model, theta: jax.Array, columns: Sequence[jax.Array]) -> jax.Array:
+    """The same check as pure JAX, for `mest.solve`. It cannot fall back, and so reports failure."""
+    program, definition, names = model.program, model.definition, list(model.columns)
+
+    def check(consts: Any, written: Any, at: jax.Array, some: list[jax.Array]) -> jax.Array:
+        random = np.random.default_rng(0)
+        share = random.dirichlet(np.full(len(some[0]), 10.0))
+        point = Point.from_means(program.linearised(consts, at, some, share))
+        jacobian = jnp.where(program.traced.pattern, point.slope, 0.0)
+        size = point.scale + _CANCELLED * jnp.abs(jacobian) @ jnp.abs(at)
+        response = (jnp.abs(jacobian) / jnp.where(size > 0, size, np.inf)[:, None]).max(axis=0)
+        direction = random.uniform(0.2, 1, len(at)) / jnp.where(response > 0, response, 1.0)
+        rows = _Row(zip(names, some, strict=True))
+        values, slopes = _plain(
+            definition, program.traced.reverse_only, written, at, direction, rows, _Row()
+        )
+        of_slope = size + jnp.abs(jacobian) @ direction
+        meat = program.outer(consts, at, some, share)
+        gaps = [
+            (point.value - share @ values) / size,
+            (jacobian @ direction - share @ slopes) / of_slope,
+            (meat - (values.T * share) @ values) / jnp.outer(size, size),
+        ]
+        return jnp.array([(jnp.abs(gap) > _LARGEST_GAP).any() for gap in gaps]).any()
+
+    if (key := ("refuted", definition.key)) not in program.compiled:
+        program.compiled[key] = jax.jit(check)
+    given = model.consts, model.written_consts, theta, [column[:ROWS] for column in columns]
+    return jnp.asarray(program.compiled[key](*jax.lax.stop_gradient(given)))

@@ -19,6 +19,7 @@ from mest.data.dataset import cannot_stream
 from mest.data.sampling import Sampling
 from mest.data.table import Table, as_table
 from mest.engine.model import in_float64
+from mest.engine.proof import is_refuted
 from mest.engine.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
 from mest.fitting.problem import SelfStarting, traced
@@ -151,6 +152,8 @@ def solve(
             is_nested = any(map(is_traced, jax.tree.leaves([theta, arguments, jnp.ones(1)])))
             solver = compiled_solver(model.program, max_steps, is_nested)
             theta, cov, converged = solver(theta, *arguments)
+        if bound.is_users:
+            converged &= ~is_refuted(bound.model, theta, list(columns.values()))
         for model in limits:
             count = summed(
                 model.program,
@@ -161,7 +164,7 @@ def solve(
                 masses[0] * masses[1],
             )
             converged &= count[0] == 0
-            theta, cov = (part * jnp.where(converged, 1.0, jnp.nan) for part in (theta, cov))
+        theta, cov = (part * jnp.where(converged, 1.0, jnp.nan) for part in (theta, cov))
         return Solution(layout.unflatten(theta), cov, converged)
 
     return _in_numpy_unless_traced(solved)

@@ -119,6 +119,7 @@ def test_a_slightly_wrong_jacobian_is_caught(broken):
     with pytest.warns(mest.MestWarning, match="mest has a fault"):
         fit = mest.fit(regression, F, np.zeros(3))
     close([fit.estimate, fit.se], least_squares(np.column_stack([np.ones(600), F.a, F.b])), 1e-9)
+    assert not mest.solve(regression, F, np.zeros(3)).converged
     init = {"slopes": np.zeros(2), "ward": mest.per_level("ward")}
     with pytest.warns(mest.MestWarning, match="mest has a fault"):
         fit = mest.fit(with_effects, F, init)
