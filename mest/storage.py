@@ -53,6 +53,7 @@ KINDS = {
     "JackknifeTest": "results.weak_sets:JackknifeTest",
     "Layout": "binding.layout:Layout",
     "LinearEffect": "iv.linear:LinearEffect",
+    "KeptColumns": "data.design:_Kept",
     "ListedColumns": "data.design:_Columns",
     "MatchedEffect": "iv.matching:MatchedEffect",
     "Network": "learners.network:Network",

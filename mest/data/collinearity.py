@@ -2,157 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mest.aliases import Name
 from mest.data.dataset import Dataset
 from mest.data.design import INTERCEPT, Design
+from mest.data.rank import RankTest
+from mest.engine import rank
 from mest.engine.rows import Chunk
-from mest.engine.threads import quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, listing
 
-_DETERMINED = 1e-11  # a column's unexplained share of its sum of squares that is only rounding
-_RIDGE = 1e-14  # lets collinear columns be regressed on
-_FIRST_ROWS = 1000  # tried first, since what varies in these varies in all
-_INVOLVED = 1e-5  # a standardised coefficient that is more than the ridge's rounding
+
+class Redundant(NamedTuple):
+    """A column that adds nothing, and what determines it."""
+
+    place: int  # among the columns under its key
+    name: Name
+    others: list[str]  # the user's terms, not their dummies
+    factors: list[str]  # that are absorbed
+    is_nested: bool  # whether the only other term is a category
+
+    @property
+    def relation(self) -> str:
+        """What to say of it, after its name."""
+        if self.is_nested and not self.factors:
+            return f"is constant within each level of {self.others[0]!r} (they are nested)"
+        causes = [listing(self.others)] * bool(self.others)
+        causes += [f"the effects of {listing(self.factors)}"] * bool(self.factors)
+        return f"is determined by {' and '.join(causes)}" if causes else "is constant"
 
 
-class _Gram:
-    """The cross-products of some columns, free of units, and the term that each belongs to."""
-
-    def __init__(self, products: np.ndarray, terms: Sequence[str]) -> None:
-        size = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
-        self.matrix, self.terms = products / np.outer(size, size), np.array(terms, object)
-
-    def regress(self, columns: Any, on: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients of some columns on others, and whether these determine each."""
-        cross = self.matrix[np.ix_(on, columns)]
-        slopes = np.linalg.solve(
-            self.matrix[np.ix_(on, on)] + _RIDGE * len(on) * np.eye(len(on)), cross
-        )
-        explained = 2 * (cross * slopes).sum(0) - (
-            slopes * (self.matrix[np.ix_(on, on)] @ slopes)
-        ).sum(0)
-        return slopes, np.diag(self.matrix)[columns] - explained < _DETERMINED
-
-    def of(self, terms: Sequence[str]) -> np.ndarray:
-        """The places of the intercept and of some terms' columns."""
-        return np.flatnonzero([term in (INTERCEPT, *terms) for term in self.terms])
-
-    def determining(self, column: int, on: np.ndarray) -> list[str]:
-        """Among the columns `on`, which together determine a column, the terms that it takes."""
-        sizes = np.abs(self.regress([column], on)[0][:, 0])
-        return [t for t in dict.fromkeys(self.terms[on][sizes > _INVOLVED]) if t != INTERCEPT]
-
-    def first_redundant(self) -> int | None:
-        """The first column that the ones before it determine."""
-        from scipy.linalg.lapack import dpotrf
-
-        factor, failed = dpotrf(self.matrix + _RIDGE * np.eye(len(self.matrix)))
-        left = np.diag(factor)[: failed - 1 if failed else None] ** 2
-        redundant = np.flatnonzero(left < _DETERMINED)
-        return int(redundant[0]) if len(redundant) else failed - 1 if failed else None
-
-
-def _relation(others: Sequence[str], design: Design) -> str:
-    if len(others) == 1 and any(
-        design.terms[c.columns[0]] == others[0] for c in design.categories if len(c.columns)
-    ):
-        return f"is constant within each level of {others[0]!r} (they are nested)"
-    return f"is determined by {listing(others)}"
-
-
-def require_full_rank(dataset: Dataset, key: str, design: Design) -> None:
-    """Refuse covariates that are collinear in all the rows."""
-    gram = _Gram(dataset.reduce(lambda c: c.columns[key].T @ c.columns[key]), design.terms)
-    if (column := gram.first_redundant()) is None:
-        return
-    own = gram.terms[column]
-    involved = list(dict.fromkeys([*gram.determining(column, np.arange(column)), own]))
-    if len(involved) == 1:
-        is_whole = design.terms.count(own) == 1
-        fault = "is constant" if is_whole else f"has the redundant column {design.names[column]!r}"
-        raise IdentificationError(
-            f"The covariate {own!r} {fault} in the rows used. Drop it; or if some combination of "
-            "levels has no rows, make one category of the combinations that occur."
-        )
-    for term in involved[::-1]:
-        others = [other for other in involved if other != term]
-        if gram.regress(gram.of([term])[1:], gram.of(others))[1].all():
-            fault = f"{term!r} {_relation(others, design)}. Drop {term!r}"
-            break
-    else:
-        fault = f"the others determine {design.names[column]!r}. Merge that level with another"
-    if not design.is_indicator[column]:
-        fault += "; or if they are powers of one variable, centre it first"
-    raise IdentificationError(f"The covariates {listing(involved)} cannot be told apart: {fault}.")
-
-
-def redundant_columns(dataset: Dataset, key: str) -> np.ndarray:
-    """Which columns of a design the ones before them determine."""
-
-    def redundant(gram: np.ndarray) -> np.ndarray:
-        left, found = gram.copy(), np.zeros(len(gram), bool)
-        for j in range(len(gram)):
-            found[j] = left[j, j] <= _DETERMINED * gram[j, j]
-            if not found[j]:
-                left -= np.outer(left[j], left[j] / left[j, j])
+def redundant_columns(
+    dataset: Dataset,
+    key: str,
+    design: Design,
+    roles: Mapping[str, Sequence[Name]],
+    floor: float = rank.EXACT,
+) -> dict[str, list[Redundant]]:
+    """By key, the columns of a design, and of each role given that design, that add nothing."""
+    found: dict[str, list[Redundant]] = {name: [] for name in (key, *roles)}
+    names = [*design.names[1:], *(name for own in roles.values() for name in own)]
+    width = len(design.names) - 1
+    has_rivals = width or dataset.groupings or any(len(own) > 1 for own in roles.values())
+    if not (names and has_rivals):
         return found
 
-    def products(chunk: Chunk) -> np.ndarray:
-        return chunk.columns[key].T @ chunk.columns[key]
+    def values(chunk: Chunk) -> np.ndarray:
+        return np.column_stack([chunk.columns[key][:, 1:], *(chunk.columns[k] for k in roles)])
 
-    return redundant(dataset.screen(products, lambda gram: redundant(gram).any()))
+    origin = np.append(design.centre[1:], np.zeros(len(names) - width))
+    test, terms = RankTest(dataset, values, origin, floor), [*design.terms[1:], *names[width:]]
+    categories = {design.terms[c.columns[0]] for c in design.categories if len(c.columns)}
+    ends = np.cumsum([0, width, *map(len, roles.values())])
+    for own_key, start, stop in zip(found, ends, ends[1:], strict=False):
+        columns = np.union1d(np.arange(width), np.arange(start, stop))
+        own = [one for one in test.among(columns) if one.column >= start]
+        for (column, on), factors in zip(own, test.factors_behind(own), strict=True):
+            others = list(dict.fromkeys(terms[j] for j in on))
+            if terms[column] in others and len(others) > 1:  # its own category's other dummies
+                others.remove(terms[column])
+            is_nested = len(others) == 1 and others[0] in categories - {terms[column]}
+            is_nested &= terms.count(terms[column]) == 1
+            place = int(column - start + (own_key == key))  # which counts the intercept
+            found[own_key].append(Redundant(place, names[column], others, factors, is_nested))
+    return found
 
 
-def require_variation(
-    dataset: Dataset,
-    design: Design,
-    key: str,
-    title: str,
-    names: Sequence[Name],
-    jointly: bool = False,
+def require_full_rank(
+    dataset: Dataset, key: str, design: Design, roles: Mapping[str, Sequence[Name]] | None = None
 ) -> None:
-    """Refuse a treatment or instrument that the covariates determine, or `jointly` its fellows."""
-    width = len(design.names)
-    if width == 1 and not jointly:
-        return
-    own = dataset.preview.chunk.columns[key]
-    # Centring keeps the digits of a column whose mean is large. Every host must use one centre.
-    centre = own[:1].reshape(-1) if dataset.rows.in_memory else 0.0
-
-    def products(chunk: Chunk) -> np.ndarray:
-        both = np.column_stack([chunk.columns["x"], chunk.columns[key] - centre])
-        return both.T @ both
-
-    def determined(found: np.ndarray) -> np.ndarray:
-        return _Gram(found, ()).regress(np.arange(width, len(found)), np.arange(width))[1]
-
-    if dataset.rows.in_memory and not jointly:  # what varies in some rows varies in them all
-        chunk = dataset.preview.chunk
-        some = np.arange(0, len(chunk), max(1, len(chunk) // max(_FIRST_ROWS, 2 * width)))
-        with quiet_blas():
-            if not determined(products(chunk.take(some))).any():
-                return
-    found = dataset.screen(products, lambda found: jointly or determined(found).any())
-    gram = _Gram(found, [*design.terms, *map(str, names)])
-    if jointly:
-        if (column := gram.first_redundant()) is None or column < width:
-            return
-        others = gram.determining(column, np.arange(column))
-    elif (places := np.flatnonzero(determined(found))).size:
-        column = width + int(places[0])
-        others = gram.determining(column, np.arange(width))
-    else:
-        return
-    if others:
-        remedy = f"Drop that {title}" if len(names) > 1 else f"Drop {listing(others)}, if you can"
+    """Refuse a column that others determine too nearly for a model to be solved."""
+    found = redundant_columns(dataset, key, design, roles or {}, rank.NEARLY)
+    for column in (column for own in found.values() for column in own):
         raise IdentificationError(
-            f"The {title} {gram.terms[column]!r} {_relation(others, design)}, so nothing is left "
-            f"of it after adjusting. {remedy}."
+            f"{column.name!r} {column.relation}, or so nearly that they cannot be told apart. "
+            "Drop it; or if it is a power or a product of a variable that is far from zero, such "
+            "as a year, centre that variable first."
         )
 
 

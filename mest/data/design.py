@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Data, Name
-from mest.data.columns import as_index, is_numeric, kind_of, numbers
+from mest.data.columns import as_index, is_numeric, kind_of, numbers, told_apart
 from mest.data.first_pass import MOST_LEVELS, distinct
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, as_table
@@ -54,12 +54,17 @@ class Design(Stored):
     @property
     def is_formula(self) -> bool:
         """Whether the user gave a formula rather than a list of columns."""
-        return not isinstance(self.fill, _Columns)
+        return not isinstance(self._source, _Columns)
 
     @property
     def has_labels(self) -> bool:
         """Whether it has a category, whose first level is left to the intercept."""
-        return bool(getattr(self.fill, "labelled", None))
+        return bool(getattr(self._source, "labelled", None))
+
+    @property
+    def _source(self) -> Callable[[Batch, np.ndarray], None]:
+        """What makes the columns, before any are left out."""
+        return self.fill.whole._source if isinstance(self.fill, _Kept) else self.fill
 
     def matrix(self, batch: Batch) -> np.ndarray:
         """The centred matrix."""
@@ -89,14 +94,16 @@ class Design(Stored):
 
     def keeping(self, keep: np.ndarray) -> Design:
         """The design of some of the columns."""
-
-        def fill(batch: Batch, out: np.ndarray) -> None:
-            out[...] = self.matrix(batch)[:, keep]
-
         names = [name for name, kept in zip(self.names, keep, strict=True) if kept]
         traits = self.centre[keep], self.is_indicator[keep], self.is_sparse[keep]
         terms = [term for term, kept in zip(self.terms, keep, strict=True) if kept]
-        return Design(self.sources, names, *traits, [], fill, terms)
+        places = np.cumsum(keep) - 1
+        categories = [
+            Category(places[category.columns[keep[category.columns]]], category.reference)
+            for category in self.categories
+            if keep[category.columns].any()
+        ]
+        return Design(self.sources, names, *traits, categories, _Kept(self, keep), terms)
 
     def zeros(self) -> pd.Series:
         """Labelled starting values for a regression on this design."""
@@ -107,6 +114,17 @@ class Design(Stored):
         change = np.eye(len(self.names))
         change[0] -= self.centre
         return change
+
+
+@dataclass(frozen=True, eq=False)
+class _Kept(Stored):
+    """Writes some of the columns of another design."""
+
+    whole: Design
+    keep: np.ndarray
+
+    def __call__(self, batch: Batch, out: np.ndarray) -> None:
+        out[...] = self.whole.matrix(batch)[:, self.keep]
 
 
 def levels_of(name: Name, column: Any) -> list[Any]:
@@ -184,7 +202,7 @@ def from_columns(columns: list[Any], examples: Batch, describing: bool) -> Desig
     fill = _Columns(numeric, labelled, np.array(centre), skipped)
     return Design(
         list(columns),
-        names,
+        told_apart(names),
         fill.centre,
         np.array(is_indicator),
         np.isin(range(len(names)), sparse),

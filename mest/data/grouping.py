@@ -19,7 +19,7 @@ Crossed: TypeAlias = tuple[Name, ...]  # one column, or several for their intera
 
 def crossed(entry: Any, option: str) -> Crossed:
     """One factor as a user names it."""
-    columns = entry if isinstance(entry, tuple) else (entry,)
+    columns = tuple(entry) if isinstance(entry, tuple | list) else (entry,)
     if not columns or not all(isinstance(name, str | int) for name in columns):
         raise InputError(
             f"{option} takes columns by name, or a tuple of names for their interaction; got a "

@@ -22,8 +22,6 @@ SINGLETONS = "alone in their level"
 _CACHED_LEVELS = (
     20_000  # beyond which sums by level miss the cache, unless rows come level by level
 )
-_SCREENED_ROWS = 4000  # enough to show that a column varies within levels
-_ABSORBED = 1e-16  # of a column's sum of squares, below which what is left of it is rounding
 
 
 def factors_of(dataset: Dataset) -> list[Factor]:
@@ -95,12 +93,17 @@ def without_levels(dataset: Dataset, which: Mapping[Factor, np.ndarray], reason:
             f"within the levels of {factor.name!r}. Use a coarser factor."
         )
 
-    def is_kept(chunk: Chunk) -> np.ndarray:
-        return ~np.any([mask[chunk.columns[f.key]] for f, mask in which.items()], axis=0)
+    def is_inside(chunk: Chunk) -> np.ndarray:
+        return np.any([mask[chunk.columns[f.key]] for f, mask in which.items()], axis=0)
 
-    kept = dataset.where(is_kept)
+    return without_rows(dataset, is_inside, reason)
+
+
+def without_rows(dataset: Dataset, which: Callable[[Chunk], np.ndarray], reason: str) -> Dataset:
+    """The rows outside a mask, with a count of those left out for this reason."""
+    kept = dataset.where(lambda chunk: ~which(chunk))
     if kept.rows.n < 2:
-        names = listing(factor.name for factor in which)
+        names = listing(factor.name for factor in factors_of(dataset))
         raise InputError(f"No rows are left once those {reason} of {names} are dropped.")
     lost = Counter({reason: round(dataset.rows.n - kept.rows.n)})
     return replace(kept, left_out=Counter(dataset.left_out) + lost)
@@ -154,45 +157,3 @@ def within_levels(dataset: Dataset, keys: Sequence[str]) -> Dataset:
         return {key: part.reshape(chunk.columns[key].shape) for key, part in parts}
 
     return dataset.with_columns(residuals)
-
-
-def absorbed_columns(
-    dataset: Dataset, keys: Sequence[str], designs: Sequence[str]
-) -> dict[str, list[list[str]]]:
-    """For each column under each key, the factors that leave nothing of it; usually none.
-
-    The keys that are `designs` begin with an intercept, which stays as the average effect.
-    """
-    factors, preview = factors_of(dataset), dataset.preview
-    values = functools.partial(_side_by_side, keys)
-
-    def are_absorbed(rows: Dataset, by: Sequence[Factor], which: np.ndarray) -> np.ndarray:
-        # Centring keeps the digits of a column whose mean is large. Every host must use one centre.
-        centre = values(rows.chunk.take(np.zeros(1, int)))[0, which] if rows.rows.in_memory else 0.0
-        effects = level_effects(rows.rows, by, lambda c: values(c)[:, which] - centre, len(which))
-
-        def squares(chunk: Chunk) -> np.ndarray:
-            own = values(chunk)[:, which] - centre
-            return chunk.mass @ np.array([own - indicators(chunk, by) @ effects, own]) ** 2
-
-        left, whole = rows.reduce(squares)
-        return np.asarray(which[left <= _ABSORBED * whole])
-
-    widths = [int(np.prod(preview.chunk.columns[key].shape[1:])) for key in keys]
-    ends = np.cumsum([0, *widths])
-    doubtful = np.delete(np.arange(ends[-1]), [ends[keys.index(key)] for key in designs])
-    if not preview.across_hosts and len(preview.chunk) > _SCREENED_ROWS:
-        # What varies within some whole levels varies in all the rows.
-        largest = max(factors, key=lambda factor: factor.size)
-        codes = preview.chunk.columns[largest.key]
-        last = np.searchsorted(np.cumsum(np.bincount(codes)), _SCREENED_ROWS)
-        some = replace(dataset, rows=MemoryRows(preview.chunk.take(np.flatnonzero(codes <= last))))
-        doubtful = are_absorbed(some, factors, doubtful) if len(doubtful) else doubtful
-    absorbed = are_absorbed(dataset, factors, doubtful) if len(doubtful) else doubtful
-    causes: list[list[str]] = [[] for _ in range(sum(widths))]
-    for factor in factors if len(absorbed) else ():
-        for column in are_absorbed(dataset, [factor], absorbed):
-            causes[column] = causes[column] or [factor.name]
-    for column in absorbed:
-        causes[column] = causes[column] or [factor.name for factor in factors]
-    return {key: causes[a:b] for key, a, b in zip(keys, ends, ends[1:], strict=False)}

@@ -15,7 +15,7 @@ import pandas as pd
 from mest.aliases import Psi, Theta
 from mest.binding.functions import Bound
 from mest.binding.layout import flatten
-from mest.binding.levels import Place, bind_levels, share_key, shared_names, slots_of
+from mest.binding.levels import Place, bind_levels, paths_in, share_key, shared_names, slots_of
 from mest.binding.schema import Schema
 from mest.data import levels as level_data
 from mest.data.dataset import Dataset
@@ -34,7 +34,8 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.rows import Rows
 from mest.engine.stages import Stage, components
 from mest.engine.stagewise import require_maximum, starting_sample
-from mest.errors import InputError, listing, warn
+from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
+from mest.fitting.indices import SEPARATED, Indices
 from mest.fitting.loaded import finish
 from mest.fitting.vetting import vetted, with_levels
 from mest.results.fit import Fit
@@ -45,6 +46,10 @@ FEW_ROWS = 10  # to a level, at the median, below which a logit's slopes are 10%
 _MOST_EFFECTS = 0.15  # for each row; hc0's intervals then cover 93%
 
 Effects = list[tuple[str, np.ndarray]]  # for each factor, the key of its codes and its effects
+
+
+class SeparationError(ConvergenceError):
+    """Several factors together separate rows that the other equations of a stack still need."""
 
 
 class _OneRow(NamedTuple):
@@ -174,17 +179,48 @@ def solve_levels(
     typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
     start = theta, levels.spread_out(typical) if alpha is None else alpha
 
-    def solve() -> _OneRow:
-        rows = dataset
+    indices = Indices(levels, np.append(theta, typical))
+
+    def root_on(rows: Dataset) -> tuple[Dataset, LevelRoot]:
+        """The root, and the rows that are left without the levels whose effect is infinite."""
         while True:
             try:
-                root = find_level_root(levels, rows.rows, start, names, max_steps)
-                break
+                return rows, find_level_root(levels, rows.rows, start, names, max_steps)
             except UninformativeLevelsError as error:
                 spans = map(levels.span, range(len(levels.slots)))
                 pairs = zip(levels.slots, spans, strict=True)
                 which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
             rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
+
+    def without_separated(rows: Dataset, by_all: bool) -> Dataset:
+        kept = indices.without_separated(rows, by_all)
+        if kept is not rows and not (bound.is_users and (levels.is_one_model or not by_all)):
+            raise SeparationError(
+                f"{rows.rows.n - kept.rows.n:,.0f} rows are predicted perfectly by the effects of "
+                f"{listing(dict.fromkeys(f.name for f in levels.slots))} together, which is "
+                "separation. Fitted by itself, that model drops them. In a stack, use a coarser "
+                "factor."
+            )
+        return kept
+
+    def solve() -> _OneRow:
+        # mest's own models have been cleared of separation by two factors, or are shrunk.
+        rows = without_separated(dataset, by_all=False) if bound.is_users else dataset
+        # The search among three factors is slow, so it waits for a sign of an infinite effect.
+        try:
+            left, root = root_on(rows)
+        except (ConvergenceError, IdentificationError):
+            if bound.is_users:
+                indices.require_full_rank(rows, names.parameters, _intercepts(bound, places))
+            if (kept := without_separated(rows, by_all=True)) is rows:
+                raise
+            left, root = root_on(kept)
+        else:
+            if root.runaway.any() and (kept := without_separated(rows, by_all=True)) is not rows:
+                left, root = root_on(kept)
+        rows = left
+        if (count := rows.left_out.get(SEPARATED, 0)) > dataset.left_out.get(SEPARATED, 0):
+            _warn_of_separated_in_stack(levels, count)
         require_idle_unused(root.reduction, rows.rows, root.theta, root.alpha, names)
         require_clusters(rows)
         medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
@@ -195,6 +231,21 @@ def solve_levels(
     own = [place.path or "theta" for place in slots_of(places)]
     every = Names([*names.parameters, *own], [*names.equations, *own])
     return guarded(levels.local, dataset.rows, np.append(theta, typical), every, solve).solved
+
+
+def _intercepts(bound: Bound, places: Sequence[Place]) -> list[int]:
+    """The places in beta of the intercepts that stand for average effects."""
+    paths = {place.path for place in places if place.on_intercept}
+    return [slot.start for path, slot in paths_in(bound.layout.template) if path in paths]
+
+
+def _warn_of_separated_in_stack(levels: LevelModel, count: int) -> None:
+    if not levels.is_one_model:
+        warn(
+            f"Dropped {count:,} rows {SEPARATED}. They say nothing in that model, but dropping "
+            "them changes the population for the other equations. To use every row, fit those by "
+            "themselves, or pool the smallest levels into one."
+        )
 
 
 def _require_own_equations(levels: LevelModel, places: Sequence[Place]) -> None:

@@ -17,6 +17,7 @@ from mest.errors import InputError, check_choice, check_count, warn
 from mest.plots import curves
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
+from mest.study.internal import with_full_rank
 
 Weighting = str | Callable[[Value], Value]
 
@@ -123,7 +124,8 @@ def weighted_late(
         designs=designs,
         binary=True,
         centre=True,
-    ).with_overlap()
+    )
+    study = with_full_rank(study.with_overlap(), designs)
     is_own = callable(weighting)
     psi = functools.partial(_psi, weighting, k) if is_own else Static(_psi, (weighting, k))
 

@@ -14,6 +14,7 @@ from mest.binding.levels import Place
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.levels import level_sizes, totals_by_level
+from mest.data.separation import binary_sides, separated_by_two
 from mest.engine.rows import Chunk
 from mest.fitting.levels import Effects, Solved, solve_absorbing
 from mest.learners.regression import (
@@ -51,6 +52,14 @@ def shrunk_if_needed(dataset: Dataset, model: Regression) -> Regression:
         is_troubled = (rows == 0) | (model.logistic & ((ones == 0) | (ones == rows)))
         if (is_troubled & (sizes[factor] > 0)).any():
             return replace(model, is_shrunk=True)
+
+    def sides(chunk: Chunk) -> np.ndarray:
+        return binary_sides(chunk.columns[model.response], model.inside(chunk.columns))
+
+    # The propensity's rows have been cleared of separation already.
+    may_separate = model.logistic and (model.response != "z" or bool(model.conditions))
+    if may_separate and separated_by_two(dataset, list(sizes), sides) is not None:
+        return replace(model, is_shrunk=True)
     return model
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ import pandas as pd
 from mest.aliases import Name, Theta
 from mest.binding.levels import Place, paths_in, places_in
 from mest.data import levels
+from mest.data.collinearity import Redundant, redundant_columns
 from mest.data.dataset import Dataset
 from mest.data.grouping import name_of
+from mest.data.separation import Mask, Sides, binary_sides, separated_by_two
 from mest.engine.levels.model import Factor
 from mest.engine.rows import Chunk
 from mest.errors import IdentificationError, InputError, listing, warn
@@ -21,6 +23,10 @@ from mest.study.rows import StudyRows
 
 _MARK = "mest.absorbs"  # in the `attrs` of starting values
 _NO_OVERLAP = "in levels where the instrument does not vary"
+_NO_OVERLAP_TOGETHER = "whose instrument several factors predict perfectly together"
+_MOST_CAUSES = 4  # that one warning spells out
+
+S = TypeVar("S", bound="StudyLevels")
 
 
 class StudyLevels(StudyRows):
@@ -43,9 +49,11 @@ class StudyLevels(StudyRows):
     @property
     def restriction(self) -> str:
         """A sentence for the estimand if levels were dropped for want of overlap, or nothing."""
+        factors = " and ".join(self.absorbed)
+        if _NO_OVERLAP_TOGETHER in self._dataset.left_out:
+            return f" It is for the rows whose {self.name('z')} is not determined by {factors}."
         if _NO_OVERLAP not in self._dataset.left_out:
             return ""
-        factors = " and ".join(self.absorbed)
         return f" It is for the levels of {factors} in which {self.name('z')} takes both values."
 
     def absorbing(self, start: pd.Series) -> pd.Series:
@@ -65,17 +73,29 @@ class StudyLevels(StudyRows):
         """
         if not self._absorbs or "overlap" in self._dataset.known:
             return self
-        dataset = self._dataset
-        while constant := _one_armed(dataset):
-            self._require_overlap(dataset, constant)
-            dataset = levels.without_levels(dataset, constant, _NO_OVERLAP)
+        return self._with_overlap(separated_by_two)
+
+    def _with_overlap(self, search: Callable[[Dataset, list[Factor], Sides], Mask | None]) -> Self:
+        """`search` finds the rows whose arm several factors predict together."""
+        dataset, factors = self._dataset, levels.factors_of(self._dataset)
+        while True:
+            while constant := _one_armed(dataset):
+                self._require_overlap(dataset, constant)
+                dataset = levels.without_levels(dataset, constant, _NO_OVERLAP)
+            if (found := search(dataset, factors, lambda c: binary_sides(c.columns["z"]))) is None:
+                break
+            dataset = levels.without_rows(dataset, found, _NO_OVERLAP_TOGETHER)
         dataset.known["overlap"] = True
         if dataset is self._dataset:
             return self
+        together = _NO_OVERLAP_TOGETHER in dataset.left_out
+        also = ", or which together predict it perfectly" if together else ""
         warn(
             f"Dropped {self.n - dataset.rows.n:,.0f} rows in levels of {listing(self.absorbed)} "
-            f"where {self.name('z')!r} does not vary, since they have no counterparts in the other "
-            "arm. The estimate is for the other levels."
+            f"where {self.name('z')!r} does not vary"
+            f"{also}, since they have no "
+            "counterparts in the other arm. The estimate is for the other "
+            f"{'rows' if together else 'levels'}."
         )
         return self._on(dataset)._settled()
 
@@ -97,7 +117,7 @@ class StudyLevels(StudyRows):
 
     def without_redundant(self, whole: StudyRows, these_rows: str) -> Self:
         """Drop, with a warning, covariates that add nothing here though they do in the `whole`."""
-        return super().without_redundant(whole, these_rows)._settled()
+        return self._settled(f" in {these_rows}", with_roles=self._absorbs)
 
     @property
     def _absorbs(self) -> bool:
@@ -131,47 +151,88 @@ class StudyLevels(StudyRows):
             f"of {listing(factors)}, so the effect is not identified. Absorb a coarser factor."
         )
 
-    def _settled(self, designs: Sequence[str] = ("x",)) -> Self:
-        """Without singletons, and without the columns that the effects leave nothing of."""
-        if not self._absorbs:
-            return self
-        study = self._on(levels.without_singletons(self._dataset))
-        roles = [key for key in "dzr" if key in self._roles]
-        found = levels.absorbed_columns(study._dataset, [*roles, *designs], designs)
-        for key in roles:
-            study = study._without_absorbed_role(key, found[key])
-        for key in designs:
-            study = study._without_absorbed_covariates(key, found[key])
-        return study
+    def _settled(self, where: str = "", with_roles: bool = True) -> Self:
+        """Without singletons, and without the covariates and instruments that add nothing."""
+        study = self._on(levels.without_singletons(self._dataset)) if self._absorbs else self
+        roles = {key: study.names(key) for key in "zd" if key in self._roles and with_roles}
+        if with_roles and self._instrument_codes:
+            roles["z"] = self._instrument_names
+        if self._absorbs and "r" in self._roles:  # which a covariate may be a function of
+            alone = self.designs["x"].keeping(np.arange(len(self.designs["x"].names)) == 0)
+            dataset = study._dataset.with_columns(lambda chunk: {"x": chunk.columns["x"][:, :1]})
+            for column in redundant_columns(dataset, "x", alone, {"r": self.names("r")})["r"]:
+                raise self._redundant_error("r", column)
+        found = redundant_columns(study._dataset, "x", self.designs["x"], roles)
+        study = study._without_instruments(found.get("z", []))
+        for column in found.get("d", []):
+            raise self._redundant_error("d", column)
+        return study._without_covariates("x", found["x"], where)
 
-    def _without_absorbed_role(self, key: str, causes: list[list[str]]) -> Self:
-        keep, role = np.array([not factors for factors in causes]), self._roles[key]
-        if keep.all():
-            return self
-        gone = [name for name, kept in zip(role.names, keep, strict=True) if not kept]
-        factors = list(dict.fromkeys(name for one in causes for name in one))
-        if key != "z" or keep.sum() < max(1, len(self.names("d"))):
-            raise self._absorbed_error(key, gone, factors)
-        warn(f"Left out the instrument {listing(gone)}: {listing(factors)} absorbs it.")
-        return self._changed(
-            _dataset=self._dataset.with_columns(lambda chunk: {key: chunk.columns[key][:, keep]}),
-            _roles={
-                **self._roles,
-                key: role._replace(given=[n for n in role.names if n not in gone]),
-            },
+    def _redundant_error(self, key: str, column: Redundant) -> IdentificationError:
+        if column.factors and not column.others:
+            return self._absorbed_error(key, [column.name], column.factors)
+        title = self._roles[key].title
+        remedy = f"Drop {listing(column.others)}, if you can"
+        if len(self.names(key)) > 1 or not column.others:
+            remedy = f"Drop that {title}"
+        return IdentificationError(
+            f"The {title} {column.name!r} {column.relation}, so nothing is left of it after "
+            f"adjusting. {remedy}."
         )
 
-    def _without_absorbed_covariates(self, key: str, causes: list[list[str]]) -> Self:
-        keep, design = np.array([not factors for factors in causes]), self.designs[key]
-        if keep.all():
+    def _without_instruments(self, redundant: list[Redundant]) -> Self:
+        if not redundant:
             return self
-        factors = dict.fromkeys(name for one in causes for name in one)
-        gone = np.array(design.names)[~keep].tolist()
-        warn(f"Left out the covariate {listing(gone)}: {listing(factors)} absorbs it.")
+        names = self._instrument_names if self._instrument_codes else self.names("z")
+        keep = ~np.isin(np.arange(len(names)), [column.place for column in redundant])
+        # A category's dummies are redundant as a matter of course, as one judge's in each court.
+        named = [column for column in redundant if column.name not in self._dummies]
+        if not self._instrument_codes and keep.sum() < max(1, len(self.names("d"))):
+            if named:
+                raise self._redundant_error("z", named[0])
+            raise IdentificationError(
+                f"Given the covariates and absorbed effects, {keep.sum()} of the instruments' "
+                f"{len(keep)} columns are left, too few to identify the effect of {self.name('d')}."
+            )
+        _warn_of_leaving_out("instrument", named)
+        kept = [name for name, is_kept in zip(names, keep, strict=True) if is_kept]
+        dataset = self._dataset.with_columns(lambda chunk: {"z": chunk.columns["z"][:, keep]})
+        if self._instrument_codes:
+            return self._changed(_dataset=dataset, _instrument_names=kept)
+        roles = {**self._roles, "z": self._roles["z"]._replace(given=kept)}
+        return self._changed(_dataset=dataset, _roles=roles)
+
+    def _without_covariates(self, key: str, redundant: list[Redundant], where: str = "") -> Self:
+        if not redundant:
+            return self
+        design = self.designs[key]
+        keep = ~np.isin(np.arange(len(design.names)), [column.place for column in redundant])
+        _warn_of_leaving_out("covariate", redundant, where)
         return self._changed(
             _dataset=self._dataset.with_columns(lambda chunk: {key: chunk.columns[key][:, keep]}),
             designs={**self.designs, key: design.keeping(keep)},
         )
+
+
+def with_full_rank(study: S, keys: Iterable[str]) -> S:
+    """The study without the redundant columns of other designs than "x", with a warning."""
+    for key in keys:
+        found = redundant_columns(study._dataset, key, study.designs[key], {})
+        study = study._without_covariates(key, found[key])
+    return study
+
+
+def _warn_of_leaving_out(title: str, redundant: list[Redundant], where: str = "") -> None:
+    by_cause: dict[str, list[Name]] = {}
+    for column in redundant:
+        is_absorbed = column.factors and not column.others
+        cause = f"{listing(column.factors)} absorbs it" if is_absorbed else f"it {column.relation}"
+        by_cause.setdefault(cause, []).append(column.name)
+    if len(by_cause) > _MOST_CAUSES:
+        by_cause = {"other columns determine it": [column.name for column in redundant]}
+    if by_cause:
+        each = (f"the {title} {listing(names)}: {why}{where}" for why, names in by_cause.items())
+        warn(f"Left out {'; and '.join(each)}.")
 
 
 def _one_armed(dataset: Dataset) -> dict[Factor, np.ndarray]:

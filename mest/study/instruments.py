@@ -15,7 +15,7 @@ from mest.data.design import Design, check_width, level_codes, levels_of
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
 from mest.data.formula import Formula
-from mest.data.grouping import Crossed, Grouping, name_of
+from mest.data.grouping import Crossed, Grouping
 from mest.data.table import Batch, Table
 from mest.engine.memory import aligned_copy
 from mest.errors import InputError
@@ -39,6 +39,7 @@ class Instruments:
     plain: list[Name] = field(default_factory=list)  # the entries that are columns
     formulas: list[Formula] = field(default_factory=list)
     names: list[Any] = field(default_factory=list)  # of the columns of "z"
+    dummies: list[Any] = field(default_factory=list)  # those that stand for a category
     code_keys: list[str] = field(default_factory=list)
     _numeric: list[Name] = field(default_factory=list)
     _factors: dict[Crossed, list[list[Any]]] = field(default_factory=dict)  # with each's levels
@@ -73,7 +74,7 @@ class Instruments:
         self.names = [*self._numeric, *(name for d in self._designs for name in d.names[1:])]
         if scope == "memory" and (is_wide if self.as_codes is None else self.as_codes):
             self._factors = {columns: [] for columns in sizes}
-            self.code_keys = [f"<instrument {name_of(columns)}>" for columns in sizes]
+            self.code_keys = [f"<instrument {columns!r}>" for columns in sizes]
             return True
         if width > _MOST_DUMMIES * 8:
             raise InputError(
@@ -85,7 +86,8 @@ class Instruments:
             cells = [""]
             for name, levels in zip(columns, self._factors[columns], strict=True):
                 cells = [f"{cell}:{name}[{_text(level)}]" for cell in cells for level in levels]
-            self.names += [cell[1:] for cell in cells[1:]]
+            self.dummies += [cell[1:] for cell in cells[1:]]
+        self.names += self.dummies
         check_width(len(self.names))
         return True
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.data.levels import factors_of
+from mest.data.precision import stored_precision
 from mest.engine.levels.projection import ALONE, LeaveOut, Projection
 from mest.errors import IdentificationError, InputError
 from mest.study.study import Study
 
+_SOME_ROWS = 10_000  # enough to show how finely a column was stored
 _NOTHING_STUCK = 0.01  # of one dimension of the instruments
 
 
@@ -31,9 +33,12 @@ class Projected:
         absorbed = [chunk.columns[factor.key] for factor in factors_of(dataset)]
         codes = [chunk.columns[key] for key in study._instrument_codes]
         x, z = chunk.columns["x"][:, 1:], chunk.columns["z"]
-        z = z - np.where((z == 0).any(axis=0), 0.0, z[0])  # dummies stay sparse
-        self._controls = Projection(absorbed, x, chunk.mass)
-        self._everything = Projection(absorbed + codes, np.column_stack([x, z]), chunk.mass)
+        both = np.column_stack([x, z])
+        origin = np.append(study.designs["x"].centre[1:], np.zeros(z.shape[1]))
+        some = both[:: max(1, len(both) // _SOME_ROWS)] + origin
+        precision, width = np.array([stored_precision(column) for column in some.T]), x.shape[1]
+        self._controls = Projection(absorbed, x, chunk.mass, precision[:width], origin[:width])
+        self._everything = Projection(absorbed + codes, both, chunk.mass, precision, origin)
         self._whole, self.study = study, study._changed(_is_within=True, _is_projected=True)
         self.n_instruments = self._everything.rank - self._controls.rank
         if not self.n_instruments:

@@ -14,9 +14,10 @@ import pandas as pd
 from mest.aliases import Psi, Theta
 from mest.binding.functions import Static
 from mest.binding.levels import Place
-from mest.data.collinearity import no_overlap, require_full_rank, require_variation
+from mest.data.collinearity import no_overlap, require_full_rank
 from mest.data.columns import check_binary
 from mest.data.dataset import cannot_stream
+from mest.data.separation import separated_by_all
 from mest.errors import (
     ConvergenceError,
     IdentificationError,
@@ -28,6 +29,7 @@ from mest.errors import (
 )
 from mest.fitting.levels import (
     Effects,
+    SeparationError,
     Solved,
     small_levels,
     solve_absorbing,
@@ -322,7 +324,12 @@ class StudyModels(StudyLevels):
             wanted = {k: absorbing.shrunk_if_needed(self._dataset, m) for k, m in wanted.items()}
         try:
             result, _, rare = attempt(wanted)
-        except IdentificationError:  # in one arm, two factors' levels may not all be connected
+        except (IdentificationError, SeparationError) as error:
+            is_for_z = any(m.response == "z" and not m.conditions for m in wanted.values())
+            if isinstance(error, SeparationError) and is_for_z:  # noqa: SIM102
+                if (ready := self._with_overlap(separated_by_all)) is not self:
+                    return ready._with_stack(nuisances, wanted, run)
+            # In one arm the factors may separate too, or their levels may not all be connected.
             shrunk = {k: replace(m, is_shrunk=bool(m.conditions)) for k, m in wanted.items()}
             if len(self.absorbed) < 2 or shrunk == wanted:
                 raise
@@ -365,13 +372,13 @@ class StudyModels(StudyLevels):
             yield
         except (ConvergenceError, IdentificationError) as error:
             dataset, models = self._dataset, models or {}
-            for key in {"x", *(model.design for model in models.values())}:
+            roles = {key: self.names(key) for key in "zd" if key in self._roles}
+            is_whole = not (self._is_within or self._is_projected)
+            require_full_rank(dataset, "x", self.designs["x"], roles if is_whole else {})
+            for key in {model.design for model in models.values()} - {"x"}:
                 require_full_rank(dataset, key, self.designs[key])
             if self._absorbs:  # the checks below know nothing of the effects
                 raise
-            for key, role in self._roles.items():
-                if role.is_vector:
-                    require_variation(dataset, self.designs["x"], key, role.title, role.names, True)
             runaways = getattr(error, "parameters", ())
             for name, model in models.items():
                 failed = any(label.startswith((f"{name}[", f"{name}.")) for label in runaways)

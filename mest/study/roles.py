@@ -96,8 +96,10 @@ def check_one_role_each(
     main = [role for role in roles.values() if role.kind in ("number", "binary")]
     parts = [(name, role.title) for role in main for name in role.names]
     parts += [(sampling.weights, "weights"), (sampling.counts, "freq_weights")]
-    # Covariates may serve several models, and a cluster may be one or be a continuous instrument.
-    parts += [(name, "covariates") for name in dict.fromkeys(covariates)]
+    # Covariates may serve several models, and may be weights, as a town's population is. A cluster
+    # may be a covariate or a continuous instrument.
+    weights = sampling.weights, sampling.counts
+    parts += [(name, "covariates") for name in dict.fromkeys(covariates) if name not in weights]
     barred = [role.given for role in main if role.kind == "binary" or role.title == "outcome"]
     parts += [(name, "cluster") for name in sampling.clusters if name in barred]
     parts += [

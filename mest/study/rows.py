@@ -12,13 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Covariates, Name
-from mest.data.collinearity import redundant_columns, require_full_rank, require_variation
 from mest.data.columns import Column, is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design, is_zero_or_one, levels_of
 from mest.data.factor import Scope
 from mest.data.first_pass import distinct
-from mest.data.levels import within_levels
 from mest.data.loading import Encoder, complete_in, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
@@ -27,7 +25,7 @@ from mest.engine.memory import aligned_copy
 from mest.engine.model import in_float64
 from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.threads import quiet_blas
-from mest.errors import IdentificationError, InputError, check_choice, listing, warn
+from mest.errors import InputError, check_choice
 from mest.study import dates
 from mest.study.columns import Columns, Computed
 from mest.study.instruments import Instruments
@@ -43,6 +41,8 @@ class StudyRows:
     """The covariates' matrices by key, each with its columns' `.names` and `.matrix_of(frame)`."""
 
     _instrument_codes: list[str] = []  # noqa: RUF012  # the keys of categories that are not in "z"
+    _instrument_names: list[Name] = []  # noqa: RUF012  # the columns of "z" beside those
+    _dummies: list[Name] = []  # noqa: RUF012  # the instruments that are a category's levels
 
     def _load(
         self,
@@ -102,28 +102,11 @@ class StudyRows:
                 f"The covariates make {len(designs['x'].names)} columns for only {self.n:.0f} "
                 "rows. Use fewer covariates."
             )
-        for key in (key for key in "zd" if key in roles):
-            require_variation(self._dataset, designs["x"], key, roles[key].title, roles[key].names)
         for instruments in coded:
             self._instrument_codes = instruments.code_keys
+            self._instrument_names, self._dummies = instruments.names, instruments.dummies
             if not instruments.code_keys:
-                kept = self._independent_instruments(instruments.names)
-                self._roles = {**roles, "z": Role("instrument", kept)}
-
-    def _independent_instruments(self, names: list[Name]) -> list[Name]:
-        """Drop the columns of "z" that add nothing, as some of a category's dummies usually do."""
-        both = self._dataset.with_columns(
-            lambda chunk: {"both": np.hstack([chunk.columns["x"], chunk.columns["z"]])}
-        )
-        both = within_levels(both, ["both"]) if both.groupings else both
-        keep = ~redundant_columns(both, "both")[len(self.designs["x"].names) :]
-        if keep.sum() < len(self.names("d")):
-            raise IdentificationError(
-                f"Given the covariates and absorbed effects, {keep.sum()} of the instruments' "
-                f"{len(keep)} columns are left, too few to identify the effect of {self.name('d')}."
-            )
-        self._dataset = self._dataset.with_columns(lambda c: {"z": c.columns["z"][:, keep]})
-        return [name for name, kept in zip(names, keep, strict=True) if kept]
+                self._roles = {**roles, "z": Role("instrument", instruments.names)}
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy.copy(self)
@@ -295,18 +278,6 @@ class StudyRows:
         design = terms.learn(batch, "memory", describe)
         dataset = self._dataset.with_columns(lambda _: {key: design.matrix(batch)})
         return self._changed(_dataset=dataset, designs={**self.designs, key: design})
-
-    def without_redundant(self, whole: StudyRows, these_rows: str) -> Self:
-        """Drop, with a warning, covariates that add nothing here though they do in the `whole`."""
-        design = self.designs["x"]
-        drop = redundant_columns(self._dataset, "x")
-        if not drop.any():
-            return self
-        require_full_rank(whole._dataset, "x", design)
-        dropped = np.array(design.names)[drop].tolist()
-        warn(f"Left out {listing(dropped)}: it adds nothing in {these_rows}.")
-        dataset = self._dataset.with_columns(lambda chunk: {"x": chunk.columns["x"][:, ~drop]})
-        return self._changed(_dataset=dataset, designs={**self.designs, "x": design.keeping(~drop)})
 
     def as_number(self, name: Name, value: Any, option: str, *, length: bool = False) -> Any:
         """A date or time given as an `option`, in the days in which the column `name` is held.

@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 from functools import partial
 
 import numpy as np
@@ -165,17 +166,21 @@ NAMED = F.assign(site=(F.g // 2).astype(str), state=(F.g // 20).astype(str), bed
 
 @pytest.mark.parametrize("estimator", [*BINARY, iv.synthetic_cace])
 @pytest.mark.parametrize(
-    "covariates, words",
+    "covariates, rest, words",
     [
-        (["state", "site"], "'state' is constant within each level of 'site'.*Drop 'state'"),
-        ("C(site) + running + beds", "'beds' is constant within each level of 'site'"),
+        (["site", "state"], ["site"], r"'state\[1\]', 'state\[2\]': it is determined by 'site'"),
+        (
+            "C(site) + running + beds",
+            "C(site) + running",
+            "'beds': it is constant within each level of 'site'",
+        ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Some rare")
-def test_collinearity_names_the_factor(estimator, covariates, words):
-    with pytest.raises(mest.IdentificationError, match=words) as caught:
-        estimator(NAMED, **ROLES, covariates=covariates)
-    assert "[" not in str(caught.value) and "more" not in str(caught.value)
+def test_a_nested_covariate_is_left_out_and_named(estimator, covariates, rest, words):
+    with pytest.warns(mest.MestWarning) as caught:
+        result = estimator(NAMED, **ROLES, covariates=covariates)
+        same(result, estimator(NAMED, **ROLES, covariates=rest))
+    assert re.search(f"^Left out the covariate {words}", str(caught[0].message))
 
 
 @pytest.mark.parametrize("estimator", BINARY)
@@ -189,8 +194,10 @@ def test_a_role_that_the_covariates_absorb_is_named(estimator, key, role):
 
 def test_the_dummy_trap_among_instruments_and_in_a_users_psi():
     dummies = pd.get_dummies(F.g // 4, prefix="judge")
-    with pytest.raises(mest.IdentificationError, match=r"instrument 'judge_14'.*judge_\*"):
-        iv.tsls(F.join(dummies), **ROLES | {"instrument": list(dummies)})
+    with pytest.warns(mest.MestWarning) as caught:
+        result = iv.tsls(F.join(dummies), **ROLES | {"instrument": list(dummies)})
+    assert re.search(r"instrument 'judge_14'.*judge_\*", str(caught[0].message))
+    close(result.estimate, numpy_iv(F.assign(z=F.d.groupby(F.g // 4).transform("mean")))[0])
     with pytest.raises(mest.IdentificationError, match=r"'senior'.*judge_\*' \(\d+ of them\)"):
         mest.fit(
             eq.glm("y", [*list(dummies)[1:], "senior"]), F.join(dummies).assign(senior=F.g > 7)

@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mest.engine import rank
 from mest.engine.diagnosis import Names
 from mest.engine.levels.model import LevelModel
 from mest.engine.levels.reduction import Reduction
-from mest.engine.levels.sums import linearise_levels
+from mest.engine.levels.sums import linearise_levels, on_device
+from mest.engine.model import trace_model
+from mest.engine.passes import mean_value
 from mest.engine.rows import Rows
 from mest.engine.stagewise import ACCEPTABLE
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 
 _NUDGE = 0.05  # of an effect's spread for one row
 _UNMOVED = 1e-12  # of an equation's scale, by which a nudge may move it
+_ONE_EQUATION = (
+    "Factors that add up in one model must have the same equation, such as its residual."
+)
+_CENTRE = (
+    "If a level has a slope on a variable that is far from zero, such as a year or a date, centre "
+    "that variable before taking its powers."
+)
 
 
 def require_responsive(reduction: Reduction) -> None:
@@ -59,14 +74,49 @@ def require_idle_unused(
     )
 
 
+def require_resolved(
+    reduction: Reduction, rows: Rows, theta: np.ndarray, alpha: np.ndarray
+) -> None:
+    """Refuse effects that a level's rows tell apart, though their sum has too few digits to.
+
+    A level's block of A holds the squares of its columns, in which a calendar year's square looks
+    like a line. A move that the block does not see is idle only if no single row sees it either.
+    """
+    levels, p = reduction.levels, reduction.levels.n_shared
+    if not reduction.confounded.any():
+        return
+    slope = np.abs(reduction.sums.own_slope)
+    units = np.where(reduction.active, slope, np.inf) ** -0.5
+    tables = alpha, reduction.unseen(False), reduction.unseen(True), units, reduction.confounded
+    effects, right, left, units, confounded = map(on_device, tables)
+    derivative = jax.jacrev if levels.model.program.traced.reverse_only else jax.jacfwd
+
+    def sees_it(at: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        own = levels.places(row)
+        block = derivative(lambda e: levels(at, e, jnp.ones(len(own)), row)[p:])(effects[own])
+        seen = [
+            (jnp.abs(j @ move[own]) > rank.IN_ONE_ROW * jnp.abs(j) @ units[own]) & confounded[own]
+            for j, move in ((block, right), (block.T, left))
+        ]
+        return 1.0 * (seen[0].any() & seen[1].any())[None]
+
+    if mean_value(trace_model(sees_it, len(theta), levels.columns), rows, theta)[0]:
+        raise IdentificationError(
+            f"In {some_levels(levels, reduction.confounded)}, a level's own effects are too nearly "
+            f"collinear to be told apart in float64. {_CENTRE}"
+        )
+
+
 def require_consistent(reduction: Reduction, names: Names) -> None:
     """Refuse effects that have no solution, or many that differ in what beta would be."""
     levels = reduction.levels
     factors = listing(dict.fromkeys(factor.name for factor in levels.slots))
     if not reduction.sums.is_finite or reduction.unsolvable():
+        cause = _ONE_EQUATION
+        if len(set(levels.slots)) < len(levels.slots):
+            cause = f"{_CENTRE} {cause}" if len(set(levels.slots)) > 1 else _CENTRE
         raise IdentificationError(
-            f"The equations of the levels of {factors} cannot all be solved. Factors that add "
-            "up in one model must have the same equation, such as its residual."
+            f"The equations of the levels of {factors} cannot all be solved. {cause}"
         )
     if (loose := reduction.unidentified()).any():
         cause = (

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,14 +74,29 @@ class LevelSystem:
     def confounded(self) -> np.ndarray:
         """The effects that cannot be told from others of the same level and model."""
         found = np.zeros_like(self._active)
+        for places, blocks in self._vectors():
+            seen = np.einsum("ljk,lkj->jl", _invert_each(blocks), blocks)
+            found[places] = (seen < _SEPARATE).ravel()
+        return found & self._active
+
+    def unseen(self, transposed: bool) -> np.ndarray:
+        """A move of each level's effects that its block of A_aa takes to nothing, if it has one."""
+        found = np.zeros(len(self._active))
+        for places, blocks in self._vectors():
+            scaled, units = _without_units(blocks.mT if transposed else blocks)
+            _, values, directions = np.linalg.svd(scaled)
+            is_null = values <= _SINGULAR * values[:, :1]
+            blend = is_null * np.random.default_rng(0).uniform(1, 2, values.shape[1])
+            found[places] = (np.einsum("lj,ljk->lk", blend, directions) / units).T.ravel()
+        return found * self._active
+
+    def _vectors(self) -> Iterator[tuple[Places, np.ndarray]]:
+        """For each factor that has several effects in one model, their places and blocks."""
         for group in self._groups:
             for factor in {self._factors[slot] for slot in group.slots}:
                 slots = [slot for slot in group.slots if self._factors[slot] == factor]
                 if len(slots) > 1:
-                    blocks = self._by_level(slots)
-                    seen = np.einsum("ljk,lkj->jl", _invert_each(blocks), blocks)
-                    found[self._places(slots)] = (seen < _SEPARATE).ravel()
-        return found & self._active
+                    yield self._places(slots), self._by_level(slots)
 
     def _masked(self, block: Any, j: int, k: int) -> Any:
         left, right = self._active[self._spans[j]], self._active[self._spans[k]]
@@ -152,10 +167,15 @@ def _invert_each(blocks: np.ndarray) -> np.ndarray:
     """A generalised inverse of each small matrix, whatever its units."""
     if blocks.shape[-1] == 1:
         return np.divide(1.0, blocks, out=np.zeros_like(blocks), where=blocks != 0)
+    scaled, units = _without_units(blocks)
+    return np.asarray(np.linalg.pinv(scaled, _SINGULAR) / units[:, :, None] / units[:, None, :])
+
+
+def _without_units(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Small matrices scaled to diagonals of one, and what each row and column was divided by."""
     units = np.sqrt(np.abs(np.diagonal(blocks, axis1=1, axis2=2)))
     units = np.where(units > 0, units, 1.0)
-    outer = units[:, :, None] * units[:, None, :]
-    return np.asarray(np.linalg.pinv(blocks / outer, _SINGULAR) / outer)
+    return blocks / units[:, :, None] / units[:, None, :], units
 
 
 class _Group:

@@ -90,6 +90,11 @@ class LevelModel:
         return traced.is_linear and not traced.held and not traced.has_steps
 
     @property
+    def is_one_model(self) -> bool:
+        """Whether all the equations must be solved together, unlike those of a stack."""
+        return len(components(self.pattern, strong=True)) == 1
+
+    @property
     def coupling(self) -> np.ndarray:
         """Which slots' equations involve which slots."""
         return np.asarray(self.local.program.traced.pattern[self.n_shared :, self.n_shared :])

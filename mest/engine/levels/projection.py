@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy  # which imports its parts on first use
 
+from mest.engine import rank
 from mest.errors import InputError
 
-_REDUNDANT = 1e-9  # what is left of a column's sum of squares, below which it adds nothing
 _MOST_COLUMNS = 8000  # beside the largest factor; their products take half a gigabyte
 _CELLS_AT_ONCE = 2**22
 _MOST_CELLS = 2**26  # in one cluster's part of U
@@ -21,24 +21,41 @@ ALONE = 1e-7  # one minus a leverage, below which nothing else can predict the r
 
 
 class Projection:
-    """The weighted projection on a constant, the dummies of some factors, and some columns."""
+    """The weighted projection on a constant, the dummies of some factors, and some columns.
+
+    Args:
+        precision: Each column's relative rounding as it was stored.
+        origin: What has been subtracted from each column.
+    """
 
     def __init__(
-        self, factors: Sequence[np.ndarray], columns: np.ndarray, mass: np.ndarray
+        self,
+        factors: Sequence[np.ndarray],
+        columns: np.ndarray,
+        mass: np.ndarray,
+        precision: np.ndarray,
+        origin: np.ndarray,
     ) -> None:
         codes = [np.unique(one, return_inverse=True)[1] for one in factors]
         codes = sorted(codes, key=np.max, reverse=True) or [np.zeros(len(mass), int)]
         self._level: np.ndarray = codes[0]
         self._mass, self._level_mass = mass, np.bincount(self._level, mass)
         self._dummies = _dummies(self._level)
-        rest = scipy.sparse.hstack(
-            [*map(_dummies, codes[1:]), scipy.sparse.csr_array(columns)], format="csc"
+        is_dummy = ((columns == 0) | (columns == 1)).all(axis=0)
+        self._take_dummies(
+            [*map(_dummies, codes[1:]), scipy.sparse.csr_array(columns[:, is_dummy])]
         )
-        weighted = scipy.sparse.diags_array(mass) @ rest
+        self._quantities = np.zeros((len(mass), 0))
+        self._take_quantities(columns[:, ~is_dummy], precision[~is_dummy], origin[~is_dummy])
+
+    def _take_dummies(self, dummies: list[scipy.sparse.csr_array]) -> None:
+        """These hold no rounding and have no origin, so their sparse cross-products will do."""
+        rest = scipy.sparse.hstack(dummies, format="csc")
+        weighted = scipy.sparse.diags_array(self._mass) @ rest
         totals = self._dummies.T @ weighted
         means = scipy.sparse.diags_array(1 / self._level_mass) @ totals
         before = rest.multiply(weighted).sum(axis=0)
-        kept = np.flatnonzero(before - totals.multiply(means).sum(axis=0) > _REDUNDANT * before)
+        kept = np.flatnonzero(before - totals.multiply(means).sum(axis=0) > rank.DUMMIES * before)
         if len(kept) > _MOST_COLUMNS:
             raise InputError(
                 f"Beside the largest factor, the instruments and controls make {len(kept):,} "
@@ -48,10 +65,32 @@ class Projection:
         chosen, self._whitener = _independent(products.toarray(), np.sqrt(before[kept]))
         self._rest, self._means = rest[:, kept[chosen]].tocsr(), means[:, kept[chosen]].tocsr()
 
+    def _take_quantities(
+        self, columns: np.ndarray, precision: np.ndarray, origin: np.ndarray
+    ) -> None:
+        """An orthonormal basis for what the dummies leave of the other columns."""
+        if not columns.shape[1]:
+            return
+        mass, root = self._mass, np.sqrt(self._mass)[:, None]
+        centred = columns - np.average(columns, axis=0, weights=mass)
+        left = self.residuals(centred)
+        lengths = np.sqrt(mass @ (columns + origin) ** 2), np.sqrt(mass @ centred**2)
+        redundant = rank.dependences(
+            rank.triangular(root * left), rank.rounding_in(*lengths, precision)
+        )
+        left = np.delete(left, [found.column for found in redundant], axis=1)
+        # Ill-conditioned columns magnify what rounding left of the dummies, so take it out again.
+        left = self.residuals(np.linalg.qr(root * left)[0] / root)
+        self._quantities = left @ np.linalg.inv(np.linalg.cholesky((left.T * mass) @ left)).T
+
     @property
     def rank(self) -> int:
         """The number of independent columns."""
-        return len(self._level_mass) + len(self._whitener)
+        return len(self._level_mass) + self._width
+
+    @property
+    def _width(self) -> int:
+        return len(self._whitener) + self._quantities.shape[1]
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """What is left of each column of `values`."""
@@ -60,28 +99,30 @@ class Projection:
             sums = self._dummies.T @ (self._mass[:, None] * v)
             return np.asarray(v - (sums / self._level_mass[:, None])[self._level])
 
-        left = demeaned(values)
+        left = demeaned(demeaned(values))
         for _ in range(2):  # the second wins back the digits that normal equations lose
             scores = self._whitener.T @ (self._rest.T @ (self._mass[:, None] * left))
             left = left - demeaned(self._rest @ (self._whitener @ scores))
-        return left
+        return np.asarray(
+            left - self._quantities @ (self._quantities.T @ (self._mass[:, None] * left))
+        )
 
     def _orthonormal(self, rows: np.ndarray) -> np.ndarray:
         """Some rows of U, each times the root of its mass."""
         levels, places = np.unique(self._level[rows], return_inverse=True)
         left = self._rest[rows] @ self._whitener - (self._means[levels] @ self._whitener)[places]
-        return np.asarray(left * np.sqrt(self._mass[rows, None]))
+        return np.hstack([left, self._quantities[rows]]) * np.sqrt(self._mass[rows, None])
 
     def leverages(self) -> np.ndarray:
         """The hat matrix's diagonal."""
         found, order = self._mass / self._level_mass[self._level], np.argsort(self._level)
-        for rows in np.array_split(order, 1 + len(order) * len(self._whitener) // _CELLS_AT_ONCE):
+        for rows in np.array_split(order, 1 + len(order) * self._width // _CELLS_AT_ONCE):
             found[rows] += (self._orthonormal(rows) ** 2).sum(axis=1)
         return found
 
     def blocks(self, clusters: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The eigenvalues and eigenvectors of each cluster's block of the symmetric hat matrix."""
-        sizes, width = np.array(list(map(len, clusters))), len(self._whitener)
+        sizes, width = np.array(list(map(len, clusters))), self._width
         if sizes.max() * (width + min(sizes.max(), len(self._level_mass))) > _MOST_CELLS:
             raise InputError(
                 f"A cluster of {sizes.max():,} rows is too large to leave out with so many "
@@ -111,11 +152,11 @@ def _independent(products: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, n
     """Some columns that span all, and the matrix that makes those orthonormal."""
     if not len(products):
         return np.zeros(0, int), products
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(
-        products / np.outer(sizes, sizes), tol=_REDUNDANT
+    factor, order, count, _ = scipy.linalg.lapack.dpstrf(
+        products / np.outer(sizes, sizes), tol=rank.DUMMIES
     )
-    chosen = order[:rank] - 1
-    inverse = scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    chosen = order[:count] - 1
+    inverse = scipy.linalg.lapack.dtrtri(np.triu(factor[:count, :count]))[0]
     return chosen, np.ascontiguousarray(inverse / sizes[chosen, None])
 
 

@@ -36,6 +36,10 @@ class Reduction:
         """The effects that cannot be told from others of the same level and model."""
         return self._system.confounded
 
+    def unseen(self, transposed: bool) -> np.ndarray:
+        """A move of the confounded effects that their levels' summed equations do not see."""
+        return self._system.unseen(transposed)
+
     @property
     def is_defined(self) -> bool:
         """Whether these equations are finite. A later stage's need not be yet."""

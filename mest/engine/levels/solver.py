@@ -18,7 +18,7 @@ from mest.engine.model import in_float64
 from mest.engine.newton import Newton, Point, newton_at
 from mest.engine.rows import MemoryRows, Rows
 from mest.engine.solver import CHEAP_PASS
-from mest.engine.stages import CONDITION_LIMIT, Stage, components, one_stage
+from mest.engine.stages import CONDITION_LIMIT, Stage, one_stage
 from mest.engine.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
 from mest.engine.threads import load_scipy_blas, quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
@@ -220,6 +220,8 @@ class _Search:
             now = self.distance(here, here, tolerance)
             if now <= 1 and (here.newton is None or here.newton.within(tolerance)):
                 self.require_identified(here, first)
+                if _is_running_away(first, here):
+                    break
                 return here
             if now == 0:  # there is no step to take, and yet this is no root
                 break
@@ -267,9 +269,8 @@ class _Search:
                 break
         if not found.any():
             return self.hold_infinite(here)
-        is_one_model = len(components(self.levels.pattern, strong=True)) == 1
         self.runaway = np.where(found, np.sign(step), self.runaway)
-        if is_one_model and not self.keep_rows:
+        if self.levels.is_one_model and not self.keep_rows:
             before = size_within(self.levels, self.rows, here.theta, here.alpha, found)
             if size_within(self.levels, self.rows, here.theta, alpha, found) <= _VANISHED * before:
                 raise UninformativeLevelsError(found)
@@ -278,6 +279,8 @@ class _Search:
     def require_identified(self, here: _State, first: _State, only_absorbed: bool = False) -> None:
         if not here.reduction.is_defined:
             raise checks.undefined(here.reduction, self.names)
+        if here is first:
+            checks.require_resolved(here.reduction, self.rows, here.theta, here.alpha)
         if here.newton is None:
             return
         slope, terms = here.reduction.point.slope, here.reduction.terms
@@ -285,6 +288,9 @@ class _Search:
         cleaned = np.where(np.abs(slope) * _CANCELLED > terms, slope, 0.0)
         factors = listing(dict.fromkeys(self.levels.slots[s].name for s in here.reduction.slots))
         if (absorbed := terms.any(axis=0) & ~cleaned.any(axis=0)).any():
+            if here is not first:  # so it varies, but only in rows that have run to their limit
+                lost = np.array(names.parameters)[absorbed].tolist()
+                raise diagnosis.ran_away(lost, diagnosis.SEPARATION)
             raise IdentificationError(
                 f"{listing(np.array(names.parameters)[absorbed].tolist())} is absorbed by the "
                 f"effects of {factors}: its column does not vary apart from them. Drop it. With "
@@ -294,9 +300,8 @@ class _Search:
             return
         if not np.isfinite(here.newton.inverse).all():
             raise self.failure(first, here)
-        shrinkage = np.abs(np.linalg.eigvals(np.abs(here.newton.inverse) @ terms)).max()
-        if here.newton.condition > CONDITION_LIMIT or shrinkage > _CANCELLED:
-            if here is not first and _has_collapsed(first.newton, here.newton):
+        if _is_singular(here):
+            if not _is_singular(first):  # so the columns are sound, and some rows have gone flat
                 raise self.failure(first, here)
             error = diagnosis.unidentified(cleaned, names.parameters)
             raise IdentificationError(f"Given the effects of {factors}, {error}")
@@ -319,9 +324,27 @@ class _Search:
         return diagnosis.explain(start, end, travelled, names, can_separate=is_concave)
 
 
-def _has_collapsed(first: Newton | None, last: Newton) -> bool:
+def _is_singular(state: _State) -> bool:
+    """Whether the reduced Jacobian is singular, or is only the elimination's rounding."""
+    if state.newton is None or not np.isfinite(state.newton.inverse).all():
+        return state.newton is not None
+    shrinkage = np.abs(np.linalg.eigvals(np.abs(state.newton.inverse) @ state.reduction.terms))
+    return bool(state.newton.condition > CONDITION_LIMIT or shrinkage.max() > _CANCELLED)
+
+
+def _is_running_away(first: _State, here: _State) -> bool:
+    """Whether beta's step is within tolerance only because its equations have gone flat."""
+    if first.newton is None or here.newton is None or here is first:
+        return False
+    units = np.where(first.newton.spread > 0, first.newton.spread, np.inf)
+    step, travelled = np.abs([here.newton.step, here.newton.theta - first.newton.theta]) / units
+    is_moving = step.max() > _STILL_MOVING * travelled.max()
+    return bool(is_moving) and _has_collapsed(first.newton, here.newton, np.sqrt(_COLLAPSED))
+
+
+def _has_collapsed(first: Newton | None, last: Newton, by: float = _COLLAPSED) -> bool:
     """Whether a Jacobian that was sound at the start has gone flat, as under separation."""
     if first is None or not np.isfinite(last.inverse).all() or first.condition > CONDITION_LIMIT:
         return False
     growth = np.abs(np.linalg.eigvals(np.linalg.solve(first.inverse, last.inverse)))
-    return bool(growth.max() > _COLLAPSED * growth.min())
+    return bool(growth.max() > by * growth.min())
