@@ -7,7 +7,7 @@ score is zero. Either would pass for an estimate with a tiny standard error.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -30,19 +30,27 @@ def lost_in_rounding(
     mean_psi: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, point: Point
 ) -> np.ndarray:
     """The equations that do not change as their Jacobian says, over a step of any length."""
-    here = newton_at(theta, point, one_stage(len(theta)))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(theta))
     is_lost = np.ones(len(theta), bool)
-    sizes = [np.maximum(s * point.scale, _ABOVE_ROUNDING * here.value_noise) for s in _CHANGES]
-    # An equation that fits exactly, at a parameter of zero, has no size of its own.
-    sizes.append(np.maximum(sizes[-1], _CHANGES[-1] * np.abs(point.slope).max(axis=1)))
-    for change in signs * np.array(sizes):
-        step = here.inverse @ change
-        seen = (mean_psi(theta + step) - mean_psi(theta - step)) / 2
+    for step in _trial_steps(theta, point):
+        change, seen = point.slope @ step, (mean_psi(theta + step) - mean_psi(theta - step)) / 2
         is_lost &= ~(np.abs(seen - change) <= _MISMATCH * np.abs(change))
         if not is_lost.any():
             break
     return is_lost
+
+
+def _trial_steps(theta: np.ndarray, point: Point) -> Iterator[np.ndarray]:
+    """Steps over which a true root's psi should be linear, and change by more than rounding."""
+    here = newton_at(theta, point, one_stage(len(theta)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(theta))
+    sizes = [np.maximum(s * point.scale, _ABOVE_ROUNDING * here.value_noise) for s in _CHANGES]
+    # An equation that fits exactly, at a parameter of zero, has no size of its own.
+    sizes.append(np.maximum(sizes[-1], _CHANGES[-1] * np.abs(point.slope).max(axis=1)))
+    for size in sizes:
+        yield here.inverse @ (signs * size)
+    # If A is ill-conditioned those go far along a ridge, so move each parameter by its own effect.
+    size = np.where(point.scale > 0, _CHANGES[0] * point.scale, np.inf)
+    yield signs / (np.abs(point.slope) / size[:, None]).max(axis=0)
 
 
 def at_a_fold(model: Model, rows: Rows, theta: np.ndarray, point: Point, part: Stage) -> np.ndarray:
