@@ -3,11 +3,11 @@
 Names are imported on first use, so `import mest` and `mest --help` do not wait for JAX.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from mest import old_paths
 from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, MestWarning
+from mest.process import imported
 
 if TYPE_CHECKING:
     from mest import datasets, equations, iv, learners, plots, verify
@@ -97,8 +97,8 @@ if not TYPE_CHECKING:
             raise AttributeError(f"module 'mest' has no attribute {name!r}")
         for home, names in _HOMES.items():
             if name in names:
-                return getattr(importlib.import_module(f"mest.{home}"), name)
-        return importlib.import_module(f"mest.{name}")
+                return getattr(imported(f"mest.{home}"), name)
+        return imported(f"mest.{name}")
 
     def __dir__() -> list[str]:
         return list(__all__)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
+import importlib
 import random
 import re
 import sys
@@ -18,6 +19,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, Literal, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -122,7 +124,8 @@ def filtering(
     finally:
         _own_filters.reset(token)
         with turn():
-            for each in filters, warnings.filters:  # which may by now be a copy
+            current: Any = warnings.filters  # which may by now be a copy
+            for each in filters, current:
                 with contextlib.suppress(ValueError):
                     each.remove(entry)
 
@@ -133,11 +136,11 @@ class _Recorder:
     def __init__(self) -> None:
         self.show, self.holders = warnings.showwarning, 0
 
-    def __call__(self, *warning: Any) -> None:
+    def __call__(self, *warning: Any, **rest: Any) -> None:
         if (record := _record.get()) is None:
-            self.show(*warning)
+            self.show(*warning, **rest)
         else:
-            record.append(warnings.WarningMessage(*warning))
+            record.append(warnings.WarningMessage(*warning, **rest))
 
 
 @contextlib.contextmanager
@@ -169,7 +172,7 @@ def restoring_filters() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def global_seed(seed: int) -> Iterator[None]:
+def global_seed(seed: int | None) -> Iterator[None]:
     """Seed NumPy's and Python's global streams, and put the user's back after."""
     import numpy as np
 
@@ -182,6 +185,14 @@ def global_seed(seed: int) -> Iterator[None]:
         finally:
             np.random.set_state(numpys)  # noqa: NPY002
             random.setstate(pythons)
+
+
+def imported(name: str) -> ModuleType:
+    """A module, with NumPy's global stream as it was. JAX draws on it when first imported."""
+    if "jax" in sys.modules or "numpy.random" not in sys.modules:
+        return importlib.import_module(name)
+    with global_seed(None):
+        return importlib.import_module(name)
 
 
 @functools.cache

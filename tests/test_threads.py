@@ -3,6 +3,8 @@
 import gc
 import os
 import random
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import Future
@@ -119,7 +121,7 @@ def test_one_threads_warning_is_not_taken_by_anothers_report(tmp_path):
         in_threads(lambda: mest.iv.tsls(gaps, **roles))
         return mest.iv.tsls(DATA, **roles)
 
-    with pytest.warns(mest.MestWarning, match="Dropped 17"):
+    with pytest.warns(mest.match="Dropped 17"):
         mest.write_report(analysis, tmp_path / "report.html")
     assert "Dropped 17" not in (tmp_path / "report.html").read_text()
 
@@ -136,3 +138,9 @@ def test_a_warning_that_a_fit_ignores_is_still_shown_in_other_threads():
     with pytest.warns(UserWarning, match="from a thread") as caught:
         study.predict({"m": mest.iv.Nuisance("y", learner=Constant(noisy))})
     assert len(caught) == len(calls) > 2
+
+
+def test_the_first_use_leaves_the_global_stream_alone():
+    code = "import mest, numpy as np; np.random.seed(1); mest.fit; print(np.random.random())"
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    assert float(shown) == np.random.RandomState(1).random()
