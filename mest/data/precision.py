@@ -76,7 +76,7 @@ def snapped(values: np.ndarray, thresholds: Any) -> np.ndarray:
     return values
 
 
-def as_written(values: np.ndarray) -> np.ndarray:
+def as_written(values: Any) -> np.ndarray:
     """The short decimals that some float32 were stored for, such as 0.3 for 0.30000001192."""
     values = np.asarray(values, float)
     with np.errstate(all="ignore"):  # zero has no leading digit, and stays as it is
@@ -86,4 +86,4 @@ def as_written(values: np.ndarray) -> np.ndarray:
             decimal = np.round(values * power) / power
             is_its_float32 = (decimal.astype(np.float32) == values) & (power > 1)
             written = np.where(is_its_float32, decimal, written)
-    return written
+    return np.asarray(written)
