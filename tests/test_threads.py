@@ -121,7 +121,7 @@ def test_one_threads_warning_is_not_taken_by_anothers_report(tmp_path):
         in_threads(lambda: mest.iv.tsls(gaps, **roles))
         return mest.iv.tsls(DATA, **roles)
 
-    with pytest.warns(mest.match="Dropped 17"):
+    with pytest.warns(mest.MestWarning, match="Dropped 17"):
         mest.write_report(analysis, tmp_path / "report.html")
     assert "Dropped 17" not in (tmp_path / "report.html").read_text()
 
