@@ -42,14 +42,15 @@ def _sheets(file: Path) -> tuple[dict[Any, pd.DataFrame], datetime.datetime]:
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
             is_xlsx = "xl/workbook.xml" in archive.namelist()
-    with filtering("ignore", UserWarning), file.open("rb") as opened:  # about styles and extensions
-        with pd.ExcelFile(opened, engine="openpyxl" if is_xlsx else "calamine") as excel:
-            if is_xlsx:
-                _mark_asian_dates(excel.book)
-            sheets = pd.read_excel(
-                excel, sheet_name=None, header=None, dtype=object, na_filter=False
-            )
-            return sheets, excel.book.epoch if is_xlsx else _EPOCH
+    with (
+        filtering("ignore", UserWarning),  # about styles and extensions
+        file.open("rb") as opened,
+        pd.ExcelFile(opened, engine="openpyxl" if is_xlsx else "calamine") as excel,
+    ):
+        if is_xlsx:
+            _mark_asian_dates(excel.book)
+        sheets = pd.read_excel(excel, sheet_name=None, header=None, dtype=object, na_filter=False)
+        return sheets, excel.book.epoch if is_xlsx else _EPOCH
 
 
 def _mark_asian_dates(book: Any) -> None:
