@@ -21,7 +21,7 @@ class Redundant(NamedTuple):
 
     place: int  # among the columns under its key
     name: Name
-    others: list[str]  # the user's terms, not their dummies
+    others: list[Name]  # the user's terms, not their dummies
     factors: list[str]  # that are absorbed
     is_nested: bool  # whether the only other term is a category
 

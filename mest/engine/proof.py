@@ -206,7 +206,7 @@ def is_refuted(model: Model, theta: jax.Array, columns: Sequence[jax.Array]) -> 
         jacobian = jnp.where(program.traced.pattern, point.slope, 0.0)
         size = point.scale + _CANCELLED * jnp.abs(jacobian) @ jnp.abs(at)
         response = (jnp.abs(jacobian) / jnp.where(size > 0, size, np.inf)[:, None]).max(axis=0)
-        direction = random.uniform(0.2, 1, len(at)) / jnp.where(response > 0, response, 1.0)
+        direction = jnp.where(response > 0, 1 / response, 1.0) * random.uniform(0.2, 1, len(at))
         rows = _Row(zip(names, some, strict=True))
         values, slopes = _plain(
             definition, program.traced.reverse_only, written, at, direction, rows, _Row()

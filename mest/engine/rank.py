@@ -36,7 +36,7 @@ class Dependence(NamedTuple):
 
 def triangular(*parts: np.ndarray) -> np.ndarray:
     """A short matrix with the same cross-products as the rows of all the parts."""
-    return np.linalg.qr(parts[0] if len(parts) == 1 else np.vstack(parts), mode="r")
+    return np.asarray(np.linalg.qr(parts[0] if len(parts) == 1 else np.vstack(parts), mode="r"))
 
 
 def rounding_in(

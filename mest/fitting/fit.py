@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
 from mest.aliases import Clusters, Data, PerRow, Psi, Theta
+from mest.data.precision import SINGLE, precision_from, signs_of_rounding
 from mest.engine import diagnosis
+from mest.engine.conditioning import DOUBTFUL, rotation
+from mest.engine.model import in_float64
 from mest.engine.newton import newton_at
+from mest.engine.passes import linearise
+from mest.engine.rows import Chunk
 from mest.engine.solver import Root, final_pass, find_root
-from mest.engine.stages import CONDITION_LIMIT
+from mest.engine.stages import CONDITION_LIMIT, invert
 from mest.errors import (
     ConvergenceError,
+    IdentificationError,
     InputError,
     check_between,
     check_count,
@@ -87,11 +96,50 @@ def fit(
             bound.model, rows, start, bound.names, variance, max_steps, problem.objectives
         )
 
-    root = problem.solved(solve)
+    try:
+        root = problem.solved(solve)
+    except IdentificationError:
+        if (rotated := _fit_rotated(problem, max_steps)) is None:
+            raise
+        return problem.answer(rotated)
+    if root.condition > DOUBTFUL and (precision := _precision(problem)) == SINGLE:
+        rotation(bound.model, rows, root.theta, root.point, precision, bound.names)
     return problem.answer(finish(bound.model, bound, problem.dataset, root, variance))
 
 
-@in_turn
+def _precision(problem: Problem) -> float:
+    """The relative rounding of the coarsest column that psi reads."""
+
+    def signs(chunk: Chunk) -> np.ndarray:
+        tables = (1.0 * chunk.columns[key] for key in problem.bound.model.columns)
+        return np.array([signs_of_rounding(c) for t in tables for c in np.atleast_2d(t.T)])
+
+    return max(map(precision_from, problem.dataset.reduce(signs, quick=True)))
+
+
+@in_float64
+def _fit_rotated(problem: Problem, max_steps: int) -> Fit | None:
+    """The fit of a psi that is only ill-conditioned, with the A and B of the psi as written."""
+    bound, dataset, variance = problem.bound, problem.dataset, problem.variance
+    rows, start = dataset.rows, problem.start
+    first = linearise(bound.model, rows, start)
+    is_singular = invert(first.slope, bound.model.program.stages)[1] > CONDITION_LIMIT
+    # A gradient must stay one, for a climb.
+    if problem.objectives or not (is_singular and np.isfinite(first.slope).all()):
+        return None
+    try:
+        matrix = rotation(bound.model, rows, start, first, _precision(problem), bound.names)
+        model = bound.model.premultiplied(matrix)
+        solve = functools.partial(find_root, model, rows, start, bound.names, variance, max_steps)
+        found = finish(model, bound, dataset, problem.solved(solve), variance)
+    except (ConvergenceError, IdentificationError):
+        return None
+    back = np.linalg.inv(matrix)
+    bread, meat = back @ found.bread, back @ found.meat @ back.T
+    lineage = found._lineage and replace(found._lineage, bread=bread)
+    return replace(found, bread=bread, meat=meat, _lineage=lineage)
+
+
 def sandwich(
     psi: Psi,
     data: Data,

@@ -157,6 +157,7 @@ class Grammar:
             lambda t, r: u(t, r) * s(t, r),
             lambda t, r: x(t, r) * (r["y"] - f(x(t, r) @ beta(t, r) + s(t, r))),
             lambda t, r: x(t, r) * (r["y"] - f(x(t, r) @ beta(t, r))),
+            lambda t, r: s(t, r) * jnp.cos(x(t, r) @ beta(t, r)) * x(t, r),
             lambda t, r: hot(t, r) * s(t, r),
             lambda t, r: hot(t, r) * (s(t, r) - u(t, r) * table(t, r)),
             lambda t, r: -(f(v(t, r)) * hot(t, r)) / (1 + table(t, r) ** 2),
@@ -176,7 +177,7 @@ class Grammar:
         vectors = [self.vector(size, self.pick(1, 1, 2)) for size in self.sizes]
         parts = [*vectors, self.scalar(0), self.scalar(1)]
         parts = [parts[k] for k in self.random.permutation(len(parts))]
-        return lambda t, r: jnp.concatenate([jnp.ravel(part(t, r)) * 1.0 for part in parts])
+        return lambda t, r: jnp.concatenate([jnp.ravel(part(t, r)).astype(float) for part in parts])
 
 
 def gap(found, expected):

@@ -1,5 +1,6 @@
 """What must not matter, for every estimator. A new one joins by a line in ESTIMATORS."""
 
+import copy
 import pickle
 import re
 from functools import cache, partial
@@ -99,6 +100,32 @@ def test_units(name):
         income=100 * frame.income, year=frame.year - 2010, square=(frame.year - 2010) ** 2
     )
     same(run(name, moved), baseline(name))
+
+
+@each()
+@pytest.mark.parametrize("origin, unit", [(2010, 1), (20_100_101, 10_000), (20_100_101, 100)])
+def test_origins(name, origin, unit):
+    """Six years from 2010; and the same or six months as yyyymmdd, each with its square."""
+    frame = data(name).assign(step=lambda f: (f.year - 2000) * 6 // 21)
+
+    def from_(year):
+        return run(name, frame.assign(year=year, square=year**2))
+
+    if name == "fit" and unit == 100:  # a block's columns are not centred, and 11 digits cancel
+        with pytest.raises(mest.IdentificationError, match="'year', 'square'.*centre"):
+            from_(origin + unit * frame.step)
+        return
+    # GMM's normal equations hold the square of a date's distance from zero, and lose those digits.
+    same(from_(origin + unit * frame.step), from_(frame.step), 1e-4 if name == "gmm" else 1e-6)
+
+
+@each()
+def test_float32_columns_equal_their_float64_twins(name):
+    frame = data(name)
+    numeric = frame.select_dtypes("number").columns
+    single = frame.astype(dict.fromkeys(numeric, "float32"))
+    same(run(name, single), run(name, single.astype(dict.fromkeys(numeric, "float64"))), 1e-9)
+    same(run(name, single), baseline(name), 1e-4)
 
 
 @each()
@@ -204,13 +231,41 @@ def test_the_rewritten_psi_equals_plain_jax(name, gaps):
     assert max(gaps) < 1e-10
 
 
+def holds_rows(stored, column):
+    """Whether a pickle has most of a column's values, from any origin and in float64 or float32.
+
+    Differences between rows survive centring. They are sought among the differences between
+    numbers that lie at any one distance from each other, as a matrix's column does.
+    """
+    wanted = np.abs(np.diff(column))
+    for kind in np.dtype("f8"), np.dtype("f4"):
+        for offset in range(kind.itemsize):
+            count = (len(stored) - offset) // kind.itemsize
+            with np.errstate(all="ignore"):
+                numbers = np.frombuffer(stored, kind, count, offset).astype(float)
+                for stride in range(1, 13):
+                    steps = np.sort(np.abs(numbers[stride:] - numbers[:-stride]))
+                    ends = steps.searchsorted([wanted * (1 - 1e-5), wanted * (1 + 1e-5)])
+                    if (ends[1] > ends[0]).mean() > 0.5:
+                        return True
+    return False
+
+
+@pytest.mark.parametrize("kind", ["float64", "float32"])
+def test_a_design_that_is_planted_in_a_pickle_is_found(kind):
+    frame, result = data("tsls"), copy.copy(baseline("tsls"))
+    design = iv.Study(frame, **ROLES, **X, centre=True).rows["x"]
+    vars(result)["method"] = result.method, design.astype(kind)
+    assert holds_rows(pickle.dumps(result), frame.income)
+
+
 @each()
 def test_pickling(name):
     result = baseline(name)
     stored = pickle.dumps(result)
     copy = pickle.loads(stored)
     assert str(copy) == str(result) and re.search(r"rows used", copy._repr_html_())
-    assert np.float64(data(name).income.iloc[5]).tobytes() not in stored or "exclusion" in name
+    assert not holds_rows(stored, data(name).income) or "exclusion" in name
     if hasattr(result, "weak_iv_set"):
         assert copy.weak_iv_set() == result.weak_iv_set()
     if hasattr(result, "plot"):

@@ -112,9 +112,12 @@ def test_bad_input(change, options, words):
 
 
 @pytest.mark.parametrize("estimator", [iv.weighted_late, iv.tsls, iv.dr_late, iv.synthetic_cace])
+@pytest.mark.filterwarnings("ignore:Left out 'principal_score'")
 def test_collinearity_is_named(estimator):
-    with pytest.raises(mest.IdentificationError, match=r"income.*cents"):
-        run(F.assign(cents=100 * F.income), estimator, covariates=["income", "year", "cents"])
+    frame = F.assign(cents=100 * F.income)
+    with pytest.warns(mest.MestWarning, match="Left out the covariate 'cents'.*'income'"):
+        result = run(frame, estimator, covariates=["income", "year", "cents"])
+    same(result, run(F, estimator, covariates=["income", "year"]))
 
 
 def test_a_common_column_that_separates_is_named():
@@ -139,8 +142,9 @@ def test_a_rare_level_in_one_arm_only_warns(level, covariates, options):
 
 def test_a_penalty_does_not_hide_collinear_rare_columns():
     rare = (F.z == 1) & (F.g == 0)
-    with pytest.raises(mest.IdentificationError, match="'a', 'b'"):
+    with pytest.warns(mest.MestWarning) as caught:
         run(F.assign(a=rare, b=rare), covariates=["a", "b"])
+    assert "Left out the covariate 'b': it is determined by 'a'" in str(caught[0].message)
 
 
 def test_poor_overlap_and_a_weak_instrument_warn():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import mest
 from mest import equations as eq
@@ -166,3 +167,16 @@ def test_a_weight_may_be_a_covariate(covariates, option):
 def test_an_interaction_may_be_written_as_a_list():
     expected = iv.tsls(F, **ROLES, absorb=["hospital", ("ward", "month")])
     same(iv.tsls(F, **ROLES, absorb=["hospital", ["ward", "month"]]), expected)
+
+
+def test_fit_keeps_a_years_square_and_refuses_a_float32_total():
+    fit = mest.fit(eq.glm("y", "a + year + I(year**2)"), F, cluster="g")
+    u, raw = F.year - 2012, np.column_stack([np.ones(len(F)), F.a, F.year, F.year**2])
+    theirs = sm.OLS(F.y, np.column_stack([raw[:, :2], u, u**2]))
+    theirs = theirs.fit(cov_type="cluster", cov_kwds={"groups": F.g, "use_correction": False})
+    close(fit.summary().iloc[[1, 3], :2], np.c_[theirs.params, theirs.bse][[1, 3]], 1e-6)
+    close(fit.bread, raw.T @ raw / len(F), 1e-9)
+    frame = F.assign(total=F.a + F.b).astype(dict.fromkeys(["a", "b", "total"], "float32"))
+    for block in eq.glm("y", ["a", "b", "total"]), eq.linear_iv("y", "d", "total", ["a", "b"]):
+        with pytest.raises(mest.IdentificationError, match="cannot be told apart"):
+            mest.fit(block, frame)

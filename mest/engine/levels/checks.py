@@ -86,8 +86,8 @@ def require_resolved(
     if not reduction.confounded.any():
         return
     slope = np.abs(reduction.sums.own_slope)
-    units = np.where(reduction.active, slope, np.inf) ** -0.5
-    tables = alpha, reduction.unseen(False), reduction.unseen(True), units, reduction.confounded
+    spread = np.where(reduction.active, slope, np.inf) ** -0.5
+    tables = alpha, reduction.unseen(False), reduction.unseen(True), spread, reduction.confounded
     effects, right, left, units, confounded = map(on_device, tables)
     derivative = jax.jacrev if levels.model.program.traced.reverse_only else jax.jacfwd
 

@@ -201,7 +201,7 @@ def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
-def structure_of(jaxpr: core.Jaxpr) -> Hashable:
+def structure_of(jaxpr: Any) -> Hashable:
     """A key that is equal for two jaxprs only if they have the same operations."""
     return _structure([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
 
