@@ -11,10 +11,10 @@ from mest.process import imported
 
 if TYPE_CHECKING:
     from mest import datasets, equations, iv, learners, plots, verify
-    from mest.binding.levels import per_level
+    from mest.binding.per_level import per_level
+    from mest.data.files.formats import read_table
+    from mest.data.files.scan import scan
     from mest.data.grouped import grouped
-    from mest.data.reading import read_table
-    from mest.data.scan import scan
     from mest.engine.cache import enable_compilation_cache
     from mest.equations.blocks import stack
     from mest.equations.maximize import maximize
@@ -71,11 +71,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "binding.levels": ["per_level"],
+    "binding.per_level": ["per_level"],
     "data.grouped": ["grouped"],
     "equations.maximize": ["maximize"],
-    "data.reading": ["read_table"],
-    "data.scan": ["scan"],
+    "data.files.formats": ["read_table"],
+    "data.files.scan": ["scan"],
     "engine.cache": ["enable_compilation_cache"],
     "equations.blocks": ["stack"],
     "results.estimates": ["Bootstrap", "Estimates"],

@@ -19,7 +19,7 @@ MOVED: dict[str, dict[str, str]] = {
     "mest.inference.layout": dict.fromkeys(["Layout", "Slot"], "mest.binding.layout"),
     "mest.inference.overidentified": {"GMMFit": "mest.fitting.gmm"},
     "mest.inference.simulation": {"Simulation": "mest.fitting.simulate"},
-    "mest.inference.slips": {"Report": "mest.checks.mistakes"},
+    "mest.inference.slips": {"Report": "mest.verify.mistakes"},
     "mest.inference.solving": {"Solution": "mest.fitting.solve"},
     "mest.inference.wald": {"Test": "mest.results.wald"},
     "mest.inference.weak_sets": {"ConfidenceSet": "mest.results.weak_sets"},

@@ -48,7 +48,7 @@ def matching_psi(data: Any) -> Any:
 def in_grams(data: Any, warm: float) -> str:
     """A pass for A, and the warm fit, in multiples of NumPy's weighted X'X."""
     import mest
-    from mest.engine.passes import linearise
+    from mest.engine.passes.run import linearise
 
     def median_time(work: Callable[[], Any]) -> float:
         time.sleep(0.5)  # until the other library's threads have stopped spinning

@@ -16,8 +16,8 @@ import pandas as pd
 from mest.aliases import Psi, Row, Theta
 from mest.binding.layout import Layout, describe, join
 from mest.binding.schema import Integers, Schema
-from mest.engine.diagnosis import Names
 from mest.engine.model import Model, at_each, in_float64, trace_model
+from mest.engine.solve.diagnosis import Names
 from mest.errors import InputError, MestError, warn
 from mest.process import filtering
 

@@ -25,7 +25,7 @@ _FORMULA_SIGNS = r"[+*:(`]"
 
 def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The data, and the reader's doubts about its columns."""
-    from mest.data.reading import read_with_doubts
+    from mest.data.files.formats import read_with_doubts
 
     path, reading = Path(options.file), {name: getattr(options, name) for name in _READING}
     if not (path.is_dir() or (not path.exists() and re.search(r"[*?\[]", options.file))):

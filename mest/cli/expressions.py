@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mest.data import syntax
 from mest.data.columns import LARGEST_EXACT, as_stored, kind_of
-from mest.data.factor import Factor
-from mest.data.operators import NUMBERS, kinds_of
-from mest.data.quoting import Token, masked, python_tokens, unmasked
+from mest.data.formula import syntax
+from mest.data.formula.factor import Factor
+from mest.data.formula.operators import NUMBERS, kinds_of
+from mest.data.formula.quoting import Token, masked, python_tokens, unmasked
 from mest.data.table import Batch, as_table
 from mest.errors import InputError
 

@@ -12,7 +12,7 @@ from mest.data.dataset import Dataset
 from mest.data.design import INTERCEPT, Design
 from mest.data.rank import RankTest
 from mest.engine import rank
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import ConvergenceError, IdentificationError, listing
 
 

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
+from mest.data.files.stream import StreamRows
 from mest.data.grouping import Grouping
 from mest.data.sampling import Sampling
-from mest.data.stream import StreamRows
 from mest.data.table import Batch, MemoryTable, Table
 from mest.engine import devices
-from mest.engine.meat import add_by_group
 from mest.engine.memory import aligned_copy
-from mest.engine.rows import Chunk, MemoryRows, Rows
+from mest.engine.passes.rows import Chunk, MemoryRows, Rows
+from mest.engine.variance.meat import add_by_group
 from mest.errors import InputError
 
 # Rows, and for each the place of the row that it is a piece of; None if no row was divided.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mest.aliases import Name
 from mest.data.table import Batch
-from mest.engine.levels.model import Factor
+from mest.engine.absorb.model import Factor
 from mest.engine.memory import aligned_copy
 from mest.errors import InputError
 

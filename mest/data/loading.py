@@ -13,18 +13,18 @@ import numpy as np
 
 from mest.aliases import Name
 from mest.data.dataset import Dataset
-from mest.data.factor import Scope
+from mest.data.files.scan import Scan
+from mest.data.files.stream import StreamRows, read_ahead
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
-from mest.data.formula import Formula
+from mest.data.formula.factor import Scope
+from mest.data.formula.formula import Formula
 from mest.data.grouping import Grouping
-from mest.data.levels import ready_for_passes
+from mest.data.level_counts import ready_for_passes
 from mest.data.sampling import Sampling
-from mest.data.scan import Scan
-from mest.data.stream import StreamRows, read_ahead
 from mest.data.table import Batch, Table
 from mest.data.twins import warn_of_twins, warn_of_twins_in_each
 from mest.engine import devices
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.errors import InputError, MestError, warn
 
 Encoder = Callable[[Batch], dict[Any, np.ndarray]]

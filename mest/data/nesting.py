@@ -12,9 +12,9 @@ import scipy  # which imports its parts on first use
 
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.engine.levels.model import Factor
-from mest.engine.levels.within import indicators
-from mest.engine.rows import Chunk
+from mest.engine.absorb.model import Factor
+from mest.engine.absorb.within import indicators
+from mest.engine.passes.rows import Chunk
 
 
 @dataclass(frozen=True, eq=False)

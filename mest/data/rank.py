@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from mest.data.dataset import Dataset
-from mest.data.levels import factors_of
+from mest.data.level_counts import factors_of
 from mest.data.precision import SINGLE, precision_from, signs_of_rounding
 from mest.engine import rank
-from mest.engine.levels.model import Factor
-from mest.engine.levels.within import indicators, level_effects
+from mest.engine.absorb.model import Factor
+from mest.engine.absorb.within import indicators, level_effects
+from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.rank import Dependence
-from mest.engine.rows import Chunk, MemoryRows
 from mest.engine.threads import quiet_blas
 
 Values = Callable[[Chunk], np.ndarray]  # a matrix with a row for each of a chunk's

@@ -18,9 +18,9 @@ import pandas as pd
 import scipy  # which imports its parts on first use
 
 from mest.data.dataset import Dataset
-from mest.engine.levels.model import Factor
-from mest.engine.levels.sums import cross_table
-from mest.engine.rows import Chunk
+from mest.engine.absorb.model import Factor
+from mest.engine.absorb.sums import cross_table
+from mest.engine.passes.rows import Chunk
 
 # Which way a row's index may go without loss. A row outside the model does not care.
 UP, DOWN, NEITHER, EITHER = 1, -1, 0, 2

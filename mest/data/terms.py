@@ -9,10 +9,10 @@ from typing import Any
 from mest.aliases import Covariates, Name
 from mest.data.columns import is_numeric
 from mest.data.design import Design, from_columns
-from mest.data.factor import Scope
 from mest.data.first_pass import distinct
-from mest.data.formula import Formula
-from mest.data.stored_formula import StoredFormula as _Formula  # noqa: F401  # as pickles name it
+from mest.data.formula.factor import Scope
+from mest.data.formula.formula import Formula
+from mest.data.formula.stored_formula import StoredFormula as _Formula  # noqa: F401  # as pickles name it
 from mest.data.table import Batch, Table
 from mest.errors import InputError, listing, warn
 

@@ -18,13 +18,13 @@ import numpy as np
 
 from mest.engine import devices
 from mest.engine.compiling import Effort
-from mest.engine.meat import Variance
 from mest.engine.model import Model, in_float64, trace_model
-from mest.engine.newton import Point
-from mest.engine.passes import compile_together, linearise
-from mest.engine.rows import Chunk, MemoryRows
-from mest.engine.solver import final_pass
+from mest.engine.passes.point import Point
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.run import compile_together, linearise
+from mest.engine.solve.root import final_pass
 from mest.engine.tracing.definition import Definition
+from mest.engine.variance.meat import Variance
 from mest.errors import warn
 
 ROWS = 256

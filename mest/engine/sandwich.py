@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mest.engine.jackknife import jackknife_cov
-from mest.engine.meat import Variance, independent_rows
 from mest.engine.model import Model, in_float64
-from mest.engine.passes import row_values, run_pass
-from mest.engine.rounding import without_noise
-from mest.engine.rows import MemoryRows, Rows
-from mest.engine.solver import Root, final_pass
+from mest.engine.passes.rows import MemoryRows, Rows
+from mest.engine.passes.run import row_values, run_pass
+from mest.engine.solve.root import Root, final_pass
+from mest.engine.solve.stagewise import ILL_CONDITIONED
 from mest.engine.stages import invert, one_stage
-from mest.engine.stagewise import ILL_CONDITIONED
 from mest.engine.threads import quiet_blas
+from mest.engine.variance.jackknife import jackknife_cov
+from mest.engine.variance.meat import Variance, independent_rows
+from mest.engine.variance.rounding import without_noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import numpy as np
 
 from mest.aliases import Equations, Name, Psi, Row, Theta, Value
 from mest.binding.layout import flatten
-from mest.binding.levels import PerLevel, Place, absorbed_key
+from mest.binding.per_level import PerLevel, Place, absorbed_key
 from mest.binding.schema import Encoded, Schema, Term, TracedRow
 from mest.data.grouping import Crossed
 from mest.engine.model import in_float64

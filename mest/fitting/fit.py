@@ -9,13 +9,13 @@ import numpy as np
 
 from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.data.precision import SINGLE, precision_from, signs_of_rounding
-from mest.engine import diagnosis
-from mest.engine.conditioning import DOUBTFUL, rotation
 from mest.engine.model import in_float64
-from mest.engine.newton import newton_at
-from mest.engine.passes import linearise
-from mest.engine.rows import Chunk
-from mest.engine.solver import Root, final_pass, find_root
+from mest.engine.passes.rows import Chunk
+from mest.engine.passes.run import linearise
+from mest.engine.solve import diagnosis
+from mest.engine.solve.conditioning import DOUBTFUL, rotation
+from mest.engine.solve.newton import newton_at
+from mest.engine.solve.root import Root, final_pass, find_root
 from mest.engine.stages import CONDITION_LIMIT, invert
 from mest.errors import (
     ConvergenceError,

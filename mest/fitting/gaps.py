@@ -15,8 +15,8 @@ from mest.data.dataset import Dataset
 from mest.data.table import Batch, Table
 from mest.engine.memory import aligned_copy
 from mest.engine.model import Model
-from mest.engine.passes import linearise, row_values
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.run import linearise, row_values
 from mest.errors import InputError, listing
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.binding.functions import Bound, bind
 from mest.data.dataset import Dataset
-from mest.engine.gmm import Minimum, Weighting, solve_gmm
-from mest.engine.meat import Variance
 from mest.engine.model import in_float64
-from mest.engine.newton import newton_at
-from mest.engine.rows import Chunk, MemoryRows, Rows
-from mest.engine.solver import Root, final_pass
+from mest.engine.passes.rows import Chunk, MemoryRows, Rows
+from mest.engine.solve.gmm import Minimum, Weighting, solve_gmm
+from mest.engine.solve.newton import newton_at
+from mest.engine.solve.root import Root, final_pass
 from mest.engine.stages import one_stage
+from mest.engine.variance.meat import Variance
 from mest.errors import InputError, MestError, check_choice, check_count, warn
 from mest.fitting.loaded import finish, guarded_if_users
 from mest.fitting.problem import Problem

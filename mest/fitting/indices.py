@@ -16,16 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.data import levels as level_data
+from mest.data import level_counts as level_data
 from mest.data import separation
 from mest.data.dataset import Dataset
 from mest.data.rank import RankTest
 from mest.data.separation import DOWN, EITHER, NEITHER, UP
 from mest.engine import rank
-from mest.engine.levels.model import Factor, LevelModel
+from mest.engine.absorb.model import Factor, LevelModel
 from mest.engine.model import Model, in_float64, trace_model
-from mest.engine.passes import row_values
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.run import row_values
 from mest.errors import IdentificationError, listing
 
 SEPARATED = "that several factors' effects predict perfectly together"

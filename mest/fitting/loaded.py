@@ -13,14 +13,14 @@ from mest.binding.functions import Bound, bind
 from mest.binding.layout import flatten
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset
-from mest.data.levels import level_sizes
+from mest.data.level_counts import level_sizes
 from mest.engine import sandwich as sandwiches
-from mest.engine.guards import F, guarded
-from mest.engine.meat import Variance
 from mest.engine.model import Model
-from mest.engine.replicates import solve_replicates
-from mest.engine.rows import Rows
-from mest.engine.solver import Root, find_root
+from mest.engine.passes.rows import Rows
+from mest.engine.solve.guards import F, guarded
+from mest.engine.solve.replicates import solve_replicates
+from mest.engine.solve.root import Root, find_root
+from mest.engine.variance.meat import Variance
 from mest.fitting.vetting import vetted
 from mest.results import wald
 from mest.results.absorbed import Absorbed

@@ -15,19 +15,19 @@ import pandas as pd
 from mest.aliases import Clusters, Data, Name, PerRow, Psi, Row, Theta
 from mest.binding.functions import Bound, bind
 from mest.binding.layout import Layout, Slot, describe, flatten
-from mest.binding.levels import PerLevel, Place, bind_levels, places_in
+from mest.binding.per_level import PerLevel, Place, bind_levels, places_in
 from mest.binding.schema import Schema
 from mest.data.dataset import Dataset, cannot_stream
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table, as_table
-from mest.engine.guards import F, guarded
-from mest.engine.levels.model import FINITE, OWN
-from mest.engine.maximum import Objective
-from mest.engine.meat import Variance
+from mest.engine.absorb.model import FINITE, OWN
 from mest.engine.model import Model
-from mest.engine.passes import mean_value
-from mest.engine.solver import find_root
+from mest.engine.passes.run import mean_value
+from mest.engine.solve.guards import F, guarded
+from mest.engine.solve.maximum import Objective
+from mest.engine.solve.root import find_root
 from mest.engine.stages import Stage
+from mest.engine.variance.meat import Variance
 from mest.errors import (
     ConvergenceError,
     InputError,
@@ -36,7 +36,7 @@ from mest.errors import (
     warn,
 )
 from mest.fitting.gaps import GapFiller, Need, require_masked, rows_inside
-from mest.fitting.levels import Solved, climbed_without_levels, solve_levels, without_levels
+from mest.fitting.level_effects import Solved, climbed_without_levels, solve_levels, without_levels
 from mest.fitting.terms import Reader
 from mest.fitting.vetting import vetted
 from mest.results.concentration import check_clusters_of_fit

@@ -20,7 +20,7 @@ from mest.data.sampling import Sampling
 from mest.data.table import Table, as_table
 from mest.engine.model import in_float64
 from mest.engine.proof import is_refuted
-from mest.engine.pure import compiled_solver, summed
+from mest.engine.solve.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
 from mest.fitting.problem import SelfStarting, traced
 from mest.fitting.terms import Reader

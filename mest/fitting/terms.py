@@ -12,8 +12,8 @@ from mest.binding.schema import Encoded, Schema, Term, UnknownTermError
 from mest.data.columns import check_binary, has_long_integers, numbers
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.data.factor import Scope
 from mest.data.first_pass import distinct
+from mest.data.formula.factor import Scope
 from mest.data.grouping import Crossed
 from mest.data.loading import Encoder, load
 from mest.data.sampling import Sampling

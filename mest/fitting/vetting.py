@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from mest.binding.functions import Bound
-from mest.binding.levels import Place, slots_of
+from mest.binding.per_level import Place, slots_of
 from mest.data.dataset import Dataset
-from mest.engine.levels.model import LevelModel
-from mest.engine.levels.proof import level_gap
+from mest.engine.absorb.model import LevelModel
+from mest.engine.absorb.proof import level_gap
 from mest.engine.proof import Gap, dense_gap, proved
 from mest.errors import warn
 

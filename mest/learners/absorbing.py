@@ -10,13 +10,13 @@ import numpy as np
 
 from mest.aliases import Row, Value
 from mest.binding.functions import Static
-from mest.binding.levels import Place
+from mest.binding.per_level import Place
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.data.levels import level_sizes, totals_by_level
+from mest.data.level_counts import level_sizes, totals_by_level
 from mest.data.separation import binary_sides, separated_by_two
-from mest.engine.rows import Chunk
-from mest.fitting.levels import Effects, Solved, solve_absorbing
+from mest.engine.passes.rows import Chunk
+from mest.fitting.level_effects import Effects, Solved, solve_absorbing
 from mest.learners.regression import (
     RARE_PENALTY,
     RareColumns,

@@ -10,7 +10,7 @@ import numpy as np
 from mest.binding.functions import Static
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import InputError
 from mest.fitting.loaded import solve_dataset
 from mest.learners.absorbing import cross_fit_absorbing

@@ -12,7 +12,7 @@ import pandas as pd
 from mest.data.dataset import Dataset, Pieces, extended
 from mest.data.design import Design, is_zero_or_one
 from mest.data.nesting import Levels, count_and_sum, levels_with_effects
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, listing, warn
 
 _DEALS = 8191  # shuffled rounds before they repeat; a prime, to be out of step with any pattern

@@ -8,8 +8,8 @@ import numpy as np
 
 from mest.binding.functions import Static
 from mest.data.dataset import Dataset
-from mest.engine.replicates import solve_without_each
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.solve.replicates import solve_without_each
 from mest.engine.threads import side_by_side
 from mest.errors import check_between
 from mest.fitting.loaded import bind_to, solve_bound

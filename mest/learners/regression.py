@@ -14,7 +14,7 @@ from mest.aliases import Equations, Row, Theta, Value
 from mest.data.collinearity import require_full_rank
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.equations import Block, glm
 from mest.errors import ConvergenceError, IdentificationError, listing, warn
 from mest.storage import Stored

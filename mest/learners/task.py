@@ -17,7 +17,7 @@ from mest.data.columns import is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.table import Batch
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.storage import Stored
 
 

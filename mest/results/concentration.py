@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mest.data.dataset import Dataset
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.threads import quiet_blas
 from mest.errors import listing, warn
 from mest.results.estimates import Estimates

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Generic, TypeVar
 
-from mest.engine.blocks import release_device
+from mest.engine.passes.blocks import release_device
 from mest.errors import InputError, MestError
 from mest.process import in_turn
 from mest.storage import Stored

@@ -15,9 +15,9 @@ import pandas as pd
 from mest.aliases import Theta
 from mest.binding.functions import Static, bind_function, values_at
 from mest.binding.layout import Layout, align, describe, flatten, in_order_of, join
-from mest.engine.blocks import release_device
-from mest.engine.guards import check_function_indices, stepped_outputs
 from mest.engine.model import at_each, value_and_jacobian
+from mest.engine.passes.blocks import release_device
+from mest.engine.solve.guards import check_function_indices, stepped_outputs
 from mest.errors import (
     ConvergenceError,
     InputError,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mest.aliases import Theta
-from mest.binding.levels import PerLevel, paths_in
+from mest.binding.per_level import PerLevel, paths_in
 from mest.results.estimates import Estimates
 from mest.storage import Stored
 

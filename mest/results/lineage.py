@@ -11,10 +11,10 @@ import numpy as np
 
 from mest.binding.layout import Layout
 from mest.data.dataset import Dataset
-from mest.engine.meat import add_by_group
 from mest.engine.model import in_float64
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.engine.sandwich import Sandwich
+from mest.engine.variance.meat import add_by_group
 from mest.errors import InputError
 from mest.progress import progress
 from mest.randomness import row_generator

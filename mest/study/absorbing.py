@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Name, Theta
-from mest.binding.levels import Place, paths_in, places_in
-from mest.data import levels
+from mest.binding.per_level import Place, paths_in, places_in
+from mest.data import level_counts as levels
 from mest.data.collinearity import Redundant, redundant_columns
 from mest.data.dataset import Dataset
 from mest.data.grouping import name_of
 from mest.data.separation import Mask, Sides, binary_sides, separated_by_two
-from mest.engine.levels.model import Factor
-from mest.engine.rows import Chunk
+from mest.engine.absorb.model import Factor
+from mest.engine.passes.rows import Chunk
 from mest.errors import IdentificationError, InputError, listing, warn
 from mest.study.rows import StudyRows
 

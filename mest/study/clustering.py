@@ -7,7 +7,7 @@ import numpy as np
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.nesting import Levels, count_and_sum, levels_with_effects
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import listing, warn
 
 _TOLERABLE_LOSS = 0.15  # of the variance, at which intervals cover 93%

@@ -13,7 +13,7 @@ from mest.data.columns import check_binary, normalise, numbers
 from mest.data.dataset import cannot_stream
 from mest.data.first_pass import distinct
 from mest.data.table import MemoryTable, as_table
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, suggestion
 
 Computed = Mapping[str, Callable[[Mapping[str, np.ndarray]], np.ndarray]]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mest.data.dataset import Dataset
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import ConvergenceError, IdentificationError
 from mest.learners.regression import Regression
 

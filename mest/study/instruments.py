@@ -12,9 +12,9 @@ import numpy as np
 from mest.aliases import Name
 from mest.data.columns import is_numeric, numbers, reads_as_binary
 from mest.data.design import Design, check_width, level_codes, levels_of
-from mest.data.factor import Scope
 from mest.data.first_pass import distinct
-from mest.data.formula import Formula
+from mest.data.formula.factor import Scope
+from mest.data.formula.formula import Formula
 from mest.data.grouping import Crossed, Grouping
 from mest.data.table import Batch, Table
 from mest.engine.memory import aligned_copy

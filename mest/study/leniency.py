@@ -7,9 +7,9 @@ import functools
 import numpy as np
 
 from mest.data.dataset import Dataset
-from mest.data.levels import factors_of
+from mest.data.level_counts import factors_of
 from mest.data.precision import stored_precision
-from mest.engine.levels.projection import ALONE, LeaveOut, Projection
+from mest.engine.absorb.projection import ALONE, LeaveOut, Projection
 from mest.errors import IdentificationError, InputError
 from mest.study.study import Study
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mest.aliases import Psi, Theta
 from mest.binding.functions import Static
-from mest.binding.levels import Place
+from mest.binding.per_level import Place
 from mest.data.collinearity import no_overlap, require_full_rank
 from mest.data.columns import check_binary
 from mest.data.dataset import cannot_stream
@@ -27,7 +27,7 @@ from mest.errors import (
     suggestion,
     warn,
 )
-from mest.fitting.levels import (
+from mest.fitting.level_effects import (
     Effects,
     SeparationError,
     Solved,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mest.engine.rows import Chunk
+from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
 from mest.study.models import StudyModels

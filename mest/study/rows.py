@@ -15,15 +15,15 @@ from mest.aliases import Covariates, Name
 from mest.data.columns import Column, is_numeric
 from mest.data.dataset import Dataset
 from mest.data.design import Design, is_zero_or_one, levels_of
-from mest.data.factor import Scope
 from mest.data.first_pass import distinct
+from mest.data.formula.factor import Scope
 from mest.data.loading import Encoder, complete_in, load, require_clusters
 from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
 from mest.engine.memory import aligned_copy
 from mest.engine.model import in_float64
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.threads import quiet_blas
 from mest.errors import InputError, check_choice
 from mest.study import dates

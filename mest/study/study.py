@@ -15,14 +15,14 @@ from mest.binding.layout import describe as describe_tree
 from mest.data.collinearity import require_full_rank
 from mest.data.dataset import cannot_stream
 from mest.data.grouping import factors_in
-from mest.data.levels import free_effects, nested_factors
+from mest.data.level_counts import free_effects, nested_factors
 from mest.data.sampling import Sampling
 from mest.data.table import as_table
-from mest.engine.meat import Variance
-from mest.engine.replicates import solve_replicates
+from mest.engine.solve.replicates import solve_replicates
+from mest.engine.variance.meat import Variance
 from mest.errors import InputError, check_choice, check_count
 from mest.fitting.gmm import GMMFit, two_step
-from mest.fitting.levels import solve_absorbing, warn_of_many_effects
+from mest.fitting.level_effects import solve_absorbing, warn_of_many_effects
 from mest.fitting.loaded import bind_to, fit_dataset
 from mest.fitting.problem import choose_variance
 from mest.process import in_turn

@@ -11,7 +11,7 @@ import pytest
 import mest
 from mest import iv
 from mest.data import loading
-from mest.data.formula import Formula
+from mest.data.formula.formula import Formula
 from mest.data.table import Batch
 from tests.support import ROLES, close, numpy_iv, same, trial
 from tests.test_stored import STORED, opened

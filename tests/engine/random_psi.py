@@ -15,11 +15,11 @@ import numpy as np
 from mest.engine import proof
 from mest.engine.compiling import Effort, compiler_options
 from mest.engine.jacobian import wide_scores
-from mest.engine.meat import Variance
 from mest.engine.model import in_float64, trace_model
-from mest.engine.passes import mean_value, row_values
-from mest.engine.rows import Chunk, MemoryRows
-from mest.engine.solver import final_pass
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.run import mean_value, row_values
+from mest.engine.solve.root import final_pass
+from mest.engine.variance.meat import Variance
 
 # Either side of: joining narrow pieces (4), a cut (8), a one-hot (16), a count (32), wide (100)
 # and a strip of a symmetric product (128). Most can be laid out as a table.

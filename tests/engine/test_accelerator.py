@@ -9,7 +9,8 @@ import pytest
 
 import mest
 from mest import equations as eq
-from mest.engine import blocks, devices
+from mest.engine import devices
+from mest.engine.passes import blocks
 from tests.support import close
 
 N, P = 40_000, 12

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mest
-from mest.engine import passes
+from mest.engine.passes import run as passes
 from mest.engine.threads import quiet_blas
 from tests.support import close, expit
 

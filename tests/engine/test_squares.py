@@ -7,10 +7,10 @@ import pytest
 import statsmodels.api as sm
 
 import mest
-from mest.engine import squares
 from mest.engine.model import trace_model
-from mest.engine.passes import linearised_sum, outer_sum, run_pass
-from mest.engine.rows import Chunk, MemoryRows
+from mest.engine.passes import squares
+from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.run import linearised_sum, outer_sum, run_pass
 from tests.support import close
 
 SIZE = 101

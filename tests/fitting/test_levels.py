@@ -15,7 +15,7 @@ import mest
 from mest import equations as eq
 from mest import iv
 from mest.engine import compiling
-from mest.engine.levels import elimination, solver
+from mest.engine.absorb import elimination, solver
 from mest.engine.model import Program
 from tests.support import ROLES, close, nested, same
 
@@ -411,7 +411,7 @@ def test_a_start_from_some_levels_needs_no_compilation_of_its_own(monkeypatch):
 @pytest.mark.parametrize("options", [{"cluster": "g"}, {"lags": 2}])
 def test_holding_the_rows_level_by_level_changes_nothing(monkeypatch, options):
     plain = fitted("count", ["hospital", "month"], **options)
-    monkeypatch.setattr(mest.data.levels, "_CACHED_LEVELS", 10)
+    monkeypatch.setattr(mest.data.level_counts, "_CACHED_LEVELS", 10)
     ordered = fitted("count", ["hospital", "month"], **options)
     same(ordered, plain)
     pd.testing.assert_frame_equal(ordered.influence(), plain.influence(), atol=1e-8)

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 
 import mest
 from mest.engine.model import trace_model
-from mest.engine.pure import solve_arrays
+from mest.engine.solve.pure import solve_arrays
 from tests.support import close, logistic, matching, poisson, regression_data
 
 

@@ -19,12 +19,17 @@ F = trial(900).assign(copies=lambda f: 1 + f.g % 3, h=lambda f: f.index.argsort(
 SOURCE = Path(mest.__file__).parent
 # The files whose messages a run of the command can give.
 REACHED = [
-    *SOURCE.glob("data/reading/*.py"),
+    *(
+        p
+        for p in SOURCE.glob("data/files/*.py")
+        if p.stem not in ("scan", "batching", "folders", "delta")
+    ),
     *SOURCE.glob("iv/discontinuity/*.py"),
     *(
         SOURCE / f"{name}.py"
-        for name in """data/columns data/dataset data/design data/factor data/terms learners/folds
-        engine/diagnosis engine/jackknife engine/levels/jackknife engine/meat fitting/levels
+        for name in """data/columns data/dataset data/design data/formula/factor data/terms
+        learners/folds engine/solve/diagnosis engine/variance/jackknife engine/absorb/jackknife
+        engine/variance/meat fitting/level_effects
         results/concentration study/clustering study/first_stage study/instruments study/leniency
         study/overlap iv/leniency iv/linear iv/matching iv/profiling iv/weighting
         iv/doubly_robust/estimator iv/exclusion/estimator iv/synthetic/estimator""".split()

@@ -1,1 +1,0 @@
-"""Checks of hand-derived formulas. Internal; use the names in `mest.verify`."""

@@ -1,0 +1,1 @@
+"""Finding a root. `root.py` is the route, and `newton.py` the iteration."""

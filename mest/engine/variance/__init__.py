@@ -1,0 +1,1 @@
+"""B for each kind of dependence between rows, and the jackknife."""

@@ -1,0 +1,338 @@
+"""Solving a psi that has level effects, and making a `Fit` of the root."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mest.aliases import Psi, Theta
+from mest.binding.functions import Bound
+from mest.binding.layout import flatten
+from mest.binding.per_level import Place, bind_levels, paths_in, share_key, shared_names, slots_of
+from mest.binding.schema import Schema
+from mest.data import level_counts as level_data
+from mest.data.dataset import Dataset
+from mest.data.grouping import name_of
+from mest.data.loading import require_clusters
+from mest.engine.absorb.checks import require_idle_unused
+from mest.engine.absorb.jackknife import leaving_factors, level_jackknife
+from mest.engine.absorb.model import FINITE, OWN, Factor, LevelModel
+from mest.engine.absorb.profiled import certified, feels_noise, solve_resamples
+from mest.engine.absorb.solver import LevelRoot, UninformativeLevelsError, find_level_root
+from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.passes.rows import Rows
+from mest.engine.solve.diagnosis import Names
+from mest.engine.solve.guards import guarded
+from mest.engine.solve.maximum import Climb, Objective
+from mest.engine.solve.stagewise import require_maximum, starting_sample
+from mest.engine.stages import Stage, components
+from mest.engine.variance.meat import Variance
+from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
+from mest.fitting.indices import SEPARATED, Indices
+from mest.fitting.loaded import finish
+from mest.fitting.vetting import vetted, with_levels
+from mest.results.fit import Fit
+
+INFINITE = "in levels whose effect is infinite, as when the response is constant there"
+
+FEW_ROWS = 10  # to a level, at the median, below which a logit's slopes are 10% or more too large
+_MOST_EFFECTS = 0.15  # for each row; hc0's intervals then cover 93%
+
+Effects = list[tuple[str, np.ndarray]]  # for each factor, the key of its codes and its effects
+
+
+class SeparationError(ConvergenceError):
+    """Several factors together separate rows that the other equations of a stack still need."""
+
+
+class _OneRow(NamedTuple):
+    """A solution as the guards see it: beta, and a typical row's effects."""
+
+    theta: np.ndarray
+    solved: Solved
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A psi with level effects, its root, and the rows that were of use."""
+
+    bound: Bound
+    places: Sequence[Place]
+    levels: LevelModel
+    dataset: Dataset
+    root: LevelRoot
+
+    @property
+    def theta(self) -> Theta:
+        """The other parameters."""
+        return self.bound.layout.unflatten(self.root.theta)
+
+    def effects(self, path: str) -> Effects:
+        """The effects that are added to one intercept."""
+        return [
+            (self.levels.slots[slot].key, self.root.alpha[self.levels.span(slot)])
+            for slot, place in enumerate(slots_of(self.places))
+            if place.path == path
+        ]
+
+    def fit(self, variance: Variance) -> Fit:
+        """The result, with its variance."""
+        dataset, levels, names = self.dataset, self.levels, shared_names(self.bound)
+        jackknife = None
+        if variance.leaves_out:
+            nested = [factor.key for factor in level_data.nested_factors(dataset)]
+            leaving = leaving_factors(levels.slots, nested, len(dataset.sampling.clusters))
+            jackknife = functools.partial(
+                level_jackknife, levels, dataset.preview, self.root, leaving
+            )
+        if variance.correction == "hc1":
+            variance = replace(variance, fitted=self._parameter_count(variance.fitted))
+        found, model, root = certified(levels, dataset.rows, self.root, names, variance)
+        self._warn_of_infinite(found)
+        warn_of_many_effects(dataset, variance)
+        if (small := small_levels(dataset)) and feels_noise(levels, dataset.preview.chunk, found):
+            warn_of_incidental_parameters(small)
+        refit = functools.partial(solve_resamples, levels, dataset.preview.chunk, found, names)
+        fit = finish(model, self.bound, dataset, root, variance, None, refit, jackknife)
+        return replace(fit, level_effects=self._tables(found))
+
+    def require_maximum(self, part: Stage) -> None:
+        """Refuse a root that is no maximum in some of the other parameters, given the effects."""
+        names, reduction = shared_names(self.bound).within(part), self.root.reduction
+        require_maximum(reduction.point.within(part).slope, names)
+        is_whole = len(part.parameters) == self.levels.n_shared
+        if is_whole and (reduction.sums.own_slope[reduction.active] > 0).any():
+            require_maximum(np.ones((1, 1)), Names(["the level effects"], []))
+
+    def warn_of_rows_lost_to_others(self) -> None:
+        """Say if rows that are nothing to a model with effects were dropped from other blocks."""
+        if not (dropped := sum(self.dataset.left_out.values())):
+            return
+        sizes = level_data.level_sizes(self.dataset)
+        emptied = [factor for factor, rows in sizes.items() if not rows.all()]
+        feels_effects = self.root.reduction.sums.magnitudes[0].any(axis=0)
+        changed = self.levels.outside_models_of(emptied, feels_effects)
+        if others := [self.bound.layout.labels[k] for k in changed]:
+            warn(
+                f"{dropped:,} rows were dropped with their levels of "
+                f"{listing(factor.name for factor in emptied)}, as a provider's only patient is. "
+                f"That changes the population for {listing(others)}. To use every row, fit a block "
+                "that needs no effects by itself, or pool the smallest levels into one."
+            )
+
+    def _parameter_count(self, given: int | None) -> int:
+        """hc1's k. A k that is `given` is that of one model, which has each factor once."""
+        free, slots = level_data.free_effects(self.dataset), self.levels.slots
+        if given:
+            return given + sum(free[factor] for factor in set(slots))
+        count, places = self.levels.n_shared + sum(free[f] for f in slots), slots_of(self.places)
+        for model in components(self.levels.coupling, strong=True):
+            # A model without an intercept has that constant among its effects.
+            widths = Counter(slots[slot] for slot in model if not places[slot].on_intercept)
+            count += max(widths.values(), default=0)
+        return count
+
+    def _warn_of_infinite(self, found: LevelRoot) -> None:
+        sizes = level_data.level_sizes(self.dataset)
+        for slot, factor in enumerate(self.levels.slots):
+            if (is_infinite := found.runaway[self.levels.span(slot)] != 0).any():
+                rows = sizes[factor][is_infinite].sum()
+                warn(
+                    f"{is_infinite.sum():,} levels of {factor.name!r} have infinite effects, as "
+                    f"when a response is constant in them. Their {rows:,.0f} rows say nothing in "
+                    "that model, and are kept for the other equations."
+                )
+
+    def _tables(self, found: LevelRoot) -> dict[str, pd.Series | pd.DataFrame]:
+        groupings = {grouping.columns: grouping for grouping in self.dataset.groupings}
+        sizes, effects, tables, start = level_data.level_sizes(self.dataset), found.effects, {}, 0
+        for place in self.places:
+            grouping = groupings[place.columns]
+            own = effects[start : start + len(place.start) * len(grouping.labels)]
+            start += len(own)
+            name = place.path
+            if place.on_intercept:
+                name = f"{place.path}.{name_of(place.columns)}".lstrip(".")
+            values = own.reshape(*place.shape, -1).T
+            tables[name] = grouping.labelled(values, sizes[grouping.factor] > 0)
+        return tables
+
+
+def solve_levels(
+    bound: Bound,
+    places: Sequence[Place],
+    dataset: Dataset,
+    theta: np.ndarray,
+    alpha: np.ndarray | None = None,
+    max_steps: int = 100,
+) -> Solved:
+    """Find the root, dropping the rows that an infinite effect leaves without information."""
+    levels = with_levels(bound, places, dataset)
+    _require_own_equations(levels, places)
+    typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
+    start = theta, levels.spread_out(typical) if alpha is None else alpha
+
+    indices = Indices(levels, np.append(theta, typical))
+
+    def root_on(rows: Dataset) -> tuple[Dataset, LevelRoot]:
+        """The root, and the rows that are left without the levels whose effect is infinite."""
+        while True:
+            try:
+                return rows, find_level_root(levels, rows.rows, start, names, max_steps)
+            except UninformativeLevelsError as error:
+                spans = map(levels.span, range(len(levels.slots)))
+                pairs = zip(levels.slots, spans, strict=True)
+                which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
+            rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
+
+    def without_separated(rows: Dataset, by_all: bool) -> Dataset:
+        kept = indices.without_separated(rows, by_all)
+        if kept is not rows and not (bound.is_users and (levels.is_one_model or not by_all)):
+            raise SeparationError(
+                f"{rows.rows.n - kept.rows.n:,.0f} rows are predicted perfectly by the effects of "
+                f"{listing(dict.fromkeys(f.name for f in levels.slots))} together, which is "
+                "separation. Fitted by itself, that model drops them. In a stack, use a coarser "
+                "factor."
+            )
+        return kept
+
+    def solve() -> _OneRow:
+        # mest's own models have been cleared of separation by two factors, or are shrunk.
+        rows = without_separated(dataset, by_all=False) if bound.is_users else dataset
+        # The search among three factors is slow, so it waits for a sign of an infinite effect.
+        try:
+            left, root = root_on(rows)
+        except (ConvergenceError, IdentificationError):
+            if bound.is_users:
+                indices.require_full_rank(rows, names.parameters, _intercepts(bound, places))
+            if (kept := without_separated(rows, by_all=True)) is rows:
+                raise
+            left, root = root_on(kept)
+        else:
+            if root.runaway.any() and (kept := without_separated(rows, by_all=True)) is not rows:
+                left, root = root_on(kept)
+        rows = left
+        if (count := rows.left_out.get(SEPARATED, 0)) > dataset.left_out.get(SEPARATED, 0):
+            _warn_of_separated_in_stack(levels, count)
+        require_idle_unused(root.reduction, rows.rows, root.theta, root.alpha, names)
+        require_clusters(rows)
+        medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
+        return _OneRow(np.append(root.theta, medians), Solved(bound, places, levels, rows, root))
+
+    if not bound.is_users:
+        return solve().solved
+    own = [place.path or "theta" for place in slots_of(places)]
+    every = Names([*names.parameters, *own], [*names.equations, *own])
+    return guarded(levels.local, dataset.rows, np.append(theta, typical), every, solve).solved
+
+
+def _intercepts(bound: Bound, places: Sequence[Place]) -> list[int]:
+    """The places in beta of the intercepts that stand for average effects."""
+    paths = {place.path for place in places if place.on_intercept}
+    return [slot.start for path, slot in paths_in(bound.layout.template) if path in paths]
+
+
+def _warn_of_separated_in_stack(levels: LevelModel, count: int) -> None:
+    if not levels.is_one_model:
+        warn(
+            f"Dropped {count:,} rows {SEPARATED}. They say nothing in that model, but dropping "
+            "them changes the population for the other equations. To use every row, fit those by "
+            "themselves, or pool the smallest levels into one."
+        )
+
+
+def _require_own_equations(levels: LevelModel, places: Sequence[Place]) -> None:
+    for place, is_involved in zip(slots_of(places), levels.coupling.diagonal(), strict=True):
+        if not is_involved:
+            raise InputError(
+                f"{place.path or 'theta'!r} has an effect for each level of "
+                f"{name_of(place.columns)!r}, but the equation under that name does not involve "
+                "them. Each per_level parameter needs its own equation, under its name."
+            )
+
+
+def solve_absorbing(
+    dataset: Dataset, psi: Psi, init: Theta, places: Sequence[Place], like: Solved | None = None
+) -> Solved:
+    """Solve on rows that are already loaded, perhaps from the root of a problem `like` it."""
+    penalised = {place.columns for place in places if place.penalty}
+    if penalised:
+        masses = level_data.totals_by_level(dataset, lambda chunk: [chunk.mass])
+        one_row = dataset.rows.mass / dataset.rows.n
+        shares = {
+            share_key(g.columns): (g.factor.key, one_row / masses[g.factor][0].clip(1e-300))
+            for g in dataset.groupings
+        }
+        dataset = dataset.with_columns(
+            lambda chunk: {k: share[chunk.columns[codes]] for k, (codes, share) in shares.items()}
+        )
+    for place in places:
+        if place.columns not in dataset.sampling.absorbed:
+            raise InputError(f"To have effects for {name_of(place.columns)!r}, put it in absorb=.")
+    layout, theta = flatten(init)
+    bound = bind_levels(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns), places)
+    bound = vetted(bound, dataset, theta, places)
+    if like is not None and not like.root.runaway.any():
+        return solve_levels(bound, places, dataset, like.root.theta, like.root.alpha)
+    return solve_levels(bound, places, dataset, theta)
+
+
+@in_float64
+def climbed_without_levels(
+    objective: Objective, rows: Rows, theta: np.ndarray, max_steps: int
+) -> np.ndarray:
+    """A start for the other parameters: their maximum, with every effect at its own start."""
+    value = objective.value
+    gradient = trace_model(jax.grad(lambda t, row: value(t, row)[0]), len(theta), value.columns)
+    with np.errstate(all="ignore"):
+        ascent = Climb(objective, gradient, starting_sample(rows, len(theta)), theta)
+        summit = ascent.best(max_steps)[0]
+    return ascent.whole(summit.theta) if summit.is_maximum else theta
+
+
+@in_float64
+def without_levels(bound: Bound, places: Sequence[Place]) -> Model:
+    """A psi with every effect at its start."""
+    own = np.concatenate([place.start for place in places])
+    columns = {name: s for name, s in bound.model.columns.items() if name not in (OWN, FINITE)}
+
+    def psi(theta: jax.Array, row: Any) -> jax.Array:
+        return bound.model(theta, {**row, OWN: own, FINITE: np.ones(len(own))})
+
+    return trace_model(psi, len(bound.layout), columns)
+
+
+def small_levels(dataset: Dataset, fewest: int = FEW_ROWS) -> dict[Factor, float]:
+    """The factors with few rows to a level, each with its median."""
+    medians = {f: float(np.median(n[n > 0])) for f, n in level_data.level_sizes(dataset).items()}
+    return {factor: median for factor, median in medians.items() if median < fewest}
+
+
+def warn_of_incidental_parameters(small: dict[Factor, float]) -> None:
+    """Say that a nonlinear model's estimates are biased by its many effects."""
+    factor = min(small, key=small.__getitem__)
+    warn(
+        f"The median level of {factor.name!r} has only {small[factor]:g} rows. In a logistic or "
+        "other nonlinear model, noise in so many effects biases the other estimates (the "
+        "incidental parameters problem). Use a linear or Poisson model, or a coarser factor."
+    )
+
+
+def warn_of_many_effects(dataset: Dataset, variance: Variance) -> None:
+    """Say if hc0 is too small, because the effects take up much of the residuals."""
+    levels = sum(np.count_nonzero(n) for n in level_data.level_sizes(dataset).values())
+    most = _MOST_EFFECTS * dataset.rows.n
+    if variance.correction != "hc0" or levels <= most:
+        return
+    if (count := sum(level_data.free_effects(dataset).values())) > most:
+        warn(
+            f"There are {count:,} level effects for {dataset.rows.n:,.0f} rows, so hc0 standard "
+            "errors are too small. Use correction='hc1', or cluster by the absorbed factor."
+        )
