@@ -15,7 +15,7 @@ from jax.lax import optimization_barrier
 
 from mest.engine.shapes import BlockColumns, Consts, Jacobian, PerParameter, RowWeights
 from mest.engine.sums import WIDE, piece_sum, symmetric_product, weighted_sum, without_absent
-from mest.engine.tracing.cuts import Lookup, Neck
+from mest.engine.tracing.cuts import Bottleneck, Lookup
 from mest.engine.tracing.graph import Atom
 from mest.engine.tracing.psi import TracedPsi
 
@@ -44,7 +44,7 @@ def summed_jacobian(
 
 
 def wide_scores(traced: TracedPsi) -> list[tuple[int, int]]:
-    """Each wide piece of the form x * f(x @ beta), with that cut. Its slope there is a square."""
+    """Each wide piece of the form x * f(x @ beta), with that cut. Its Jacobian is a square."""
     if traced.reverse_only or max(traced.sizes, default=0) <= WIDE:
         return []
     traced = traced.compact
@@ -105,11 +105,11 @@ def _in_place(traced: TracedPsi, pieces: list[int], part: Jacobian) -> Jacobian:
 
 
 def _from_coefficients(
-    traced: TracedPsi, consts: Consts, theta: PerParameter, cut: int, slopes: jax.Array
+    traced: TracedPsi, consts: Consts, theta: PerParameter, cut: int, derivatives: jax.Array
 ) -> Jacobian:
     """From derivatives in a product's coefficients, to derivatives in theta."""
     pull = jax.vjp(lambda at: traced.coefficients(consts, at, cut), theta)[1]
-    return jnp.asarray(jax.vmap(pull)(slopes)[0])
+    return jnp.asarray(jax.vmap(pull)(derivatives)[0])
 
 
 def _in_reverse(
@@ -129,7 +129,7 @@ def _in_reverse(
     return _in_batches(lambda seed: pull(seed)[0], jnp.eye(sum(traced.sizes)), traced, weight)
 
 
-class _Slopes(NamedTuple):
+class _Derivatives(NamedTuple):
     """Some equations' derivatives in a cut, times the weights: (rows, equations, a, b)."""
 
     values: jax.Array
@@ -149,7 +149,9 @@ class _Block:
         weight: RowWeights,
     ) -> None:
         self.traced, self._consts, self._theta, self._weight = traced, consts, theta, weight
-        self._atoms = [cut.result for cut in traced.lookups] + [cut.result for cut in traced.necks]
+        self._atoms = [cut.result for cut in traced.lookups] + [
+            cut.result for cut in traced.bottlenecks
+        ]
         self._over = functools.partial(jax.vmap, axis_size=len(weight))
         self._features = self._over(lambda row: traced.features(consts, row))(columns)
         self._places = self._over(lambda row: traced.places(consts, theta, row))(columns)
@@ -180,12 +182,14 @@ class _Block:
             return list(self._over(one_row)(*self._given))
 
         def along(seed: jax.Array) -> jax.Array:
-            slopes = jax.jvp(body, (self._theta,), (seed,))[1]
-            each = zip(slopes, self._places, traced.lengths, is_direct, strict=True)
+            derivatives = jax.jvp(body, (self._theta,), (seed,))[1]
+            each = zip(derivatives, self._places, traced.lengths, is_direct, strict=True)
             return jnp.concatenate(
                 [
-                    piece_sum(self._weight, slope, place, length) if direct else jnp.zeros(length)
-                    for slope, place, length, direct in each
+                    piece_sum(self._weight, derivative, place, length)
+                    if direct
+                    else jnp.zeros(length)
+                    for derivative, place, length, direct in each
                 ]
             )
 
@@ -198,14 +202,17 @@ class _Block:
         ways = [
             *(functools.partial(self._through_product, k) for k in range(len(self._features))),
             *(functools.partial(self._through_lookup, lookup) for lookup in traced.lookups),
-            *(functools.partial(self._through_neck, neck) for neck in traced.necks),
+            *(
+                functools.partial(self._through_bottleneck, bottleneck)
+                for bottleneck in traced.bottlenecks
+            ),
         ]
         for k, through in enumerate(ways):
             if pieces := [i for i in _reached(traced, k) if (i, k) not in apart]:
-                yield pieces, through(self._slopes(k, pieces))
+                yield pieces, through(self._derivatives(k, pieces))
 
     def square(self, piece: int, cut: int) -> Square:
-        """The slope of x * f(x @ beta) in beta, which is x x' times that of f."""
+        """The derivative of x * f(x @ beta) in beta, which is x x' times that of f."""
 
         def one_row(predictors: Any, row: Any, _: Any) -> jax.Array:
             def number(value: jax.Array) -> jax.Array:
@@ -218,7 +225,7 @@ class _Block:
         weights = self._weight * self._over(one_row)(*self._given)
         return Square(self._finite_features(cut)[:, 0], without_absent(self._weight, weights))
 
-    def _slopes(self, cut: int, pieces: list[int]) -> list[_Slopes]:
+    def _derivatives(self, cut: int, pieces: list[int]) -> list[_Derivatives]:
         """In forward mode, since a cut is narrow."""
         products = len(self._features)
 
@@ -236,16 +243,20 @@ class _Block:
             at = predictors[cut] if cut < products else values[cut - products].reshape(-1, 1)
             return jax.jacfwd(vary)(at)
 
-        weight, found = self._weight, list[_Slopes]()
+        weight, found = self._weight, list[_Derivatives]()
         each = zip(self._over(one_row)(*self._given), pieces, strict=True)
         for is_dense, group in itertools.groupby(each, lambda pair: self._places[pair[1]] is None):
             scaled = [
                 (without_absent(weight, g * weight[:, None, None, None]), i) for g, i in group
             ]
             if is_dense:
-                found += [_Slopes(g, None, g.shape[1]) for g in joined([g for g, _ in scaled], 1)]
+                found += [
+                    _Derivatives(g, None, g.shape[1]) for g in joined([g for g, _ in scaled], 1)
+                ]
             else:
-                found += [_Slopes(g, self._places[i], self.traced.lengths[i]) for g, i in scaled]
+                found += [
+                    _Derivatives(g, self._places[i], self.traced.lengths[i]) for g, i in scaled
+                ]
         return found
 
     def _pulled_back(self, atoms: list[Atom], parts: list[jax.Array]) -> Jacobian:
@@ -255,19 +266,19 @@ class _Block:
         return jnp.asarray(jax.vmap(pull)(shaped)[0])
 
     def _finite_features(self, k: int) -> jax.Array:
-        """A row that `where` masks has a slope of zero, and its features may be anything."""
+        """A row that `where` masks has a derivative of zero, and its features may be anything."""
         return jnp.where(jnp.isfinite(self._features[k]), self._features[k], 0.0)
 
-    def _through_product(self, k: int, slopes: list[_Slopes]) -> Jacobian:
+    def _through_product(self, k: int, derivatives: list[_Derivatives]) -> Jacobian:
         features = self._finite_features(k)
-        grams = jnp.concatenate([_gram(g, features) for g in slopes])
+        grams = jnp.concatenate([_gram(g, features) for g in derivatives])
         return _from_coefficients(self.traced, self._consts, self._theta, k, grams)
 
-    def _through_lookup(self, lookup: Lookup, slopes: list[_Slopes]) -> Jacobian:
+    def _through_lookup(self, lookup: Lookup, derivatives: list[_Derivatives]) -> Jacobian:
         size, shape = lookup.table.aval.size, lookup.table.aval.shape
 
         def positions(predictors: Any, row: Any, _: Any) -> jax.Array:
-            """Counting from one, so that zero is left for what a stray index fills in."""
+            """Counting from one, so that zero is left for what an out-of-bounds index fills in."""
 
             def read(table: jax.Array) -> jax.Array:
                 given = [(lookup.table, table)]
@@ -278,7 +289,7 @@ class _Block:
             return jax.jvp(read, (numbers,), (numbers,))[1].astype("int32").ravel()
 
         at, sums = self._over(positions)(*self._given), []
-        for values, place, length in slopes:
+        for values, place, length in derivatives:
             by_entry = values[..., 0].swapaxes(1, 2)
             if place is None:
                 sums.append(jnp.zeros((size + 1, length)).at[at].add(by_entry).T)
@@ -288,26 +299,32 @@ class _Block:
                 )
         return self._pulled_back([lookup.table], [jnp.concatenate(sums)[:, 1:]])
 
-    def _through_neck(self, neck: Neck, slopes: list[_Slopes]) -> Jacobian:
+    def _through_bottleneck(
+        self, bottleneck: Bottleneck, derivatives: list[_Derivatives]
+    ) -> Jacobian:
         def one_row(predictors: Any, row: Any, values: Any) -> list[jax.Array]:
             held = [
-                pair for pair in zip(self._atoms, values, strict=True) if pair[0] is not neck.result
+                pair
+                for pair in zip(self._atoms, values, strict=True)
+                if pair[0] is not bottleneck.result
             ]
 
-            def at_neck(entries: list[jax.Array]) -> jax.Array:
-                given = [*held, *zip(neck.entries, entries, strict=True)]
+            def at_bottleneck(entries: list[jax.Array]) -> jax.Array:
+                given = [*held, *zip(bottleneck.entries, entries, strict=True)]
                 at = self._consts, self._theta, predictors, row
-                return self.traced.body(*at, [neck.result], given)[0].ravel()
+                return self.traced.body(*at, [bottleneck.result], given)[0].ravel()
 
-            return [part.reshape(len(part), -1) for part in jax.jacrev(at_neck)(entries)]
+            return [part.reshape(len(part), -1) for part in jax.jacrev(at_bottleneck)(entries)]
 
-        entries = self.traced.of_theta(self._consts, self._theta, neck.entries)
-        # Where a row is masked after the neck, its derivative before the neck may be anything.
-        matters = functools.reduce(operator.or_, [(g.values != 0).any(axis=(1, 3)) for g in slopes])
+        entries = self.traced.of_theta(self._consts, self._theta, bottleneck.entries)
+        # Where a row is masked after the bottleneck, its derivative up to there may be anything.
+        matters = functools.reduce(
+            operator.or_, [(g.values != 0).any(axis=(1, 3)) for g in derivatives]
+        )
         each = [jnp.where(matters[..., None], r, 0.0) for r in self._over(one_row)(*self._given)]
-        summed = jnp.block([[_gram(g, r)[..., 0] for r in joined(each, 2)] for g in slopes])
+        summed = jnp.block([[_gram(g, r)[..., 0] for r in joined(each, 2)] for g in derivatives])
         ends = np.cumsum([entry.size for entry in entries])
-        return self._pulled_back(neck.entries, jnp.split(summed, ends[:-1], axis=1))
+        return self._pulled_back(bottleneck.entries, jnp.split(summed, ends[:-1], axis=1))
 
 
 def joined(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
@@ -323,13 +340,13 @@ def joined(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     return found
 
 
-def _gram(slopes: _Slopes, features: jax.Array) -> jax.Array:
+def _gram(derivatives: _Derivatives, features: jax.Array) -> jax.Array:
     """G'X as (equations, c, b), for features (rows, a, c)."""
-    if slopes.place is not None:
-        each = (features[..., None] * slopes.values[:, 0, :, None]).sum(axis=1)
-        return jax.ops.segment_sum(each, slopes.place, slopes.length)
-    rows, equations, a, b = slopes.values.shape
-    left = slopes.values.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
+    if derivatives.place is not None:
+        each = (features[..., None] * derivatives.values[:, 0, :, None]).sum(axis=1)
+        return jax.ops.segment_sum(each, derivatives.place, derivatives.length)
+    rows, equations, a, b = derivatives.values.shape
+    left = derivatives.values.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
     return (left @ features.reshape(rows * a, -1)).reshape(equations, b, -1).transpose(0, 2, 1)

@@ -126,14 +126,14 @@ class Program:
         )(columns)
         return list(zip(values, places, traced.lengths, strict=True))
 
-    def may_stray(
+    def may_be_out_of_bounds(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> jax.Array:
-        """Whether each row may have an index that is out of range. It is quicker than `strays`."""
-        one_row = functools.partial(self.traced.may_stray, consts, theta)
+        """Whether each row may have an index out of range. It is quicker than `out_of_bounds`."""
+        one_row = functools.partial(self.traced.may_be_out_of_bounds, consts, theta)
         return jnp.asarray(jax.vmap(one_row, axis_size=len(weight))(columns) & (weight != 0))
 
-    def strays(
+    def out_of_bounds(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> jax.Array:
         """Whether an index that is out of range affects each row's psi."""
@@ -189,8 +189,8 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> jax.Array:
         """Side by side, the weighted sums of psi, of its square, and of its Jacobian."""
-        slope = summed_jacobian(self.traced, consts, theta, columns, weight)
-        return jnp.column_stack([self.moments(consts, theta, columns, weight), slope])
+        jacobian = summed_jacobian(self.traced, consts, theta, columns, weight)
+        return jnp.column_stack([self.moments(consts, theta, columns, weight), jacobian])
 
     def linearised_apart(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
@@ -204,8 +204,8 @@ class Program:
         self, consts: Consts, theta: PerParameter, rest: jax.Array, formed: list[jax.Array]
     ) -> jax.Array:
         """`linearised`, from the two parts of `linearised_apart`, summed over any rows."""
-        slope = with_squares(self.traced, consts, theta, rest[:, 2:], formed)
-        return jnp.column_stack([rest[:, :2], slope])
+        jacobian = with_squares(self.traced, consts, theta, rest[:, 2:], formed)
+        return jnp.column_stack([rest[:, :2], jacobian])
 
     def rooted_values(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
@@ -296,15 +296,15 @@ def value_and_jacobian(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     program = model.program
     if "pointwise" not in program.compiled:
         effort = Effort.LEAST if program.n_parameters <= _FEW else Effort.FULL
-        jacobian = jax.jacrev if program.traced.reverse_only else jax.jacfwd
+        differentiate = jax.jacrev if program.traced.reverse_only else jax.jacfwd
 
         def twice(at: jax.Array, consts: Consts) -> tuple[jax.Array, jax.Array]:
             value = jnp.concatenate(program.traced.pieces(consts, at, []))
             return value, value
 
-        program.compiled["pointwise"] = program.jit(jacobian(twice, has_aux=True), effort)
-    slope, value = program.compiled["pointwise"](np.array(theta), model.consts)
-    return np.array(value), np.array(slope)
+        program.compiled["pointwise"] = program.jit(differentiate(twice, has_aux=True), effort)
+    jacobian, value = program.compiled["pointwise"](np.array(theta), model.consts)
+    return np.array(value), np.array(jacobian)
 
 
 @in_turn

@@ -106,18 +106,18 @@ def dense_gap(start: np.ndarray, model: Model, sample: MemoryRows) -> float:
     direction *= random.choice([-1, 1], len(start))
     for move in MOVES:
         theta = start + move * away
-        values, slopes = as_written(model, sample.chunk.columns, theta, direction)
-        if (defined := where_defined(values, slopes)).any():
+        values, derivatives = as_written(model, sample.chunk.columns, theta, direction)
+        if (defined := where_defined(values, derivatives)).any():
             break
     else:
         return np.nan
     if not defined.all():
         sample = sample.sample_at(np.flatnonzero(defined))
-        values, slopes = values[defined], slopes[defined]
+        values, derivatives = values[defined], derivatives[defined]
 
     point, meat = final_pass(model, sample, theta, Variance())
     # The solver takes the pattern's zeros on trust, so they are on trial too.
-    jacobian = np.where(model.program.traced.pattern, point.slope, 0.0)
+    jacobian = np.where(model.program.traced.pattern, point.jacobian, 0.0)
     share = sample.chunk.mass / sample.mass
     scale = np.sqrt(share @ values**2)
     size = scale + cancelled(jacobian, theta)
@@ -125,7 +125,9 @@ def dense_gap(start: np.ndarray, model: Model, sample: MemoryRows) -> float:
     return max(
         relative_gap(point.value, share @ values, size),
         relative_gap(point.scale, scale, size),
-        relative_gap(jacobian @ direction, share @ slopes, size + abs(jacobian) @ abs(direction)),
+        relative_gap(
+            jacobian @ direction, share @ derivatives, size + abs(jacobian) @ abs(direction)
+        ),
         relative_gap(meat @ blend / sample.n, (share**2 * (values @ blend)) @ values, size / ROWS),
     )
 
@@ -133,7 +135,7 @@ def dense_gap(start: np.ndarray, model: Model, sample: MemoryRows) -> float:
 def reach(theta: np.ndarray, point: Point) -> np.ndarray:
     """How far each parameter can move before it changes some equation by that one's own size."""
     size = np.where(point.scale > 0, point.scale, np.inf)
-    response = np.nan_to_num(np.abs(point.slope) / size[:, None]).max(axis=0)
+    response = np.nan_to_num(np.abs(point.jacobian) / size[:, None]).max(axis=0)
     return np.asarray(np.minimum(1 / response, np.maximum(np.abs(theta), 1.0)))
 
 
@@ -142,9 +144,9 @@ def cancelled(jacobian: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return np.asarray(_CANCELLED * np.nan_to_num(np.abs(jacobian) @ np.abs(theta), posinf=0.0))
 
 
-def where_defined(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def where_defined(values: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
     """The rows in which psi, its square and its derivative are finite."""
-    return np.asarray(np.isfinite(values**2 + slopes).all(axis=1))
+    return np.asarray(np.isfinite(values**2 + derivatives).all(axis=1))
 
 
 def relative_gap(fast: np.ndarray, plain: np.ndarray, size: np.ndarray) -> float:
@@ -170,8 +172,8 @@ def as_written(
     padded = np.arange(ROWS) % count  # so that one compilation serves any number of rows
     row = _Row({k: columns[k][padded].astype(s.dtype) for k, s in model.columns.items()})
     moves = _Row({name: move[padded] for name, move in (moving or {}).items() if name in row})
-    values, slopes = program.compiled[key](model.written_consts, theta, direction, row, moves)
-    return np.asarray(values)[:count], np.asarray(slopes)[:count]
+    values, derivatives = program.compiled[key](model.written_consts, theta, direction, row, moves)
+    return np.asarray(values)[:count], np.asarray(derivatives)[:count]
 
 
 def _plain(
@@ -189,8 +191,8 @@ def _plain(
             value = definition(consts, theta + distance * direction, row | moved)
             return value, value
 
-        slope, value = (jax.jacrev if reverse_only else jax.jacfwd)(psi, has_aux=True)(0.0)
-        return value, slope
+        derivative, value = (jax.jacrev if reverse_only else jax.jacfwd)(psi, has_aux=True)(0.0)
+        return value, derivative
 
     return jax.vmap(one_row)(rows, moves)  # type: ignore[no-any-return]
 
@@ -203,19 +205,19 @@ def is_refuted(model: Model, theta: jax.Array, columns: Sequence[jax.Array]) -> 
         random = np.random.default_rng(0)
         share = random.dirichlet(np.full(len(some[0]), 10.0))
         point = Point.from_means(program.linearised(consts, at, some, share))
-        jacobian = jnp.where(program.traced.pattern, point.slope, 0.0)
+        jacobian = jnp.where(program.traced.pattern, point.jacobian, 0.0)
         size = point.scale + _CANCELLED * jnp.abs(jacobian) @ jnp.abs(at)
         response = (jnp.abs(jacobian) / jnp.where(size > 0, size, np.inf)[:, None]).max(axis=0)
         direction = jnp.where(response > 0, 1 / response, 1.0) * random.uniform(0.2, 1, len(at))
         rows = _Row(zip(names, some, strict=True))
-        values, slopes = _plain(
+        values, derivatives = _plain(
             definition, program.traced.reverse_only, written, at, direction, rows, _Row()
         )
-        of_slope = size + jnp.abs(jacobian) @ direction
+        of_derivative = size + jnp.abs(jacobian) @ direction
         meat = program.outer(consts, at, some, share)
         gaps = [
             (point.value - share @ values) / size,
-            (jacobian @ direction - share @ slopes) / of_slope,
+            (jacobian @ direction - share @ derivatives) / of_derivative,
             (meat - (values.T * share) @ values) / jnp.outer(size, size),
         ]
         return jnp.array([(jnp.abs(gap) > _LARGEST_GAP).any() for gap in gaps]).any()

@@ -61,7 +61,7 @@ def sandwich(
         if scores is not None:
             scores = scores.premultiplied(inverse)
             middle = _meat(scores, rows, theta, variance)
-        inverse = invert(point.slope, one_stage(len(theta)))[0]
+        inverse = invert(point.jacobian, one_stage(len(theta)))[0]
     if variance.leaves_out:
         assert isinstance(rows, MemoryRows)
         plain = functools.partial(jackknife_cov, model, scores or model, rows, theta, inverse)

@@ -114,7 +114,7 @@ def structural_mean(
             read(treatment, theta, row) * (design(theta, row) @ own),
         )
         untreated = outcome - shift if model == "additive" else outcome * jnp.exp(-shift)
-        surprise = read(instrument, theta, row) - read(expected, theta, row)
-        return design(theta, row) * (surprise * untreated)
+        residual = read(instrument, theta, row) - read(expected, theta, row)
+        return design(theta, row) * (residual * untreated)
 
     return Block(equations, design.zeros, _subset=subset)

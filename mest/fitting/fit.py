@@ -123,9 +123,9 @@ def _fit_rotated(problem: Problem, max_steps: int) -> Fit | None:
     bound, dataset, variance = problem.bound, problem.dataset, problem.variance
     rows, start = dataset.rows, problem.start
     first = linearise(bound.model, rows, start)
-    is_singular = invert(first.slope, bound.model.program.stages)[1] > CONDITION_LIMIT
+    is_singular = invert(first.jacobian, bound.model.program.stages)[1] > CONDITION_LIMIT
     # A gradient must stay one, for a climb.
-    if problem.objectives or not (is_singular and np.isfinite(first.slope).all()):
+    if problem.objectives or not (is_singular and np.isfinite(first.jacobian).all()):
         return None
     try:
         matrix = rotation(bound.model, rows, start, first, _precision(problem), bound.names)

@@ -88,7 +88,7 @@ def require_masked(model: Model, dataset: Dataset, theta: np.ndarray) -> None:
 
     def is_defined(chunk: Chunk) -> np.ndarray:
         point = linearise(model, MemoryRows(chunk), theta)
-        return np.asarray(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
+        return np.asarray(np.isfinite(point.scale) & np.isfinite(point.jacobian).all(axis=1))
 
     def at_fault(chunk: Chunk) -> set[Name]:
         columns = {name: chunk.columns[name] for name in model.columns if name in chunk.columns}

@@ -69,9 +69,9 @@ class Indices:
             at = self._in_own_effect(slot, theta, row)
             value, slope = at(0.0)
             step = -value / slope
-            values, slopes = jax.vmap(at)(step * _PROBES)
+            values, derivatives = jax.vmap(at)(step * _PROBES)
             shares = values / value
-            vanishes = (jnp.abs(shares) < _VANISHED) & (jnp.abs(slopes / slope) < _VANISHED)
+            vanishes = (jnp.abs(shares) < _VANISHED) & (jnp.abs(derivatives / slope) < _VANISHED)
             is_one_sided = (shares[0] > 1) & (shares[1] > 0) & vanishes[2:].any()
             side = jnp.where(is_one_sided, jnp.where(step > 0, UP, DOWN), NEITHER)
             return jnp.array([value, slope, jnp.where((value == 0) & (slope == 0), EITHER, side)])
@@ -142,8 +142,8 @@ class Indices:
         derivative = jax.jacfwd if local.program.traced.forward_only else jax.grad
 
         def design(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
-            slopes = derivative(lambda at: local(at, row)[place])(theta)
-            return jnp.asarray(slopes[np.array(parameters)] / slopes[place])
+            derivatives = derivative(lambda at: local(at, row)[place])(theta)
+            return jnp.asarray(derivatives[np.array(parameters)] / derivatives[place])
 
         model, factors = self._traced(design), self._factors(group)
         rows = dataset.with_columns(lambda chunk: {_DESIGN: self._values(model, chunk)})

@@ -106,9 +106,9 @@ class Solved:
     def require_maximum(self, part: Stage) -> None:
         """Refuse a root that is no maximum in some of the other parameters, given the effects."""
         names, reduction = shared_names(self.bound).within(part), self.root.reduction
-        require_maximum(reduction.point.within(part).slope, names)
+        require_maximum(reduction.point.within(part).jacobian, names)
         is_whole = len(part.parameters) == self.levels.n_shared
-        if is_whole and (reduction.sums.own_slope[reduction.active] > 0).any():
+        if is_whole and (reduction.sums.own_derivative[reduction.active] > 0).any():
             require_maximum(np.ones((1, 1)), Names(["the level effects"], []))
 
     def warn_of_rows_lost_to_others(self) -> None:
@@ -293,8 +293,8 @@ def climbed_without_levels(
     gradient = trace_model(jax.grad(lambda t, row: value(t, row)[0]), len(theta), value.columns)
     with np.errstate(all="ignore"):
         ascent = Climb(objective, gradient, starting_sample(rows, len(theta)), theta)
-        summit = ascent.best(max_steps)[0]
-    return ascent.whole(summit.theta) if summit.is_maximum else theta
+        maximum = ascent.best(max_steps)[0]
+    return ascent.whole(maximum.theta) if maximum.is_maximum else theta
 
 
 @in_float64

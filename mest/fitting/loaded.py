@@ -41,7 +41,7 @@ def solve_bound(
 
 
 def guarded_if_users(bound: Bound, rows: Rows, start: np.ndarray, solve: Callable[[], F]) -> F:
-    """Run a solver, with the guards against jumps and stray indices that a user's psi needs."""
+    """Run a solver, with the guards that a user's psi needs."""
     return guarded(bound.model, rows, start, bound.names, solve) if bound.is_users else solve()
 
 
@@ -96,9 +96,9 @@ def finish(
         _cov=wald.checked(result.cov, len(dataset.sampling.clusters) > 1),
         _layout=layout,
         _lineage=Lineage(
-            dataset, result, -root.point.slope, layout, refit, bool(variance.lags), identity
+            dataset, result, -root.point.jacobian, layout, refit, bool(variance.lags), identity
         ),
-        bread=-root.point.slope,
+        bread=-root.point.jacobian,
         meat=result.meat,
         diagnostics=Diagnostics(root.passes, root.residual, float(root.condition), bound.checked),
     )

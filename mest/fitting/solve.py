@@ -67,9 +67,9 @@ class Solution(NamedTuple):
 
         def derived() -> Solution:
             theta = join(leaves)
-            slope, value = jax.jacfwd(flat)(theta), f(layout.unflatten(theta))
-            finite = jnp.isfinite(slope).all() & jnp.isfinite(flat(theta)).all()
-            return Solution(value, slope @ self.cov @ slope.T, self.converged & finite)
+            jacobian, value = jax.jacfwd(flat)(theta), f(layout.unflatten(theta))
+            finite = jnp.isfinite(jacobian).all() & jnp.isfinite(flat(theta)).all()
+            return Solution(value, jacobian @ self.cov @ jacobian.T, self.converged & finite)
 
         return _in_numpy_unless_traced(derived)
 

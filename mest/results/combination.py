@@ -39,8 +39,8 @@ def simplex_weights(quadratic: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     scaled, spread = wald.correlation(quadratic)
-    strengths, directions = np.linalg.eigh(scaled)
-    root = (directions * np.sqrt(np.maximum(strengths, 0.0))).T
+    eigenvalues, directions = np.linalg.eigh(scaled)
+    root = (directions * np.sqrt(np.maximum(eigenvalues, 0.0))).T
     ones = spread.min() / spread
     weights = nnls(np.vstack([root, ones]), np.eye(len(ones) + 1)[-1], maxiter=1000)[0] * ones
     return weights / weights.sum()

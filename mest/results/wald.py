@@ -139,19 +139,19 @@ def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any, df: float = 
     for cause in lacking_variance(difference, cov, labels):
         raise IdentificationError(f"There is no test. {cause}")
     scaled, spread = correlation(cov)
-    strengths, directions = np.linalg.eigh(scaled)
-    if strengths[0] < INDEFINITE:
+    eigenvalues, directions = np.linalg.eigh(scaled)
+    if eigenvalues[0] < INDEFINITE:
         raise IdentificationError(
             f"Cannot test {listing(labels)} jointly: some combination of them has a negative "
             "variance, as two-way clustering allows. Cluster in one way."
         )
-    if strengths[0] < SINGULAR:
+    if eigenvalues[0] < SINGULAR:
         raise IdentificationError(
             f"Cannot test {listing(labels[np.abs(directions[:, 0]) > _INVOLVED])} jointly: the "
             "covariance is singular. Drop a redundant restriction, or test fewer than there are "
             "clusters."
         )
-    statistic, size = ((directions.T @ (difference / spread)) ** 2 / strengths).sum(), len(spread)
+    statistic, size = ((directions.T @ (difference / spread)) ** 2 / eigenvalues).sum(), len(spread)
     if df == math.inf:
         return chi_squared(statistic, size)
     from scipy.special import fdtrc
@@ -176,10 +176,10 @@ def sup_t(cov: np.ndarray, level: float, draws: int, seed: int, df: float = math
     varying = np.diag(cov) > 0
     if varying.sum() < 2:
         return pointwise
-    strengths, directions = np.linalg.eigh(correlation(cov[np.ix_(varying, varying)])[0])
+    eigenvalues, directions = np.linalg.eigh(correlation(cov[np.ix_(varying, varying)])[0])
     # The symmetric root is unique, so the result does not hang on the eigenvectors' signs.
-    basis = directions[:, strengths > _NO_DIRECTION]
-    factor = (basis * np.sqrt(strengths[strengths > _NO_DIRECTION])).T
+    basis = directions[:, eigenvalues > _NO_DIRECTION]
+    factor = (basis * np.sqrt(eigenvalues[eigenvalues > _NO_DIRECTION])).T
     random = np.random.default_rng(seed)
     sizes = np.diff([*range(0, draws, 2000), draws])
     normals = (random.standard_normal((size, len(basis))) for size in sizes)

@@ -85,27 +85,27 @@ def _derivative(
     moves = np.random.default_rng(seed).uniform(-0.05, 0.05, (nearby * callable(claimed), shape[1]))
     exact, theirs = [], []
     for point in [centre, *(centre + scale * moves)]:
-        value, slope = value_and_jacobian(bound.model, point)
-        if np.isfinite(value).all() and np.isfinite(slope).all():
-            exact.append(slope)
+        value, jacobian = value_and_jacobian(bound.model, point)
+        if np.isfinite(value).all() and np.isfinite(jacobian).all():
+            exact.append(jacobian)
             given = claimed(layout.unflatten(point.copy())) if callable(claimed) else claimed
             given = _by_label(given, bound.result.labels, layout.labels, scalar)
-            theirs.append(_numbers(given, slope.size, f"a {shape[0]} by {shape[1]} derivative"))
+            theirs.append(_numbers(given, jacobian.size, f"a {shape[0]} by {shape[1]} derivative"))
         elif point is centre:
             raise InputError("f or its derivative is NaN or infinite at `at`. Check elsewhere.")
-    slopes = np.array(exact)
-    floor = _CANCELLATION * (np.abs(slopes) * scale).max(axis=2, keepdims=True) / scale
-    rivals = {} if scalar else {"the matrix is transposed": slopes.transpose(0, 2, 1)}
+    jacobians = np.array(exact)
+    floor = _CANCELLATION * (np.abs(jacobians) * scale).max(axis=2, keepdims=True) / scale
+    rivals = {} if scalar else {"the matrix is transposed": jacobians.transpose(0, 2, 1)}
     return compare(
-        slopes.reshape(len(slopes), -1),
+        jacobians.reshape(len(jacobians), -1),
         np.array(theirs),
-        floor.reshape(len(slopes), -1),
+        floor.reshape(len(jacobians), -1),
         rtol,
         layout.labels
         if scalar
         else pd.MultiIndex.from_product([bound.result.labels, layout.labels]),
-        "at 1 point" if len(slopes) == 1 else f"at {len(slopes)} points",
-        {slip: values.reshape(len(slopes), -1) for slip, values in rivals.items()},
+        "at 1 point" if len(jacobians) == 1 else f"at {len(jacobians)} points",
+        {slip: values.reshape(len(jacobians), -1) for slip, values in rivals.items()},
         n,
     )
 
@@ -204,9 +204,9 @@ def variance(result: Estimates, claimed: Any, *, rtol: float = 1e-6) -> Report:
     theirs = _numbers(given, exact.size if whole else len(exact), "the variance")
     rivals = {"it is a standard error, not a variance": np.sqrt(np.abs(exact))}
     if (lineage := result._lineage) is not None:
-        root, bread, slope = lineage.sandwich.cov, lineage.bread, lineage.jacobian
+        root, bread, jacobian = lineage.sandwich.cov, lineage.bread, lineage.jacobian
         rivals |= {slip: m @ root @ m.T for slip, m in mistaken_maps(lineage)}
-        untransposed = slope @ root @ bread.T @ np.linalg.solve(bread, slope.T)
+        untransposed = jacobian @ root @ bread.T @ np.linalg.solve(bread, jacobian.T)
         rivals["the second A is not transposed"] = untransposed
     spread = np.sqrt(np.abs(np.diag(exact)))
 

@@ -217,7 +217,7 @@ def trial(seed):
         "mean": max(
             gap(found, share @ values) for found in (point.value, mean_value(model, rows, theta))
         ),
-        "A": gap(np.where(traced.pattern, point.slope, 0.0), jacobian),
+        "A": gap(np.where(traced.pattern, point.jacobian, 0.0), jacobian),
         "B": gap(meat, n * sums.T @ sums),
         "proof": proof.proved(model, rows, functools.partial(proof.dense_gap, theta))[1] or 0.0,
     }
@@ -225,9 +225,9 @@ def trial(seed):
     met = {
         "one-hot": compact.sizes != compact.lengths,
         "split gradient": compact is not traced and compact.sizes == compact.lengths,
-        "product": len(compact.body_pattern[1]) > len(compact.lookups) + len(compact.necks),
+        "product": len(compact.body_pattern[1]) > len(compact.lookups) + len(compact.bottlenecks),
         "lookup": compact.lookups,
-        "neck": compact.necks,
+        "bottleneck": compact.bottlenecks,
         "wide square": wide_scores(traced),
     }
     return gaps, [name for name, found in met.items() if found]

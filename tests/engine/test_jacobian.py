@@ -51,7 +51,10 @@ TERMS = {
     "term by term": (lambda t, r: jnp.sin(by_terms(t, r)) * by_terms(t[::-1], r), 1),
     "one sum, twice": (lambda t, r: (lambda s: s * jnp.cos(s + t[0]))(by_terms(t, r)), 1),
     "scaled": (lambda t, r: jnp.tanh((r["x"] - t[:4]) / jnp.exp(t[4:8]) @ t[8:]), 1),
-    "neck on a neck": (lambda t, r: (lambda s: s * by_terms(t, r, s) ** 2)(by_terms(t, r)), 2),
+    "bottleneck on a bottleneck": (
+        lambda t, r: (lambda s: s * by_terms(t, r, s) ** 2)(by_terms(t, r)),
+        2,
+    ),
     "masked after": (lambda t, r: jnp.where(r["y"] > 0, by_terms(t, r, jnp.log(r["y"])), 0), 1),
     "masked before": (
         lambda t, r: jnp.where(r["y"] > 0, t[0] * jnp.log(r["y"]), 0) + by_terms(t, r),
@@ -111,7 +114,7 @@ def test_random_stacks_of_terms(seed):
 
 
 LEVELS = 40
-SPIKES = {
+ONE_HOTS = {
     "one hot": lambda g, s: jax.nn.one_hot(g, LEVELS) * s,
     "equal": lambda g, s: -s * (np.arange(LEVELS) == g) / 2,
     "from one": lambda g, s: s * (g + 1.0 == np.arange(1.0, LEVELS + 1)),
@@ -127,12 +130,12 @@ def level(r, k=0):
     return (25 * r["x"][k] + 20).astype(int)
 
 
-@pytest.mark.parametrize("name", SPIKES)
+@pytest.mark.parametrize("name", ONE_HOTS)
 def test_equations_by_level_are_never_written_out(name):
     def psi(t, r):
         s = jnp.sin(t[P:][level(r)] + r["x"] @ t[:4] + by_terms(t[:P], r)) * t[0]
-        spikes = [SPIKES[name](level(r, k), s + k * t[1]) for k in (0, 1)]
-        return jnp.concatenate([spikes[0], r["x"] * s, spikes[1]])
+        one_hots = [ONE_HOTS[name](level(r, k), s + k * t[1]) for k in (0, 1)]
+        return jnp.concatenate([one_hots[0], r["x"] * s, one_hots[1]])
 
     assert check(psi, 1, P + LEVELS).compact.sizes == [1, 4, 1]
 

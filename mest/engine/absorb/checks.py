@@ -85,8 +85,8 @@ def require_resolved(
     levels, p = reduction.levels, reduction.levels.n_shared
     if not reduction.confounded.any():
         return
-    slope = np.abs(reduction.sums.own_slope)
-    spread = np.where(reduction.active, slope, np.inf) ** -0.5
+    derivative = np.abs(reduction.sums.own_derivative)
+    spread = np.where(reduction.active, derivative, np.inf) ** -0.5
     tables = alpha, reduction.unseen(False), reduction.unseen(True), spread, reduction.confounded
     effects, right, left, units, confounded = map(on_device, tables)
     derivative = jax.jacrev if levels.model.program.traced.reverse_only else jax.jacfwd
@@ -137,7 +137,7 @@ def require_consistent(reduction: Reduction, names: Names) -> None:
 def undefined(reduction: Reduction, names: Names) -> MestError:
     """The error for equations that are not finite."""
     point = reduction.sums.shared.within(reduction.shared)
-    broken = ~(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
+    broken = ~(np.isfinite(point.scale) & np.isfinite(point.jacobian).all(axis=1))
     listed = np.array(names.within(reduction.shared).equations)[broken].tolist()
     cause = "Look for a division by zero, or a log or root of a value that is not positive."
     if not reduction.finite.all():

@@ -60,7 +60,7 @@ def level_jackknife(
         alpha, finite = found.alpha[mask], found.reduction.finite[mask]
         sums = linearise_levels(inner, rows, theta, alpha, finite)
         reduction = whole_reduction(inner, sums, finite)
-        slope, terms = reduction.point.slope, reduction.terms
+        jacobian, terms = reduction.point.jacobian, reduction.terms
         model = _moving_with_beta(reduction, theta, alpha, by_row=not chunk.clusters)
         columns = {**chunk.columns, _SHARE: aligned_copy(chunk.weight / rows.mass)}
         rows = MemoryRows(Chunk(columns, chunk.weight, chunk.count, chunk.clusters))
@@ -68,9 +68,9 @@ def level_jackknife(
             raise sole_support()
     else:
         model = inner.model
-        slope = terms = linearise(model, rows, theta).slope
+        jacobian = terms = linearise(model, rows, theta).jacobian
     left, right = balance(terms)
-    inverse = right[:, None] * np.linalg.pinv(left[:, None] * slope * right, _SINGULAR) * left
+    inverse = right[:, None] * np.linalg.pinv(left[:, None] * jacobian * right, _SINGULAR) * left
     return jackknife_cov(model, model, rows, theta, inverse)[: levels.n_shared, : levels.n_shared]
 
 

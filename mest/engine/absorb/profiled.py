@@ -58,7 +58,7 @@ def certified(
         model, theta, reduction = profiled(levels, found), found.theta, found.reduction
         moments, outer = _moments_and_meat(model, rows, theta, variance)
         value, square = moments.T / rows.mass
-        point = Point(value, np.sqrt(square), reduction.point.slope)
+        point = Point(value, np.sqrt(square), reduction.point.jacobian)
         meat = variance.meat(outer, rows, len(theta))
         with np.errstate(all="ignore"):
             last = newton_at(theta, point, levels.shared_stages)
@@ -107,23 +107,23 @@ def feels_noise(levels: LevelModel, chunk: Chunk, found: LevelRoot) -> bool:
     """Whether noise in the effects biases beta, which is the incidental parameters problem.
 
     It does not if every equation that bends with an effect does so in one fixed proportion to its
-    slope, as in linear and Poisson models.
+    derivative, as in linear and Poisson models.
     """
     some = chunk.take(np.arange(0, len(chunk), max(1, len(chunk) // _CURVATURE_ROWS)))
     alpha, ones = jnp.asarray(found.alpha), jnp.ones(len(levels.slots))
     if levels.is_linear or levels.model.program.traced.reverse_only:
         return not levels.is_linear
 
-    def derivatives(row: Mapping[Any, Any]) -> Any:
-        def slope(own: jax.Array) -> jax.Array:
+    def first_and_second(row: Mapping[Any, Any]) -> Any:
+        def derivative(own: jax.Array) -> jax.Array:
             return jax.jvp(lambda at: levels(found.theta, at, ones, row), (own,), (ones,))[1]
 
-        return jax.jvp(slope, (alpha[levels.places(row)],), (ones,))
+        return jax.jvp(derivative, (alpha[levels.places(row)],), (ones,))
 
     columns = {name: some.columns[name].astype(s.dtype) for name, s in levels.columns.items()}
-    slopes, bends = map(np.nan_to_num, jax.jit(jax.vmap(derivatives))(columns))
+    derivatives, bends = map(np.nan_to_num, jax.jit(jax.vmap(first_and_second))(columns))
     p, curved = levels.n_shared, bends.any(axis=0)
-    own = slopes[:, p:].ravel()
+    own = derivatives[:, p:].ravel()
     proportion = own @ bends[:, p:].ravel() / (own @ own)
-    excess = np.abs(bends - proportion * slopes).sum(axis=0)
+    excess = np.abs(bends - proportion * derivatives).sum(axis=0)
     return bool((curved & (excess > _UNEQUAL * np.abs(bends).sum(axis=0))).any())

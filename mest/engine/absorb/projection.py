@@ -140,8 +140,8 @@ class Projection:
                 if len(rows) <= root.shape[1]:
                     yield np.linalg.eigh(root @ root.T)
                 else:
-                    directions, strengths, _ = np.linalg.svd(root, full_matrices=False)
-                    yield strengths**2, directions
+                    directions, singular_values, _ = np.linalg.svd(root, full_matrices=False)
+                    yield singular_values**2, directions
 
 
 def _dummies(codes: np.ndarray) -> scipy.sparse.csr_array:

@@ -31,13 +31,17 @@ def level_gap(
         theta, alpha = np.split(both + move * away, [p])
         given = {**columns, OWN: alpha[places], FINITE: np.ones(places.shape)}
         moving = {OWN: direction[p:][places]}
-        values, slopes = proof.as_written(model, given, theta, direction[:p], moving)
-        if (defined := proof.where_defined(values, slopes)).any():
+        values, derivatives = proof.as_written(model, given, theta, direction[:p], moving)
+        if (defined := proof.where_defined(values, derivatives)).any():
             break
     else:
         return np.nan
     sample, places = sample.sample_at(np.flatnonzero(defined)), places[defined]
-    values, slopes, share = values[defined], slopes[defined], sample.chunk.mass / sample.mass
+    values, derivatives, share = (
+        values[defined],
+        derivatives[defined],
+        sample.chunk.mass / sample.mass,
+    )
 
     def summed(by_row: np.ndarray) -> np.ndarray:
         weighted = share[:, None] * by_row
@@ -48,14 +52,14 @@ def level_gap(
         linearise_levels(levels, sample, theta, alpha, finite),
         np.split(direction, [p]),
     )
-    jacobian = np.where(levels.pattern[:p, :p], sums.shared.slope, 0.0)
+    jacobian = np.where(levels.pattern[:p, :p], sums.shared.jacobian, 0.0)
     in_levels = sums.from_shared @ of_beta
     for (j, k), block in sums.blocks.items():
         in_levels[levels.span(j)] += block @ of_alpha[levels.span(k)]
     along = np.append(jacobian @ of_beta + of_alpha @ sums.into_shared, in_levels)
-    scale = np.sqrt(share @ (values**2 + slopes**2))
+    scale = np.sqrt(share @ (values**2 + derivatives**2))
     size = np.append(scale[:p] + proof.cancelled(jacobian, theta), levels.spread_out(scale[p:]))
     return max(
         proof.relative_gap(np.append(sums.shared.value, sums.value), summed(values), size),
-        proof.relative_gap(along, summed(slopes), size),
+        proof.relative_gap(along, summed(derivatives), size),
     )

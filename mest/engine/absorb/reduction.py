@@ -29,7 +29,9 @@ class Reduction:
     @functools.cached_property
     def active(self) -> np.ndarray:
         """The effects that are solved for: finite, and with some row that responds to them."""
-        return np.asarray(self.levels.mask(self.slots) & self.finite & (self.sums.own_slope != 0))
+        return np.asarray(
+            self.levels.mask(self.slots) & self.finite & (self.sums.own_derivative != 0)
+        )
 
     @property
     def confounded(self) -> np.ndarray:
@@ -45,7 +47,7 @@ class Reduction:
         """Whether these equations are finite. A later stage's need not be yet."""
         sums, inside = self.sums, self.levels.mask(self.slots)
         point = sums.shared.within(self.shared)
-        parts = point.scale, point.slope, sums.square[inside], sums.own_slope[inside]
+        parts = point.scale, point.jacobian, sums.square[inside], sums.own_derivative[inside]
         return all(np.isfinite(part).all() for part in parts)
 
     @functools.cached_property
@@ -56,7 +58,7 @@ class Reduction:
     @property
     def spreads(self) -> np.ndarray:
         """An effect's spread for one row, which is the only unit known for it."""
-        return np.asarray(self._row_scale / self._slot_totals(np.abs(self.sums.own_slope)))
+        return np.asarray(self._row_scale / self._slot_totals(np.abs(self.sums.own_derivative)))
 
     @property
     def _row_scale(self) -> np.ndarray:
@@ -105,14 +107,14 @@ class Reduction:
     @functools.cached_property
     def point(self) -> Point:
         """The reduced system. Its scale is that of the equations before the elimination."""
-        value, scale, slope, _ = self.sums.shared.within(self.shared)
+        value, scale, jacobian, _ = self.sums.shared.within(self.shared)
         through = self._through_levels
-        return Point(value - through[:, -1], scale, slope - through[:, :-1])
+        return Point(value - through[:, -1], scale, jacobian - through[:, :-1])
 
     @property
     def terms(self) -> np.ndarray:
         """The size of what was subtracted to make each entry of the reduced Jacobian."""
-        direct = self.sums.shared.within(self.shared).slope
+        direct = self.sums.shared.within(self.shared).jacobian
         return np.asarray(np.abs(direct) + np.abs(self._through_levels[:, :-1]))
 
     def level_step(self, shared_step: np.ndarray) -> np.ndarray:

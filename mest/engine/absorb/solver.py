@@ -191,7 +191,9 @@ class _Search:
     def distance(self, there: _State, by: _State, tolerance: float) -> float:
         """How far a point is from the root, in tolerances as they were `by` another point."""
         sums, active = by.reduction.sums, by.reduction.active
-        inherited = np.abs(sums.own_slope * by.alpha) + np.abs(sums.from_shared) @ np.abs(by.theta)
+        inherited = np.abs(sums.own_derivative * by.alpha) + np.abs(sums.from_shared) @ np.abs(
+            by.theta
+        )
         allowed = tolerance * by.reduction.level_scale + _ROUNDING * inherited
         misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
         sizes = [misfit[active].max(initial=0.0)]
@@ -252,7 +254,7 @@ class _Search:
         doubtful = here.reduction.active & is_one_signed & ~self.bounded
         if not doubtful.any():
             return None
-        step = np.where(doubtful, -sums.value / sums.own_slope, 0.0)
+        step = np.where(doubtful, -sums.value / sums.own_derivative, 0.0)
         # One slot at a time, since a row may lie in doubtful levels of two factors.
         inside = next(
             m for s in here.reduction.slots if (m := doubtful & self.levels.mask([s])).any()
@@ -263,7 +265,9 @@ class _Search:
             pushed = np.where(inside, here.alpha + multiple * step, here.alpha)
             far = self.sums(here.theta, pushed, np.where(inside, np.sign(step), self.runaway))
             vanished = inside & (far.size <= _VANISHED * sums.size)
-            vanished &= np.abs(far.own_slope) <= np.sqrt(_VANISHED) * np.abs(sums.own_slope)
+            vanished &= np.abs(far.own_derivative) <= np.sqrt(_VANISHED) * np.abs(
+                sums.own_derivative
+            )
             alpha[vanished], found = pushed[vanished], found | vanished
             inside = inside & ~vanished & ~(far.value * sums.value < 0)
             if not inside.any():
@@ -284,9 +288,9 @@ class _Search:
             checks.require_resolved(here.reduction, self.rows, here.theta, here.alpha)
         if here.newton is None:
             return
-        slope, terms = here.reduction.point.slope, here.reduction.terms
+        jacobian, terms = here.reduction.point.jacobian, here.reduction.terms
         names = self.names.within(here.reduction.shared)
-        cleaned = np.where(np.abs(slope) * _CANCELLED > terms, slope, 0.0)
+        cleaned = np.where(np.abs(jacobian) * _CANCELLED > terms, jacobian, 0.0)
         factors = listing(dict.fromkeys(self.levels.slots[s].name for s in here.reduction.slots))
         if (absorbed := terms.any(axis=0) & ~cleaned.any(axis=0)).any():
             if here is not first:  # so it varies, but only in rows that have run to their limit
@@ -320,7 +324,7 @@ class _Search:
         travelled = (here.theta - first.theta)[shared.parameters]
         start: Point = first.reduction.point
         end = here.reduction.point
-        is_concave = not is_saddle(start.slope) and curves_alike(start.slope, end.slope)
+        is_concave = not is_saddle(start.jacobian) and curves_alike(start.jacobian, end.jacobian)
         names = self.names.within(shared)
         return diagnosis.explain(start, end, travelled, names, can_separate=is_concave)
 

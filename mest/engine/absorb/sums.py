@@ -38,7 +38,7 @@ class Linearisation:
     size: np.ndarray  # of the absolute value
     square: np.ndarray
     mass: np.ndarray
-    own_slope: np.ndarray  # the diagonal of A_aa
+    own_derivative: np.ndarray  # the diagonal of A_aa
     into_shared: np.ndarray  # A_ba, transposed
     from_shared: np.ndarray  # A_ab
     magnitudes: np.ndarray  # (2, slots, beta): roughly, the total absolute terms of those two
@@ -47,7 +47,13 @@ class Linearisation:
     @property
     def is_finite(self) -> bool:
         """Whether psi and its derivatives are defined."""
-        parts = self.square, self.own_slope, self.magnitudes, self.shared.scale, self.shared.slope
+        parts = (
+            self.square,
+            self.own_derivative,
+            self.magnitudes,
+            self.shared.scale,
+            self.shared.jacobian,
+        )
         return all(np.isfinite(part).all() for part in parts)
 
 
@@ -115,12 +121,16 @@ def _kernel(
         return mode(lambda at: equations(numbers == p + slot, at, *row)[1][slot])(theta)
 
     values = weighted(lambda *row: equations(numbers >= p, theta, *row)[1])
-    into, slopes = zip(*(weighted(functools.partial(in_own, j)) for j in range(m)), strict=True)
+    into, derivatives = zip(
+        *(weighted(functools.partial(in_own, j)) for j in range(m)), strict=True
+    )
     scalars, into_shared, from_shared, sizes = totals.scalars, totals.into, totals.out_of, []
     for j in range(m):
         value, out_of = values[:, j], weighted(functools.partial(in_shared, j))
         square = value**2 / jnp.where(weight > 0, weight, 1.0)
-        own = jnp.stack([value, jnp.abs(value), square, weight, *(s[:, j] for s in slopes)], axis=1)
+        own = jnp.stack(
+            [value, jnp.abs(value), square, weight, *(s[:, j] for s in derivatives)], axis=1
+        )
         scalars, into_shared, from_shared = (
             total.at[places[:, j]].add(part, mode="promise_in_bounds")
             for total, part in ((scalars, own), (into_shared, into[j]), (from_shared, out_of))
@@ -129,7 +139,7 @@ def _kernel(
     of_beta = program.leading(count).linearised(consts, theta, [given[k] for k in order], weight)
     magnitudes = totals.magnitudes + jnp.array(sizes).swapaxes(0, 1)
     added = _Totals(totals.dense + of_beta, scalars, into_shared, from_shared, magnitudes)
-    return added, [slopes[k][:, j] for j, k in crossings] + [weight.sum()]
+    return added, [derivatives[k][:, j] for j, k in crossings] + [weight.sum()]
 
 
 class _Crossings:
@@ -226,7 +236,7 @@ def linearise_levels(
         size=absolute,
         square=square,
         mass=mass,
-        own_slope=in_own[np.arange(len(alpha)), levels.spread_out(np.arange(m))],
+        own_derivative=in_own[np.arange(len(alpha)), levels.spread_out(np.arange(m))],
         into_shared=into_shared,
         from_shared=from_shared,
         magnitudes=magnitudes,

@@ -15,7 +15,7 @@ class Point(NamedTuple):
 
     value: PerEquation
     scale: PerEquation
-    slope: Jacobian
+    jacobian: Jacobian
     combination: Inverse | None = None  # with spare equations, what makes a square system of them
 
     @classmethod
@@ -27,9 +27,11 @@ class Point(NamedTuple):
         """The system with as many equations as parameters."""
         if (mix := self.combination) is None:
             return self
-        return Point(mix @ self.value, abs(mix) @ self.scale, mix @ self.slope)
+        return Point(mix @ self.value, abs(mix) @ self.scale, mix @ self.jacobian)
 
     def within(self, stage: Stage) -> Point:
         """The part that concerns one stage."""
         rows = stage.equations
-        return Point(self.value[rows], self.scale[rows], self.slope[np.ix_(rows, stage.parameters)])
+        return Point(
+            self.value[rows], self.scale[rows], self.jacobian[np.ix_(rows, stage.parameters)]
+        )

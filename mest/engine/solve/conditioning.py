@@ -34,9 +34,9 @@ def rotation(
         point: psi and its Jacobian at theta.
         precision: The relative rounding of the columns as they were stored.
     """
-    matrix, weak = np.zeros(point.slope.shape), []
+    matrix, weak = np.zeros(point.jacobian.shape), []
     for stage in model.program.stages:
-        block = point.within(stage).slope
+        block = point.within(stage).jacobian
         left, right = balance(block)
         u, singular_values, v = np.linalg.svd(left[:, None] * block * right)
         matrix[np.ix_(stage.equations, stage.equations)] = u.T * left
@@ -48,7 +48,7 @@ def rotation(
         # What is left in a row of the weakest blend of equations, and of that of the parameters.
         last, own = stage.equations[-1], names.within(stage)
         equations_left = rotated.scale[last] / (np.abs(matrix[last]) @ point.scale)
-        response = rotated.within(stage).slope[-1] @ (of_parameters * units)
+        response = rotated.within(stage).jacobian[-1] @ (of_parameters * units)
         if abs(response) <= rounding * equations_left:
             raise _redundant(own.parameters, of_parameters)
         if equations_left <= rounding:

@@ -78,7 +78,7 @@ def explain(
         nearby: If the start is singular, points near it, which show whether that is its own fault.
     """
     for point, where in (start, "the starting values"), (end, "the values reached"):
-        broken = ~(np.isfinite(point.scale) & np.isfinite(point.slope).all(axis=1))
+        broken = ~(np.isfinite(point.scale) & np.isfinite(point.jacobian).all(axis=1))
         if broken.any():
             return ConvergenceError(
                 f"Equation {listing(_pick(names.equations, broken))} or its derivative is NaN or "
@@ -87,13 +87,15 @@ def explain(
                 "jnp.where hides such a value from jax.grad, make its input safe with another."
             )
     whole = one_stage(len(theta))
-    if invert(start.slope, whole)[1] > CONDITION_LIMIT:
-        slopes = [point.slope for point in (*nearby, end) if np.isfinite(point.slope).all()]
-        if all(invert(slope, whole)[1] > CONDITION_LIMIT for slope in slopes):
+    if invert(start.jacobian, whole)[1] > CONDITION_LIMIT:
+        jacobians = [
+            point.jacobian for point in (*nearby, end) if np.isfinite(point.jacobian).all()
+        ]
+        if all(invert(jacobian, whole)[1] > CONDITION_LIMIT for jacobian in jacobians):
             # Collinear columns leave the same direction flat everywhere.
-            is_fixed = invert(np.sum(slopes[:2], axis=0), whole)[1] > CONDITION_LIMIT
-            return unidentified(slopes[0], names.parameters, is_fixed)
-    elif (travel := np.abs(flat_travel(start.slope, end.slope, theta)[0])).any():
+            is_fixed = invert(np.sum(jacobians[:2], axis=0), whole)[1] > CONDITION_LIMIT
+            return unidentified(jacobians[0], names.parameters, is_fixed)
+    elif (travel := np.abs(flat_travel(start.jacobian, end.jacobian, theta)[0])).any():
         runaway = travel > _RAN_AWAY * travel.max()
         far = EDGE if has_stalled else _FAR.format("" if was_climbed else _CLIMB)
         cause = SEPARATION if can_separate else far
@@ -128,25 +130,25 @@ def flat_travel(
     units, relative = balance(start)[1], invert(start, one_stage(len(theta)))[0] @ end
     if not np.isfinite(relative).all():
         return np.zeros(len(theta)), units
-    _, strengths, directions = np.linalg.svd(relative * units / units[:, None])
-    collapsed = directions[strengths < _COLLAPSED]
+    _, singular_values, directions = np.linalg.svd(relative * units / units[:, None])
+    collapsed = directions[singular_values < _COLLAPSED]
     return collapsed.T @ (collapsed @ (theta / units)), units
 
 
 def unidentified(
-    slope: np.ndarray, parameters: Sequence[str], is_fixed: bool = True
+    jacobian: np.ndarray, parameters: Sequence[str], is_fixed: bool = True
 ) -> IdentificationError:
     """The error for a singular Jacobian, whose flat direction may be the same at every theta."""
-    idle = ~slope.any(axis=0)
+    idle = ~jacobian.any(axis=0)
     if idle.any():
         return IdentificationError(
             f"No equation responds to {listing(_pick(parameters, idle))}: the derivative is zero "
             "in every row. The parameter may be unused, its column all zero or its group empty, "
             "or psi may be flat at the starting values. Remove it, or start elsewhere."
         )
-    rows, columns = balance(slope)
-    _, strengths, directions = np.linalg.svd(rows[:, None] * slope * columns)
-    null = directions[strengths <= max(100 / CONDITION_LIMIT, strengths[-1])]
+    rows, columns = balance(jacobian)
+    _, singular_values, directions = np.linalg.svd(rows[:, None] * jacobian * columns)
+    null = directions[singular_values <= max(100 / CONDITION_LIMIT, singular_values[-1])]
     loading = np.sqrt((null**2).sum(axis=0))
     involved = _pick(parameters, loading > INVOLVED * loading.max())
     if not is_fixed:

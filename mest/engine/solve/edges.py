@@ -33,7 +33,7 @@ def lost_in_rounding(
     """The equations that do not change as their Jacobian says, over a step of any length."""
     is_lost = np.ones(len(theta), bool)
     for step in _trial_steps(theta, point):
-        change, seen = point.slope @ step, (mean_psi(theta + step) - mean_psi(theta - step)) / 2
+        change, seen = point.jacobian @ step, (mean_psi(theta + step) - mean_psi(theta - step)) / 2
         is_lost &= ~(np.abs(seen - change) <= _MISMATCH * np.abs(change))
         if not is_lost.any():
             break
@@ -46,12 +46,12 @@ def _trial_steps(theta: np.ndarray, point: Point) -> Iterator[np.ndarray]:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(theta))
     sizes = [np.maximum(s * point.scale, _ABOVE_ROUNDING * here.value_noise) for s in _CHANGES]
     # An equation that fits exactly, at a parameter of zero, has no size of its own.
-    sizes.append(np.maximum(sizes[-1], _CHANGES[-1] * np.abs(point.slope).max(axis=1)))
+    sizes.append(np.maximum(sizes[-1], _CHANGES[-1] * np.abs(point.jacobian).max(axis=1)))
     for size in sizes:
         yield here.inverse @ (signs * size)
     # If A is ill-conditioned those go far along a ridge, so move each parameter by its own effect.
     size = np.where(point.scale > 0, _CHANGES[0] * point.scale, np.inf)
-    yield signs / (np.abs(point.slope) / size[:, None]).max(axis=0)
+    yield signs / (np.abs(point.jacobian) / size[:, None]).max(axis=0)
 
 
 def at_a_fold(model: Model, rows: Rows, theta: np.ndarray, point: Point, part: Stage) -> np.ndarray:
@@ -60,7 +60,7 @@ def at_a_fold(model: Model, rows: Rows, theta: np.ndarray, point: Point, part: S
     An exact fit has scores of zero too, but there every row is at its own maximum.
     """
     own = point.within(part)
-    curvature = np.abs(np.diag(own.slope))
+    curvature = np.abs(np.diag(own.jacobian))
     is_folded = own.scale < _VANISHED * _NUDGE * np.sqrt(curvature)
     for j in np.flatnonzero(is_folded):
         nudged = theta.copy()

@@ -77,7 +77,7 @@ def solve_gmm(
             last = search.minimise(search.continuously_updated, last.theta)
             whitener = search.whitener(search.meat(last.theta)[0])
         point = search.point(last.theta)
-    combination = (whitener @ point.slope).T @ whitener
+    combination = (whitener @ point.jacobian).T @ whitener
     objective = float(((whitener @ point.value) ** 2).sum())
     residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)
     return Minimum(start, last.theta, whitener, combination, objective, residual, search.passes)
@@ -145,20 +145,20 @@ class _Search:
         if not np.isfinite(meat).all():
             return np.full_like(meat, np.nan)
         spread = np.sqrt(np.where(np.diag(meat) > 0, np.diag(meat), 1.0))
-        strengths, directions = np.linalg.eigh(meat / np.outer(spread, spread))
-        if strengths[0] < 1 / CONDITION_LIMIT:
+        eigenvalues, directions = np.linalg.eigh(meat / np.outer(spread, spread))
+        if eigenvalues[0] < 1 / CONDITION_LIMIT:
             involved = np.flatnonzero(np.abs(directions[:, 0]) > diagnosis.INVOLVED).tolist()
             raise IdentificationError(
                 f"The covariance of equations {listing(self.names.equations[i] for i in involved)} "
                 "is singular, so GMM has no weight matrix. Drop a redundant equation or "
                 "instrument, or use fewer equations than there are clusters."
             )
-        return np.asarray((directions / np.sqrt(strengths)).T / spread)
+        return np.asarray((directions / np.sqrt(eigenvalues)).T / spread)
 
     def with_fixed(self, whitener: np.ndarray, start: np.ndarray) -> Newton:
         def conditions(theta: np.ndarray) -> Point:
             point = self.point(theta)
-            return _gauss_newton(point, point.slope, whitener)
+            return _gauss_newton(point, point.jacobian, whitener)
 
         return self.minimise(conditions, start)
 
@@ -208,23 +208,23 @@ def _partial_out(
     """
     if not np.isfinite(meat).all():
         return meat
-    has_spread = point.scale > _CONSTANT * (np.abs(point.slope) @ np.abs(theta))
+    has_spread = point.scale > _CONSTANT * (np.abs(point.jacobian) @ np.abs(theta))
     spread = np.where(has_spread, point.scale, np.inf)
-    strengths = np.linalg.eigvalsh(meat / np.outer(spread, spread))
-    rank = (strengths > 10 / CONDITION_LIMIT * strengths[-1]).sum()
+    eigenvalues = np.linalg.eigvalsh(meat / np.outer(spread, spread))
+    rank = (eigenvalues > 10 / CONDITION_LIMIT * eigenvalues[-1]).sum()
     # Without knowing the covariates, this cannot be told from having too few clusters.
     too_few = partialled is None and rank >= min(rows.cluster_counts, default=np.inf) - 1
     if rank in (0, len(meat)) or too_few:
         return meat
-    slope = point.slope if partialled is None else point.slope[:, partialled]
-    lengths = np.linalg.norm(slope / spread[:, None], axis=0)
-    slope = slope / np.where(lengths > 0, lengths, 1.0)
-    unit = np.where(has_spread, spread, np.abs(slope).max(axis=1))
+    jacobian = point.jacobian if partialled is None else point.jacobian[:, partialled]
+    lengths = np.linalg.norm(jacobian / spread[:, None], axis=0)
+    jacobian = jacobian / np.where(lengths > 0, lengths, 1.0)
+    unit = np.where(has_spread, spread, np.abs(jacobian).max(axis=1))
     unit = np.where(unit > 0, unit, 1.0)
-    basis = np.linalg.qr(slope / unit[:, None])[0] * unit[:, None]
+    basis = np.linalg.qr(jacobian / unit[:, None])[0] * unit[:, None]
     return meat + basis @ basis.T
 
 
-def _gauss_newton(point: Point, slope: np.ndarray, whitener: np.ndarray) -> Point:
-    """The conditions slope' W g = 0, with the curvature of g left out of their Jacobian."""
-    return point._replace(combination=(whitener @ slope).T @ whitener)
+def _gauss_newton(point: Point, jacobian: np.ndarray, whitener: np.ndarray) -> Point:
+    """The conditions jacobian' W g = 0, with the curvature of g left out of their Jacobian."""
+    return point._replace(combination=(whitener @ jacobian).T @ whitener)

@@ -1,7 +1,7 @@
 """Checks on a user's psi that go by what it computes, and so by no spelling of it.
 
-The graph only says whether a check is needed. A jump is then found by bisection, and a stray index
-by whether it changes any row's value.
+The graph only says whether a check is needed. A jump is then found by bisection, and an index that
+is out of bounds by whether it changes any row's value.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ SMALLEST_JUMP = 1e-7
 FLAT = 1e-12  # in the same units, a change that is no more than a derivative's rounding
 _HALVINGS = 100  # of a stretch, which is more than float64 can resolve
 _NEAR = 3.0  # standard errors, within which a jump spoils the sandwich
-_POLE = 1e-3  # beside a jump the slope explains less than this share; beside a pole, more
+_POLE = 1e-3  # beside a jump the derivative explains less than this share; beside a pole, more
 
 
 class Found(Protocol):
@@ -70,11 +70,13 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
     program, where = model.program, None
     if not program.traced.has_indices:
         return
-    may_stray, strays = (RowWise(model, rows, theta, name) for name in ("may_stray", "strays"))
+    may_be_out_of_bounds, out_of_bounds = (
+        RowWise(model, rows, theta, name) for name in ("may_be_out_of_bounds", "out_of_bounds")
+    )
     indexing = [list(model.columns)[place] for place in program.traced.index_columns]
     for block in blocks_for(model, rows):
-        if may_stray.of(block).any() and (stray := strays.of(block)).any():
-            at = block.span.start + stray.argmax()
+        if may_be_out_of_bounds.of(block).any() and (outside := out_of_bounds.of(block)).any():
+            at = block.span.start + outside.argmax()
             values = {name: block.chunk.columns[name][at] for name in indexing}
             said = [f"{name!r} is {value:g}" for name, value in values.items() if value.ndim == 0]
             where = f" where {' and '.join(said)}" if said else ""
@@ -90,19 +92,22 @@ def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
 def check_function_indices(model: Model, theta: np.ndarray) -> None:
     """Refuse a function of the parameters alone that indexes past the end of an array."""
     program = model.program
-    if program.traced.has_indices and program.strays(model.consts, theta, [], np.ones(1)).any():
+    if (
+        program.traced.has_indices
+        and program.out_of_bounds(model.consts, theta, [], np.ones(1)).any()
+    ):
         raise InputError("The function indexes past the end of an array. Indices start from 0.")
 
 
 def _check_jumps(model: Model, sample: Rows, theta: np.ndarray, names: Names) -> None:
     evaluate = functools.partial(linearise, model.held_at(theta), sample)
     here = evaluate(theta)
-    if not np.isfinite(here.slope).all():
+    if not np.isfinite(here.jacobian).all():
         return
     left = 1 / np.where(here.scale > 0, here.scale, 1.0)
-    lengths = np.linalg.norm(left[:, None] * here.slope, axis=0)
+    lengths = np.linalg.norm(left[:, None] * here.jacobian, axis=0)
     right = 1 / np.where(lengths > 0, lengths, 1.0)
-    balanced = left[:, None] * here.slope * right
+    balanced = left[:, None] * here.jacobian * right
     inverse = right[:, None] * np.linalg.pinv(balanced, 1 / CONDITION_LIMIT) * left
     # As theta would move if the sample were one random row.
     move = inverse @ (here.scale * np.random.default_rng(0).choice([-1, 1], len(here.scale)))
@@ -146,8 +151,8 @@ def stepped_outputs(model: Model, theta: np.ndarray, errors: np.ndarray) -> np.n
     held = model.held_at(theta)
 
     def evaluate(at: np.ndarray) -> Point:
-        value, slope = value_and_jacobian(held, at)
-        return Point(value, np.abs(value), slope)
+        value, jacobian = value_and_jacobian(held, at)
+        return Point(value, np.abs(value), jacobian)
 
     widths = [_NEAR * np.nan_to_num(errors), 10 * (np.abs(theta) + 1)]
     return np.asarray(stepped | only_in_steps(evaluate, theta, widths).any(axis=1))
@@ -159,7 +164,7 @@ def only_in_steps(
     """Which equations jump along which parameters, while having no derivative in them."""
 
     def is_flat(point: Point) -> np.ndarray:
-        return np.abs(point.slope) * widths[0] <= FLAT * point.scale[:, None]
+        return np.abs(point.jacobian) * widths[0] <= FLAT * point.scale[:, None]
 
     flat = is_flat(evaluate(theta))
     found = np.zeros(flat.shape, bool)
@@ -202,9 +207,11 @@ def _roughest_stretch(
         """The change that is unexplained, and the size of what is explained."""
         (a, at_a), (b, at_b) = stretch
         with np.errstate(all="ignore"):
-            slopes = np.array([at_a.slope @ (b - a), at_b.slope @ (b - a)]) / unit
-            unexplained = np.abs((at_b.value - at_a.value) / unit - slopes.mean(axis=0))
-        return np.where(among & np.isfinite(unexplained), unexplained, 0.0), np.abs(slopes).max(0)
+            jacobians = np.array([at_a.jacobian @ (b - a), at_b.jacobian @ (b - a)]) / unit
+            unexplained = np.abs((at_b.value - at_a.value) / unit - jacobians.mean(axis=0))
+        return np.where(among & np.isfinite(unexplained), unexplained, 0.0), np.abs(jacobians).max(
+            0
+        )
 
     for _ in range(_HALVINGS):
         middle = (ends[0][0] + ends[1][0]) / 2

@@ -40,7 +40,7 @@ class Objective:
     part: Stage
 
 
-class Summit(NamedTuple):
+class Maximum(NamedTuple):
     """Where a climb ended."""
 
     theta: np.ndarray
@@ -77,43 +77,43 @@ class Climb:
         """The gradient, with its typical size in a row and the Hessian."""
         return linearise(self._psi, self._rows, self.whole(own)).within(self._part)
 
-    def best(self, max_steps: int) -> tuple[Summit, bool]:
+    def best(self, max_steps: int) -> tuple[Maximum, bool]:
         """The highest maximum, or else the highest point; and whether a climb went higher yet."""
         start = self._theta[self._part.parameters]
         if not self._is_defined(start):  # as for a ratio of zeros
             start = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, len(start))
             if not self._is_defined(start):
-                return Summit(self._theta[self._part.parameters], -np.inf, False), False
+                return Maximum(self._theta[self._part.parameters], -np.inf, False), False
         found = [self._by_newton(start, max_steps)]
         if not (found[0].was_concave and found[0].is_maximum):
             size = self.point(start).scale
             for units in np.ones(len(start)), 1 / np.where(size > 0, size, 1.0):
                 near = self._by_lbfgs(start, units, _STEPS_OF_LBFGS * max_steps)
                 found.append(self._by_newton(near, max_steps))
-        best = max(found, key=lambda summit: (summit.is_maximum, summit.height))
+        best = max(found, key=lambda maximum: (maximum.is_maximum, maximum.height))
         level = _LEVEL * min(abs(best.height - self.height(start)[0]), abs(best.height))
-        return best, max(summit.height for summit in found) > best.height + level
+        return best, max(maximum.height for maximum in found) > best.height + level
 
     def _is_defined(self, own: np.ndarray) -> bool:
-        return self.height(own)[0] > -np.inf and bool(np.isfinite(self.point(own).slope).all())
+        return self.height(own)[0] > -np.inf and bool(np.isfinite(self.point(own).jacobian).all())
 
-    def _by_newton(self, own: np.ndarray, max_steps: int) -> Summit:
+    def _by_newton(self, own: np.ndarray, max_steps: int) -> Maximum:
         """Newton's steps with every curvature taken as downward. A saddle is left by its ridge."""
         height, was_concave = self.height(own)[0], True
         for _ in range(max_steps):
             point = self.point(own)
-            if not np.isfinite(point.slope).all():
+            if not np.isfinite(point.jacobian).all():
                 break
-            strengths, directions = curvatures(point.slope)
-            is_concave = bool(strengths[-1] < -FLAT)
+            eigenvalues, directions = curvatures(point.jacobian)
+            is_concave = bool(eigenvalues[-1] < -FLAT)
             was_concave &= is_concave
-            inverse = directions / np.maximum(np.abs(strengths), FLAT) @ directions.T
+            inverse = directions / np.maximum(np.abs(eigenvalues), FLAT) @ directions.T
             steps = [inverse @ point.value]
             is_small = np.abs(steps[0]) <= _ARRIVED * np.abs(inverse) @ point.scale
             has_settled = is_small.all() and (np.abs(point.value) <= _ARRIVED * point.scale).all()
             if is_concave and (has_settled or point.value @ steps[0] < _ROUNDING * abs(height)):
                 is_maximum = self._is_a_peak(own, height) and not self._is_rounding(own, point)
-                return Summit(own, height, is_maximum, was_concave)
+                return Maximum(own, height, is_maximum, was_concave)
             if not is_concave:
                 steps += [steps[0] + directions[:, -1], steps[0] - directions[:, -1]]
             # Far from level ground the plain step is enough.
@@ -121,19 +121,19 @@ class Climb:
             higher, there = max(tried, key=lambda pair: pair[0])
             if not higher > height:
                 is_maximum = is_concave and has_settled and not self._is_rounding(own, point)
-                return Summit(own, height, is_maximum, was_concave)
+                return Maximum(own, height, is_maximum, was_concave)
             own, height = there, higher
         else:
-            return Summit(own, height, False, was_concave, has_stalled=False)
-        return Summit(own, height, False, was_concave)
+            return Maximum(own, height, False, was_concave, has_stalled=False)
+        return Maximum(own, height, False, was_concave)
 
     def _is_rounding(self, own: np.ndarray, point: Point) -> bool:
         return bool(lost_in_rounding(lambda at: self.height(at)[1], own, point).any())
 
     def _is_a_peak(self, own: np.ndarray, height: float) -> bool:
         """Whether it falls away along its flattest direction, which on a plateau it does not."""
-        strengths, directions = curvatures(self.point(own).slope)
-        reach = np.sqrt(max(abs(height), 1e-300) * 1e-6 / -strengths[-1])
+        eigenvalues, directions = curvatures(self.point(own).jacobian)
+        reach = np.sqrt(max(abs(height), 1e-300) * 1e-6 / -eigenvalues[-1])
         return all(self.height(own + s * reach * directions[:, -1])[0] < height for s in (1, -1))
 
     def _along(self, own: np.ndarray, height: float, step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -147,25 +147,25 @@ class Climb:
     def _by_lbfgs(self, own: np.ndarray, units: np.ndarray, max_steps: int) -> np.ndarray:
         """optax's L-BFGS. The line search is here, since each value is a pass from the host."""
         initial, update = _lbfgs()
-        (height, slope), state = self.height(own), initial(own)
+        (height, jacobian), state = self.height(own), initial(own)
         for _ in range(max_steps):
-            direction, state = update(-slope * units, state, own / units)
+            direction, state = update(-jacobian * units, state, own / units)
             step = -np.asarray(direction) * units
-            if not slope @ step > _ROUNDING * abs(height):
+            if not jacobian @ step > _ROUNDING * abs(height):
                 break
             short, long, length = 0.0, np.inf, 1.0
             for _ in range(_HALVINGS):
                 trial = self.height(own + length * step)
-                if not trial[0] >= height + _SUFFICIENT * length * (slope @ step):
+                if not trial[0] >= height + _SUFFICIENT * length * (jacobian @ step):
                     long = length
-                elif trial[1] @ step > _CURVED * (slope @ step):
+                elif trial[1] @ step > _CURVED * (jacobian @ step):
                     short = length
                 else:
                     break
                 length = 2 * short if long == np.inf else (short + long) / 2
             else:
                 return own + short * step
-            own, (height, slope) = own + length * step, trial
+            own, (height, jacobian) = own + length * step, trial
         return own
 
 

@@ -80,9 +80,9 @@ def newton_at(
     xp: ArrayModule = np,
 ) -> Newton:
     """Work out the step from a point."""
-    value, scale, slope, _ = point.square()
-    inverse, condition = invert(slope, stages, xp)
-    magnitude, weights = xp.abs(inverse), xp.abs(slope)
+    value, scale, jacobian, _ = point.square()
+    inverse, condition = invert(jacobian, stages, xp)
+    magnitude, weights = xp.abs(inverse), xp.abs(jacobian)
     rounding = _ROUNDING * (times(weights, xp.abs(theta) + xp.abs(last_step)) + scale)
     step, spread = -times(inverse, value), times(magnitude, scale)
     if len(stages) > 1:  # an equation with no randomness of its own inherits the earlier stages'

@@ -64,9 +64,9 @@ def _root(program: Program, max_steps: int, init: PerParameter, given: Any) -> A
         active = level == number
 
         def evaluate(at: PerParameter) -> Point:
-            value, scale, slope = (part[equation_of] for part in _point(program, at, *given)[:3])
-            slope = jnp.where(active[:, None] & active, slope, np.eye(len(level)))
-            return Point(jnp.where(active, value, 0.0), jnp.where(active, scale, 0.0), slope)
+            value, scale, jacobian = (part[equation_of] for part in _point(program, at, *given)[:3])
+            jacobian = jnp.where(active[:, None] & active, jacobian, np.eye(len(level)))
+            return Point(jnp.where(active, value, 0.0), jnp.where(active, scale, 0.0), jacobian)
 
         last = iterate(evaluate, theta, one_stage(len(level)), 10 * TOLERANCE, max_steps, jnp)
         return last.finished(10 * TOLERANCE, jnp)
@@ -83,7 +83,7 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
     def mean(consts: Consts, columns: BlockColumns, mass: RowWeights) -> Any:
         return summed(program, program.total, consts, theta, columns, mass) / mass.sum()
 
-    inverse, _ = invert(_point(program, theta, *given).slope, program.stages, jnp)
+    inverse, _ = invert(_point(program, theta, *given).jacobian, program.stages, jnp)
     return theta, -inverse @ jax.jvp(mean, given, tangents[1])[1]
 
 
@@ -95,11 +95,11 @@ def _is_unsound(
     columns: BlockColumns,
     mass: RowWeights,
 ) -> Any:
-    """Whether a stray index matters, or an equation depends on a parameter only in steps."""
+    """Whether an out-of-bounds index matters, or an equation moves only in steps."""
     traced, unsound = program.traced, jnp.zeros((), bool)
     if traced.has_indices:
         count = summed(
-            program, lambda *a: 1.0 * program.strays(*a).sum(), consts, theta, columns, mass
+            program, lambda *a: 1.0 * program.out_of_bounds(*a).sum(), consts, theta, columns, mass
         )
         unsound |= count > 0
     if traced.reverse_only or not traced.has_steps:
@@ -114,9 +114,9 @@ def _is_unsound(
             mean = functools.partial(summed, program, total, consts, columns=columns, weight=mass)
             return jax.jvp(mean, (theta + distance * last.spread * direction,), (direction,))
 
-        values, slopes = jax.vmap(at)(np.array([0.0, -3.0, -0.1, 0.1, 3.0]))
+        values, jacobians = jax.vmap(at)(np.array([0.0, -3.0, -0.1, 0.1, 3.0]))
         moved = jnp.abs(values - values[0]) > SMALLEST_JUMP * last.value_spread
-        flat = jnp.abs(slopes) * (last.spread @ direction) <= 100 * FLAT * last.value_spread
+        flat = jnp.abs(jacobians) * (last.spread @ direction) <= 100 * FLAT * last.value_spread
         return (moved & flat & flat[0]).any()
 
     return unsound | jax.lax.map(in_steps, jnp.eye(len(theta))).any()

@@ -143,7 +143,7 @@ class _Search(StageSearch):
             last = iterate(evaluate, theta, self.stages, ONE_STEP_AWAY, SAMPLE_STEPS)
             return self.certify(last.theta + last.step) if last.within(ONE_STEP_AWAY) else None
         for _ in range(_FINAL_PASSES):
-            last = self.reuse_slope(newton_at(theta, point, self.stages))
+            last = self.reuse_jacobian(newton_at(theta, point, self.stages))
             if last.within(TOLERANCE):
                 if self.variance is None and self.is_plainly_identified(last):
                     return self.root(last, point, None)
@@ -158,7 +158,7 @@ class _Search(StageSearch):
         there = newton_at(last.theta, self.point(sample, last.theta), self.stages)
         return bool(max(last.condition, there.condition) < ILL_CONDITIONED)
 
-    def reuse_slope(self, here: Newton) -> Newton:
+    def reuse_jacobian(self, here: Newton) -> Newton:
         """Step with passes for psi alone while that contracts, mending A by Broyden's rule."""
 
         def value_at(theta: np.ndarray) -> np.ndarray:
@@ -211,7 +211,7 @@ class _Search(StageSearch):
         if last.condition > ILL_CONDITIONED and not self.model.program.traced.is_linear:
             nearer = self.point(self.rows, last.theta + last.step)
             if newton_at(last.theta, nearer, self.stages).condition > _RIDGE * last.condition:
-                raise unidentified(nearer.slope, self.names.parameters, is_fixed=False)
+                raise unidentified(nearer.jacobian, self.names.parameters, is_fixed=False)
 
     def root(self, last: Newton, point: Point, meat: np.ndarray | None) -> Root:
         residual = float(last.size(last.step, TOLERANCE) * TOLERANCE)

@@ -100,12 +100,12 @@ class StageSearch:
         """Theta near an objective's maximum. A sample is enough to find the right hill."""
         for some in dict.fromkeys([starting_sample(rows, len(theta)), rows]):
             ascent = Climb(objective, self.model, some, theta)
-            summit, goes_higher = ascent.best(max_steps)
-            if summit.is_maximum:
+            maximum, goes_higher = ascent.best(max_steps)
+            if maximum.is_maximum:
                 self.goes_higher |= goes_higher
                 break
-        self.has_stalled = summit.has_stalled and summit.height > -np.inf
-        return ascent.whole(summit.theta)
+        self.has_stalled = maximum.has_stalled and maximum.height > -np.inf
+        return ascent.whole(maximum.theta)
 
     def solve_stage(
         self, rows: Rows, theta: np.ndarray, stage: Stage, tolerance: float, max_steps: int
@@ -126,11 +126,11 @@ class StageSearch:
         has_climbed = False
         for places in _blocks(program.traced.pattern, stage):
             square, block = np.ix_(places, places), Stage(*(side[places] for side in stage))
-            is_concave = curves_alike(first.slope[square], end.slope[square])
-            if len(places) < 2 or (is_concave and not is_saddle(first.slope[square])):
+            is_concave = curves_alike(first.jacobian[square], end.jacobian[square])
+            if len(places) < 2 or (is_concave and not is_saddle(first.jacobian[square])):
                 continue
-            if (summit := self.summit(rows, theta, block, tolerance, max_steps)) is not None:
-                moved[places], has_climbed = summit, True
+            if (maximum := self.maximum(rows, theta, block, tolerance, max_steps)) is not None:
+                moved[places], has_climbed = maximum, True
         self.has_struggled |= has_climbed or not _is_solved(last, tolerance)
         if has_climbed and _is_solved(again := newton(moved, max_steps), tolerance):
             return again
@@ -156,7 +156,7 @@ class StageSearch:
             theta = _with_part(theta, part, last.theta if _is_solved(last, ROUGH) else own)
         return theta[stage.parameters]
 
-    def summit(
+    def maximum(
         self, rows: Rows, theta: np.ndarray, block: Stage, tolerance: float, max_steps: int
     ) -> np.ndarray | None:
         """A block's maximum or minimum, if it is a gradient and a climb finds one."""
@@ -170,18 +170,18 @@ class StageSearch:
         start = theta[block.parameters]
         start = _nudged(start, first) if _is_degenerate(first := evaluate(start)) else start
         # psi may be a loss's gradient. Most of a likelihood's own curvatures are downward.
-        likely = 1.0 if np.sign(np.diag(evaluate(start).slope)).sum() <= 0 else -1.0
+        likely = 1.0 if np.sign(np.diag(evaluate(start).jacobian)).sum() <= 0 else -1.0
         for uphill in likely, -likely:
             near = climb(evaluate, start, uphill, max_steps)
             last = iterate(evaluate, near, one_stage(len(start)), tolerance, _PATIENCE)
-            if _is_solved(last, tolerance) and not is_saddle(evaluate(last.theta).slope):
+            if _is_solved(last, tolerance) and not is_saddle(evaluate(last.theta).jacobian):
                 return np.asarray(last.theta)
         return None
 
     def as_gradient(self, theta: np.ndarray, block: Stage) -> np.ndarray | None:
         """The matrix that makes a gradient of a block's equations, if one does."""
         sample = starting_sample(self.rows, len(theta))
-        here, slopes = self.stage_point(sample, theta, block, theta[block.parameters]), []
+        here, jacobians = self.stage_point(sample, theta, block, theta[block.parameters]), []
 
         def random_weights(seed: int, rows: DeviceBlock) -> Any:
             mass = rows.chunk.mass[rows.span]
@@ -194,15 +194,17 @@ class StageSearch:
             (sums,) = run_pass(
                 self.model, sample, Sum(self.model, sample, "linearised", at, weights)
             )
-            slopes.append(Point.from_means(sums).within(block).slope)
-        return gradient_form(np.array(slopes))
+            jacobians.append(Point.from_means(sums).within(block).jacobian)
+        return gradient_form(np.array(jacobians))
 
     def check_shape(self, theta: np.ndarray, point: Point) -> None:
         """Refuse a root that should be a maximum and is not, and warn of any other saddle."""
         if self.objectives or self.has_struggled:
             self.check_rounding(theta, point)
         for objective in self.objectives:
-            require_maximum(point.within(objective.part).slope, self.names.within(objective.part))
+            require_maximum(
+                point.within(objective.part).jacobian, self.names.within(objective.part)
+            )
         self.check_folds(theta, point)
         if self.goes_higher:
             warn(
@@ -215,7 +217,7 @@ class StageSearch:
                 if block.parameters[0] not in self.saddles:
                     continue
                 mix = self.as_gradient(theta, block)
-                if mix is not None and is_saddle(mix @ point.within(block).slope):
+                if mix is not None and is_saddle(mix @ point.within(block).jacobian):
                     warn(
                         "psi is the gradient of an objective, and this root is a saddle of it in "
                         f"{listing(self.names.within(block).parameters)}: neither a maximum nor a "
@@ -246,7 +248,7 @@ class StageSearch:
     def check_folds(self, theta: np.ndarray, point: Point) -> None:
         """Warn of a parameter that is at an edge such as a standard deviation of zero."""
         parts = [objective.part for objective in self.objectives]
-        if not (parts or self.model.program.traced.is_linear) and is_symmetric(point.slope):
+        if not (parts or self.model.program.traced.is_linear) and is_symmetric(point.jacobian):
             parts = one_stage(len(theta)) if len(theta) > 1 else []  # it looks like a gradient
         for part in parts:
             if (is_folded := at_a_fold(self.model, self.rows, theta, point, part)).any():
@@ -274,13 +276,13 @@ class StageSearch:
             self.stage_point(self.rows, start, stage, _nudged(start[stage.parameters], first, seed))
             for seed in ((0, 1) if _is_degenerate(first) else ())
         ]
-        is_concave = not is_saddle(first.slope) and all(
-            curves_alike(first.slope, between(share).slope) for share in (0.03, 0.1, 0.3, 1.0)
+        is_concave = not is_saddle(first.jacobian) and all(
+            curves_alike(first.jacobian, between(share).jacobian) for share in (0.03, 0.1, 0.3, 1.0)
         )
         moved = (theta - start)[stage.parameters]
         can_separate = is_concave and _has_counts(self.model, self.rows)
-        if can_separate and is_symmetric(first.slope):
-            travel, units = diagnosis.flat_travel(first.slope, end.within(stage).slope, moved)
+        if can_separate and is_symmetric(first.jacobian):
+            travel, units = diagnosis.flat_travel(first.jacobian, end.within(stage).jacobian, moved)
             is_alone = (np.abs(travel) > diagnosis.INVOLVED * np.abs(travel).max()).sum() == 1
             if self.objectives or is_alone:
                 before = _with_part(theta, stage, theta[stage.parameters] - travel * units)
@@ -321,16 +323,16 @@ def _is_solved(last: Newton, tolerance: float) -> bool:
 
 def _is_degenerate(point: Point) -> bool:
     """Whether psi is defined at a point, but its Jacobian is singular."""
-    is_defined = np.isfinite(point.slope).all() and np.isfinite(point.scale).all()
+    is_defined = np.isfinite(point.jacobian).all() and np.isfinite(point.scale).all()
     return bool(
-        is_defined and invert(point.slope, one_stage(len(point.slope)))[1] > CONDITION_LIMIT
+        is_defined and invert(point.jacobian, one_stage(len(point.jacobian)))[1] > CONDITION_LIMIT
     )
 
 
 def _nudged(theta: np.ndarray, point: Point, seed: int = 0) -> np.ndarray:
     """A point nearby, at which no two parameters are alike and none is zero."""
     size = np.where(point.scale > 0, point.scale, np.inf)
-    response = np.nan_to_num(np.abs(point.slope) / size[:, None]).max(axis=0)
+    response = np.nan_to_num(np.abs(point.jacobian) / size[:, None]).max(axis=0)
     reach = np.minimum(1 / response, np.maximum(np.abs(theta), 1.0))
     return theta + _NUDGE * reach * np.random.default_rng(seed).uniform(0.2, 1, len(theta))
 
@@ -352,4 +354,4 @@ def _with_part(theta: np.ndarray, stage: Stage, part: np.ndarray) -> np.ndarray:
 
 
 def _condition(point: Point, stage: Stage) -> float:
-    return float(invert(point.within(stage).slope, one_stage(len(stage.parameters)))[1])
+    return float(invert(point.within(stage).jacobian, one_stage(len(stage.parameters)))[1])

@@ -1,7 +1,7 @@
 """The same psi without the zeros that its spelling makes each row write out.
 
-A level's equation is a long vector with one entry that is not zero, which is called a spike here:
-it becomes that entry and its place. `jax.grad` pads each part of a gradient to the full length and
+A level's equation is a long vector with one entry that is not zero, a one-hot vector: it
+becomes that entry and its place. `jax.grad` pads each part of a gradient to the full length and
 adds them up: the parts become pieces. Whatever is not recognised stays as it is.
 """
 
@@ -24,15 +24,15 @@ Read = Callable[[Atom], jax.Array]
 Locate = Callable[[Read], jax.Array]
 
 
-class Spike(NamedTuple):
+class OneHot(NamedTuple):
     """Where in its vector a piece of one entry belongs."""
 
     place: Atom
     length: int
 
 
-def compacted(graph: Graph) -> tuple[Graph, dict[Atom, Spike]] | None:
-    """The graph with compact outputs, and which of those are spikes; or None if it has none."""
+def compacted(graph: Graph) -> tuple[Graph, dict[Atom, OneHot]] | None:
+    """The graph with compact outputs, and which of those are one-hot; or None if it has none."""
     reader = _Reader(graph)
     parts = [part for atom in graph.outputs for part in reader.parts(atom)]
     locators = [reader.locator(terms[0]) if len(terms) == 1 else None for _, terms in parts]
@@ -62,14 +62,14 @@ def compacted(graph: Graph) -> tuple[Graph, dict[Atom, Spike]] | None:
     if consts:
         return None
     pieces, places = new.outputs[: len(parts)], iter(new.outputs[len(parts) :])
-    spikes = {
-        piece: Spike(next(places), length)
+    one_hots = {
+        piece: OneHot(next(places), length)
         for piece, (length, _), locate in zip(pieces, parts, locators, strict=True)
         if locate is not None
     }
     count = len(graph.consts)
     split = {"consts": new.inputs[:count], "inputs": new.inputs[count:], "outputs": pieces}
-    return dataclasses.replace(new, **split), spikes
+    return dataclasses.replace(new, **split), one_hots
 
 
 def _is_vector(atom: Atom) -> bool:

@@ -12,7 +12,7 @@ from mest.engine.tracing.sparsity import Masks
 
 _MANY = 8  # parameters for each number that they pass through, from which a cut there pays
 _CHOICES = ("select_n", "slice", "dynamic_slice", "gather")
-_MOST_SLOPES = 20_000  # that a row may have to hold for one neck
+_MOST_DERIVATIVES = 20_000  # that a row may have to hold for one bottleneck
 
 
 class Product(NamedTuple):
@@ -36,7 +36,7 @@ class Lookup(NamedTuple):
     table: Atom
 
 
-class Neck(NamedTuple):
+class Bottleneck(NamedTuple):
     """Any other few numbers that many parameters pass through, by way of the `entries`.
 
     Those are made from theta alone, so that a row differentiates only its own part of the work.
@@ -62,12 +62,12 @@ def find_lookups(graph: Graph) -> list[Lookup]:
     return found
 
 
-def find_necks(graph: Graph, held: Sequence[Atom]) -> list[Neck]:
-    """The necks that are left once the values `held` are cut off from theta.
+def find_bottlenecks(graph: Graph, held: Sequence[Atom]) -> list[Bottleneck]:
+    """The bottlenecks that are left once the values `held` are cut off from theta.
 
-    A neck is taken as late as can be, just before it is used twice or widens, so that a sum written
-    term by term has one. It is differentiated in reverse, where a branch that `where` discards can
-    still make NaN; so nothing after such a choice is a neck.
+    A bottleneck is taken as late as can be, just before it is used twice or widens, so that a sum
+    written term by term has one. It is differentiated in reverse, where a branch that `where`
+    discards can still make NaN; so nothing after such a choice is a bottleneck.
     """
     theta, *row = graph.inputs
     from_row, masks = graph.downstream(row), Masks([theta], "derivatives")
@@ -96,12 +96,12 @@ def find_necks(graph: Graph, held: Sequence[Atom]) -> list[Neck]:
         if reach >= _MANY * size:
             entries = _entries(graph, result, [*held, *results], from_row, masks)
             width = sum(entry.aval.size for entry in entries)
-            is_cheap = width <= _MANY * reach and width * size <= _MOST_SLOPES
+            is_cheap = width <= _MANY * reach and width * size <= _MOST_DERIVATIVES
             if is_cheap and all(_is_float64(e) and _is_reversible(graph, e) for e in entries):
                 results.append(result)
                 del masks.known[result]
     return [
-        Neck(result, _entries(graph, result, [*held, *results[:k]], from_row, masks))
+        Bottleneck(result, _entries(graph, result, [*held, *results[:k]], from_row, masks))
         for k, result in enumerate(results)
     ]
 

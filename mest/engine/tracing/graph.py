@@ -155,8 +155,10 @@ def fingerprint(graph: Graph) -> Hashable:
     if "custom_jvp_call" not in names:
         return key
     # A custom rule is opaque until it is applied.
-    slope, values = _trace_derivative(graph)
-    rule = _structure([*slope.consts, *slope.inputs], slope.operations, slope.outputs)
+    derivative, values = _trace_derivative(graph)
+    rule = _structure(
+        [*derivative.consts, *derivative.inputs], derivative.operations, derivative.outputs
+    )
     return key, rule, _key(values)
 
 
@@ -172,10 +174,10 @@ def computes_alike(function: Callable[..., Any], *shapes: Any, times: int) -> bo
     return all(traced() == first for _ in range(times - 1))
 
 
-def has_constant_slope(graph: Graph) -> bool:
+def has_constant_jacobian(graph: Graph) -> bool:
     """Whether the derivative in the first input is the same wherever it is taken."""
-    slope, _ = _trace_derivative(graph)
-    return slope.inputs[1 + len(graph.consts)] not in slope.reads()
+    derivative, _ = _trace_derivative(graph)
+    return derivative.inputs[1 + len(graph.consts)] not in derivative.reads()
 
 
 def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
@@ -184,13 +186,13 @@ def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
     function = graph.function(inputs, graph.outputs)
     at = len(graph.consts)
 
-    def slope(tangent: Any, *args: Any) -> Any:
+    def derivative(tangent: Any, *args: Any) -> Any:
         def vary(value: Any) -> Any:
             return function(*args[:at], value, *args[at + 1 :])
 
         return jax.jvp(vary, (args[at],), (tangent,))[1]
 
-    return trace(slope, *shapes_of([graph.inputs[0], *inputs]))
+    return trace(derivative, *shapes_of([graph.inputs[0], *inputs]))
 
 
 def shapes_of(atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:

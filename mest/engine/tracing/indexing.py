@@ -1,7 +1,7 @@
 """Find indices that are out of range, which JAX clamps or drops without a word.
 
 Such an index is harmless if `where` masks what comes of it. So the graph is run again with every
-stray read or write disturbed, and the index is at fault only if that changes the result.
+out-of-bounds read or write disturbed, and the index is at fault only if that changes the result.
 """
 
 from __future__ import annotations
@@ -89,14 +89,14 @@ def _debug_info() -> Any:
 
 
 def _is_deliberate(op: Any) -> bool:
-    """Whether the user said what a stray index should give, by `mode="clip"` or a fill value."""
+    """Whether the user said what an index past the end gives, by `mode="clip"` or a fill value."""
     mode, fill = op.params.get("mode"), op.params.get("fill_value")
     is_filled = mode == GatherScatterMode.FILL_OR_DROP and fill is not None and fill == fill
     is_default = is_filled and np.dtype(op.outvars[0].aval.dtype).kind == "i" and fill < -(2**30)
     return mode == GatherScatterMode.CLIP or (is_filled and not is_default)
 
 
-def any_stray(graph: Graph, *args: Any) -> jax.Array:
+def any_out_of_bounds(graph: Graph, *args: Any) -> jax.Array:
     """Whether any index is out of range. One inside a loop or a branch is taken to be."""
     indexing = [op for op in graph.operations if has_indices([op])]
     if not all(_indexes(op.primitive.name) for op in indexing):
@@ -104,20 +104,20 @@ def any_stray(graph: Graph, *args: Any) -> jax.Array:
     found = jnp.zeros((), bool)
     for op in indexing:
         operands = graph.function([*graph.consts, *graph.inputs], op.invars)(*args)
-        found |= _is_stray(op, list(map(jnp.asarray, operands)), op.outvars[0].aval).any()
+        found |= _is_out_of_bounds(op, list(map(jnp.asarray, operands)), op.outvars[0].aval).any()
     return found
 
 
-def _is_stray(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
+def _is_out_of_bounds(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
     name, array = op.primitive.name, args[0]
     if name == "dynamic_slice":
-        stray = _stray(args[1:], array.shape, result.shape)
+        outside = _outside(args[1:], array.shape, result.shape)
     elif name == "dynamic_update_slice":
-        stray = _stray(args[2:], array.shape, args[1].shape) & (args[1] != 0).any()
+        outside = _outside(args[2:], array.shape, args[1].shape) & (args[1] != 0).any()
     elif name == "gather":
         numbers, sizes = op.params["dimension_numbers"], op.params["slice_sizes"]
-        stray = _stray_along(args[1], numbers.start_index_map, array.shape, sizes)
-        stray = jnp.expand_dims(stray, numbers.offset_dims)
+        outside = _outside_along(args[1], numbers.start_index_map, array.shape, sizes)
+        outside = jnp.expand_dims(outside, numbers.offset_dims)
     else:
         numbers, updates = op.params["dimension_numbers"], args[2]
         single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
@@ -125,27 +125,27 @@ def _is_stray(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
         sizes = [
             1 if axis in single else updates.shape[next(windows)] for axis in range(array.ndim)
         ]
-        stray = _stray_along(args[1], numbers.scatter_dims_to_operand_dims, array.shape, sizes)
-        stray = (jnp.expand_dims(stray, numbers.update_window_dims) & (updates != 0)).any()
-    return stray
+        outside = _outside_along(args[1], numbers.scatter_dims_to_operand_dims, array.shape, sizes)
+        outside = (jnp.expand_dims(outside, numbers.update_window_dims) & (updates != 0)).any()
+    return outside
 
 
 def _spoilt(op: Any, args: list[jax.Array], result: jax.Array) -> jax.Array:
-    stray = _is_stray(op, args, result)
+    outside = _is_out_of_bounds(op, args, result)
     if result.dtype.kind == "b":
-        return result ^ stray
+        return result ^ outside
     other = 1.37 * jnp.nan_to_num(result) + 0.61 if result.dtype.kind == "f" else result + 1
-    return jnp.where(stray, other, result)
+    return jnp.where(outside, other, result)
 
 
-def _stray(starts: Sequence[Any], shape: Sequence[int], sizes: Sequence[int]) -> jax.Array:
-    stray = jnp.zeros((), bool)
+def _outside(starts: Sequence[Any], shape: Sequence[int], sizes: Sequence[int]) -> jax.Array:
+    outside = jnp.zeros((), bool)
     for start, length, size in zip(starts, shape, sizes, strict=True):
-        stray |= (start < 0) | (start > length - size)
-    return stray
+        outside |= (start < 0) | (start > length - size)
+    return outside
 
 
-def _stray_along(indices: jax.Array, axes: Sequence[int], shape: Any, sizes: Any) -> jax.Array:
+def _outside_along(indices: jax.Array, axes: Sequence[int], shape: Any, sizes: Any) -> jax.Array:
     starts = [indices[..., k] for k in range(len(axes))]
-    stray = _stray(starts, [shape[axis] for axis in axes], [sizes[axis] for axis in axes])
-    return jnp.broadcast_to(stray, indices.shape[:-1])
+    outside = _outside(starts, [shape[axis] for axis in axes], [sizes[axis] for axis in axes])
+    return jnp.broadcast_to(outside, indices.shape[:-1])

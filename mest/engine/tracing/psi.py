@@ -15,16 +15,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.tracing.compact import Spike, compacted
-from mest.engine.tracing.cuts import Lookup, Neck, Product, find_lookups, find_necks, find_products
+from mest.engine.tracing.compact import OneHot, compacted
+from mest.engine.tracing.cuts import (
+    Bottleneck,
+    Lookup,
+    Product,
+    find_bottlenecks,
+    find_lookups,
+    find_products,
+)
 from mest.engine.tracing.graph import (
     Atom,
     Graph,
-    has_constant_slope,
+    has_constant_jacobian,
     needed,
     primitive_names,
 )
-from mest.engine.tracing.indexing import any_stray, disturbed, has_indices, index_inputs
+from mest.engine.tracing.indexing import any_out_of_bounds, disturbed, has_indices, index_inputs
 from mest.engine.tracing.sparsity import dependence, has_steps
 
 _FACTORISATIONS = {"lu", "cholesky", "triangular_solve", "eig", "eigh", "svd", "qr", "geqrf"}
@@ -37,11 +44,11 @@ class TracedPsi:
     in pieces, so that a piece which a predictor does not reach is never formed.
     """
 
-    def __init__(self, graph: Graph, spikes: Mapping[Atom, Spike] | None = None) -> None:
+    def __init__(self, graph: Graph, one_hots: Mapping[Atom, OneHot] | None = None) -> None:
         self._graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
         self._theta, *self._row = graph.inputs
         self.sizes = [atom.aval.size for atom in graph.outputs]
-        self._spikes = [spikes.get(atom) if spikes else None for atom in graph.outputs]
+        self._one_hots = [one_hots.get(atom) if one_hots else None for atom in graph.outputs]
         primitives = set(primitive_names(graph.operations))
         self.reverse_only = "custom_vjp_call" in primitives
         self.forward_only = "while" in primitives and not self.reverse_only
@@ -57,10 +64,10 @@ class TracedPsi:
         return find_lookups(self._graph)
 
     @functools.cached_property
-    def necks(self) -> list[Neck]:
+    def bottlenecks(self) -> list[Bottleneck]:
         """The other narrow places."""
         cuts = [cut.result for cut in self._products] + [cut.result for cut in self.lookups]
-        return find_necks(self._graph, cuts)
+        return find_bottlenecks(self._graph, cuts)
 
     @functools.cached_property
     def compact(self) -> TracedPsi:
@@ -71,14 +78,14 @@ class TracedPsi:
     @property
     def lengths(self) -> list[int]:
         """The number of equations that each piece stands for."""
-        pairs = zip(self.sizes, self._spikes, strict=True)
-        return [size if spike is None else spike.length for size, spike in pairs]
+        pairs = zip(self.sizes, self._one_hots, strict=True)
+        return [size if one_hot is None else one_hot.length for size, one_hot in pairs]
 
     def places(self, consts: Any, theta: Any, row: Any) -> list[jax.Array | None]:
         """For each piece that is one entry of a long vector, its place there."""
-        atoms = [spike.place for spike in self._spikes if spike is not None]
+        atoms = [one_hot.place for one_hot in self._one_hots if one_hot is not None]
         found = iter(self._call(self._graph.inputs, atoms, *consts, theta, *row) if atoms else ())
-        return [None if spike is None else next(found) for spike in self._spikes]
+        return [None if one_hot is None else next(found) for one_hot in self._one_hots]
 
     def leading(self, count: int) -> Graph:
         """The graph of the first few pieces."""
@@ -106,9 +113,9 @@ class TracedPsi:
         inputs = [*graph.consts, *graph.inputs]
         return disturbed(graph.operations, inputs, graph.outputs, *consts, theta, *row)
 
-    def may_stray(self, consts: Any, theta: Any, row: Any) -> jax.Array:
+    def may_be_out_of_bounds(self, consts: Any, theta: Any, row: Any) -> jax.Array:
         """Whether any index of a row may be out of range, whatever comes of it."""
-        return any_stray(self._graph, *consts, theta, *row)
+        return any_out_of_bounds(self._graph, *consts, theta, *row)
 
     def held_pieces(self, consts: Any, theta: Any, at: Any, row: Any) -> list[jax.Array]:
         """One row's psi, with what `stop_gradient` holds fixed worked out `at` other parameters."""
@@ -156,7 +163,7 @@ class TracedPsi:
         return parts if [part.aval.ndim for part in parts] == [1, 0] else [atom]
 
     def is_symmetric(self, piece: int, cut: int) -> bool:
-        """Whether a piece is x times a number and a cut is x @ beta, so that its slope is x x'."""
+        """Whether a piece is x times a number and a cut is x @ beta, so that its Jacobian is x x'."""
         if cut >= len(self._products) or self._products[cut].result.aval.size != 1:
             return False
         vector, *number = self._as_factors(self._graph.outputs[piece])
@@ -215,13 +222,17 @@ class TracedPsi:
     @functools.cached_property
     def body_pattern(self) -> tuple[np.ndarray, list[Any]]:
         """Which equations have a derivative in theta that passes no cut, and which in each cut."""
-        cuts = [cut.result for kind in (self._products, self.lookups, self.necks) for cut in kind]
+        cuts = [
+            cut.result for kind in (self._products, self.lookups, self.bottlenecks) for cut in kind
+        ]
         sources = [self._theta, *cuts]
         pattern = dependence(self._graph, sources, "derivatives")
         ends = np.cumsum([source.aval.size for source in sources])
         direct, *others = np.split(pattern, ends[:-1], axis=1)
         reached = [part.any(axis=1) for part in others]
-        for k in range(len(cuts) if self.necks else 0):  # a cut may act through a later neck
+        for k in range(
+            len(cuts) if self.bottlenecks else 0
+        ):  # a cut may act through a later bottleneck
             later = self._graph.downstream([cuts[k]])
             reached[k] = np.any(
                 [r for cut, r in zip(cuts, reached, strict=True) if cut in later], 0
@@ -250,7 +261,7 @@ class TracedPsi:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether the Jacobian is the same at every theta."""
-        return not self.reverse_only and has_constant_slope(self._graph)
+        return not self.reverse_only and has_constant_jacobian(self._graph)
 
 
 def _matrix(value: jax.Array, axes: tuple[int, ...]) -> jax.Array:

@@ -113,7 +113,7 @@ def _solved_directly(
     model: Model, scores: Model, unit: Chunk, theta: np.ndarray, inverse: np.ndarray
 ) -> np.ndarray:
     own = MemoryRows(unit)
-    rest = np.eye(len(theta)) - inverse @ linearise(model, own, theta).slope * own.mass
+    rest = np.eye(len(theta)) - inverse @ linearise(model, own, theta).jacobian * own.mass
     if np.abs(np.linalg.eigvals(rest)).min() < SOLE_SUPPORT:
         raise sole_support()
     return np.linalg.solve(rest, inverse @ (unit.mass @ row_values(scores, own, theta)))

@@ -36,8 +36,10 @@ def asymptotic_mse(cov: np.ndarray, bias: np.ndarray, reference: int) -> float:
     own = cov[reference, reference]
     scale = np.sqrt(np.abs(contrast) @ np.diag(cov))
     contrast = contrast / np.where(scale > 0, scale, 1.0)[:, None]
-    strengths, directions = np.linalg.eigh(contrast @ cov @ contrast.T)
-    white = (directions[:, strengths > _NULL] / np.sqrt(strengths[strengths > _NULL])).T @ contrast
+    eigenvalues, directions = np.linalg.eigh(contrast @ cov @ contrast.T)
+    white = (
+        directions[:, eigenvalues > _NULL] / np.sqrt(eigenvalues[eigenvalues > _NULL])
+    ).T @ contrast
     gain, shift = -white @ cov[reference], white @ bias
     # E (1 + Q)^-j is an integral of Q's Laplace transform; on a log grid it is exact to rounding.
     spacing = 0.1
