@@ -29,6 +29,7 @@ MOVED: dict[str, dict[str, str]] = {
         "IVResult": "mest.study.effect",
     },
     "mest.iv.overlap": {"BalancedEffect": "mest.study.balance"},
+    "mest.study.follow_up": {"Steps": "mest.iv.survival.follow_up"},  # a tuple, pickled by its path
 }
 
 

@@ -21,15 +21,17 @@ from mest.iv.doubly_robust.sensitivity import Sensitivity
 from mest.iv.doubly_robust.strata import Density
 from mest.iv.exclusion.estimator import exclude_noncompliers
 from mest.iv.exclusion.result import Exclusion
-from mest.iv.linear import LinearEffect, tsls
-from mest.iv.matching import MatchedEffect, matched_late
-from mest.iv.pairs.diagnostics import SeparationPath, pair_balance, separation_path
-from mest.iv.pairs.matching import near_far
+from mest.iv.linear.estimator import tsls
+from mest.iv.linear.result import LinearEffect
+from mest.iv.matching.estimator import MatchedEffect, matched_late
+from mest.iv.near_far_matching.assessment import SeparationPath, pair_balance, separation_path
+from mest.iv.near_far_matching.pairs import near_far
 from mest.iv.planning import effective_sample_size, power, required_sample_size
-from mest.iv.preference import preference_instrument
+from mest.iv.preference.providers import Providers, describe_providers
+from mest.iv.preference.rates import preference_instrument
 from mest.iv.profiling import Profile, profile
-from mest.iv.providers import Providers, describe_providers
-from mest.iv.survival import ComplierSurvival, complier_survival
+from mest.iv.survival.estimator import ComplierSurvival, complier_survival
+from mest.iv.survival.follow_up import Steps, event_steps
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
 from mest.iv.weighting import weight_curves, weighted_late
@@ -40,11 +42,9 @@ from mest.study import (
     FirstStage,
     IVResult,
     Nuisance,
-    Steps,
     Study,
     StudyFit,
     complier_means,
-    event_steps,
 )
 
 __all__ = [

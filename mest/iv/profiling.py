@@ -31,8 +31,15 @@ from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, IVResult, Nuisance, Study
-from mest.study.first_stage import require_positive
-from mest.study.sections import COMPLIERS, Grid, Picture, Sections, many_levelled, number
+from mest.study.internal import (
+    COMPLIERS,
+    Grid,
+    Picture,
+    Sections,
+    many_levelled,
+    number,
+    require_positive,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,6 @@ from mest.study.comparisons import comparisons
 from mest.study.complier_means import complier_means
 from mest.study.effect import Effect, IVResult
 from mest.study.first_stage import FirstStage
-from mest.study.follow_up import Steps, cell_of, event_steps
 from mest.study.nuisances import Nuisance
 from mest.study.study import Study, StudyFit
 
@@ -19,13 +18,10 @@ __all__ = [
     "FirstStage",
     "IVResult",
     "Nuisance",
-    "Steps",
     "Study",
     "StudyFit",
     "binary_values",
-    "cell_of",
     "comparisons",
     "complier_means",
-    "event_steps",
     "read_columns",
 ]

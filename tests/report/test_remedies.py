@@ -31,7 +31,8 @@ REACHED = [
         learners/folds engine/solve/diagnosis engine/variance/jackknife engine/absorb/jackknife
         engine/variance/meat fitting/level_effects
         results/concentration study/clustering study/first_stage study/instruments study/leniency
-        study/overlap iv/leniency iv/linear iv/matching iv/profiling iv/weighting
+        study/overlap iv/profiling iv/weighting
+        iv/linear/ujive iv/linear/estimator iv/linear/result iv/matching/estimator
         iv/doubly_robust/estimator iv/exclusion/estimator iv/synthetic/estimator""".split()
     ),
 ]

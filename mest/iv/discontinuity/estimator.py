@@ -31,8 +31,16 @@ from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.wald import Test
 from mest.study import Effect, FirstStage, Study
-from mest.study.internal import SINGLE, as_written, is_constant, precision_of
-from mest.study.sections import Part, Picture, Sections, number
+from mest.study.internal import (
+    SINGLE,
+    Part,
+    Picture,
+    Sections,
+    as_written,
+    is_constant,
+    number,
+    precision_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

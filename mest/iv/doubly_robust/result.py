@@ -20,8 +20,7 @@ from mest.results.combination import median_of
 from mest.results.deferred import available, needs_rows
 from mest.results.estimates import Estimates
 from mest.study import Effect
-from mest.study.first_stage import require_positive
-from mest.study.sections import SENSITIVITY, Part, Picture, Sections, number
+from mest.study.internal import SENSITIVITY, Part, Picture, Sections, number, require_positive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

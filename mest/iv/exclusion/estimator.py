@@ -20,7 +20,7 @@ from mest.iv.exclusion.scoring import (
     threshold_grid,
     train_score,
 )
-from mest.iv.linear import linear_effect
+from mest.iv.linear.estimator import linear_effect
 from mest.iv.planning import effective_sample_size
 from mest.learners import cross_fit
 from mest.learners.adapter import as_learner

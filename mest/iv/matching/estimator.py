@@ -1,4 +1,4 @@
-"""Matching on the instrument propensity: the comparator of Lehmann, Li, Saran and Li (2016)."""
+"""`matched_late`: the Wald ratio in a sample matched on the instrument propensity."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, check_between, check_choice, check_count, warn
-from mest.iv import pairing
+from mest.iv.matching import pairing
 from mest.iv.weighting import arm_differences
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, complier_means

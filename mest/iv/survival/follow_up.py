@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mest.data.precision import is_at
 from mest.errors import InputError, warn
-from mest.study.columns import Columns
-
-if TYPE_CHECKING:
-    from mest.study.study import Study
+from mest.study import Columns, Study
+from mest.study.internal import is_at
 
 CELLS = 4  # numbered 2 z + d
 _MOST_EXACT = 600  # hazards, up to which each time of an event is a step by default

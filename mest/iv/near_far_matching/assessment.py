@@ -13,7 +13,7 @@ import pandas as pd
 from mest.aliases import Covariates, Data, Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, MestWarning
-from mest.iv.pairs.matching import Matching, Names
+from mest.iv.near_far_matching.pairs import Matching, Names
 from mest.plots import curves
 from mest.process import filtering, in_turn
 from mest.storage import Stored

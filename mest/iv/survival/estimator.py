@@ -1,4 +1,4 @@
-"""Compliers' survival with and without treatment, when follow-up is censored."""
+"""`complier_survival`: the compliers' curves, and the effect on their risk by a horizon."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ import pandas as pd
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import check_between, check_count
+from mest.iv.survival.follow_up import Steps, cell_of, event_steps, piece_edges
 from mest.plots import curves
 from mest.process import in_turn
 from mest.results.estimates import Estimates
-from mest.study import Columns, Effect, Nuisance, Steps, Study, cell_of, event_steps
-from mest.study.internal import SINGLE, as_written, piece_edges, precision_of, snapped
+from mest.study import Columns, Effect, Nuisance, Study
+from mest.study.internal import SINGLE, as_written, precision_of, snapped
 
 _ARMS = ["treated", "untreated"]
 

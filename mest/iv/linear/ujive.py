@@ -17,8 +17,7 @@ from mest.results import wald
 from mest.results.fit import Fit
 from mest.results.weak_sets import JackknifeTest
 from mest.study import FirstStage, Study
-from mest.study.first_stage import NO_CLUSTERED_F, WEAK_F, require_first_stage
-from mest.study.leniency import Projected
+from mest.study.internal import NO_CLUSTERED_F, WEAK_F, Projected, require_first_stage
 
 _TOLERABLE_BIAS = 0.4  # in standard errors, at which intervals cover 93%
 _TOLERABLE_NOISE = 0.15  # of the variance

@@ -1,4 +1,4 @@
-"""A provider's preference for a treatment, as an instrument."""
+"""`preference_instrument`: each provider's treatment rate, taken from other patients."""
 
 from __future__ import annotations
 

@@ -1,10 +1,9 @@
-"""Linear IV: the Wald estimator, two-stage least squares, LIML, GMM and UJIVE."""
+"""`tsls`: the choice among the linear estimators, and their tests."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,10 +18,11 @@ from mest.aliases import (
     Psi,
 )
 from mest.binding.functions import Static
-from mest.errors import IdentificationError, InputError, MestError, check_choice, warn
+from mest.errors import IdentificationError, InputError, check_choice, warn
 from mest.fitting.gmm import GMMFit
-from mest.iv import leniency
-from mest.iv.two_stages import (
+from mest.iv.linear import ujive
+from mest.iv.linear.result import MANY, LinearEffect
+from mest.iv.linear.two_stages import (
     fit_first_stage,
     fitted_values,
     for_each,
@@ -39,12 +39,9 @@ from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
-from mest.results.weak_sets import ConfidenceSet, JackknifeTest
-from mest.study import Effect, FirstStage, Study, comparisons
-from mest.study.first_stage import WEAK_F
-from mest.study.instruments import Instruments
-from mest.study.leniency import Projected
-from mest.study.sections import Sections
+from mest.results.weak_sets import JackknifeTest
+from mest.study import FirstStage, Study, comparisons
+from mest.study.internal import WEAK_F, Instruments, Projected
 
 _METHODS = {
     "2sls": "Two-stage least squares",
@@ -52,71 +49,8 @@ _METHODS = {
     "gmm": "Two-step GMM",
     "ujive": "UJIVE",
 }
-_DISAGREE = 0.01  # a p-value of the J test at which a report warns
-_MANY = 10  # instruments, from which the Wald form of Anderson and Rubin's test is not trusted
 _UNITS_PER_WALD = 20  # and the rows or clusters that it needs, times K to the power 1.5
 _ROUNDING = 1e-12  # of a variable's range, below which a residual is no more than that
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LinearEffect(Effect):
-    """The treatments' coefficients in a linear IV model. `.fit` has every coefficient.
-
-    Attributes:
-        kappa: The k-class constant: LIML's, and otherwise 1.
-        n_instruments: The number of instruments that are independent given the covariates.
-    """
-
-    kappa: float
-    _j_test: Deferred[wald.Test | None]
-    _sargan: Deferred[wald.Test | None]
-    n_instruments: int | None = None
-    _jackknife_test: Deferred[JackknifeTest] | None = None
-    _n_left_out: int = 0
-
-    def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The Anderson-Rubin set, which is valid however weak the instruments are.
-
-        It is a list of `(lower, upper)`, whose ends may be infinite. With many instruments it is
-        the jackknife form's.
-        """
-        if self._jackknife_test is None:
-            return super().weak_iv_set(level)
-        return self._jackknife_test().confidence_set(level)
-
-    def _is_surely_strong(self) -> bool:
-        could_disagree = (self.n_instruments or 1) > len(self.vector)
-        return self._jackknife_test is None and not could_disagree and super()._is_surely_strong()
-
-    def _notes(self) -> list[str]:
-        lines = (
-            [f"{self.n_instruments:,} instruments."] if (self.n_instruments or 0) >= _MANY else []
-        )
-        if self._n_left_out:
-            lines.append(f"Left out {self._n_left_out:,} rows whose leniency no others can tell.")
-        return lines
-
-    def _sections(self) -> Sections:
-        try:
-            test = self.j_test
-        except MestError:  # as with UJIVE
-            test = None
-        if test is None:
-            return super()._sections()
-        said = f"Hansen's J test that they all estimate one effect gives p = {test.p_value:.2g}."
-        if test.p_value < _DISAGREE:
-            warn(f"The instruments disagree. {said} Try them one at a time.")
-        return super()._sections() | {"Agreement of the instruments": [said]}
-
-    @property
-    def j_test(self) -> wald.Test | None:
-        """Hansen's robust over-identification test, from two-step GMM; None if just identified."""
-        return self._j_test()
-
-    @property
-    def sargan(self) -> wald.Test | None:
-        """Sargan's test, which assumes independent errors of constant variance."""
-        return self._sargan()
 
 
 @in_turn
@@ -208,23 +142,23 @@ def _by_leniency(study: Study, method: str, effects_vary: bool) -> LinearEffect:
     """UJIVE, or 2SLS without a column for each instrument."""
     leaving_out = method == "ujive"
     projected = Projected.for_leaving_out(study) if leaving_out else Projected(study)
-    fit = leniency.leniency_fit(projected, leaving_out, effects_vary)
+    fit = ujive.leniency_fit(projected, leaving_out, effects_vary)
     (effect,), count = fit.vector, projected.n_instruments
-    first_stage = leniency.leniency_first_stage(projected, leaving_out).warn_if_weak()
+    first_stage = ujive.leniency_first_stage(projected, leaving_out).warn_if_weak()
     if not leaving_out:
-        errors = leniency.error_covariance(projected, effect)
-        leniency.warn_of_bias(count, first_stage.f_statistic, errors)
+        errors = ujive.error_covariance(projected, effect)
+        ujive.warn_of_bias(count, first_stage.f_statistic, errors)
 
     def refuse(what: str) -> Any:
         raise InputError(f"{what} needs method='2sls' and a column for each of a few instruments.")
 
     def sargan() -> wald.Test | None:
         _require_plain_sampling(study)
-        return refuse("Sargan's test") if leaving_out else leniency.sargan(projected, effect)
+        return refuse("Sargan's test") if leaving_out else ujive.sargan(projected, effect)
 
     def jackknife_test() -> JackknifeTest:
         ready = projected if leaving_out else Projected.for_leaving_out(study)
-        return leniency.jackknife_test(ready, effect)
+        return ujive.jackknife_test(ready, effect)
 
     return LinearEffect.of(
         fit.take(0),
@@ -317,20 +251,20 @@ def _jackknife_test(study: Study, centre: float) -> Deferred[JackknifeTest] | No
     count, units = len(study.names("z")), min(study.n_clusters, default=study.n)
     is_crowded = count > 2 and _UNITS_PER_WALD * count**1.5 > units
     can_leave_out = study.is_in_memory and len(study.n_clusters) < 2
-    if count < _MANY or not can_leave_out:
-        is_needed = is_crowded and (count >= _MANY or study.correction in ("hc0", "hc1"))
+    if count < MANY or not can_leave_out:
+        is_needed = is_crowded and (count >= MANY or study.correction in ("hc0", "hc1"))
     else:
         is_needed = True
     if not is_needed or len(study.names("d")) > 1:
         return None
-    return Deferred(lambda: leniency.jackknife_test(Projected.for_leaving_out(study), centre))
+    return Deferred(lambda: ujive.jackknife_test(Projected.for_leaving_out(study), centre))
 
 
 def _check_bias(within: Callable[[], Study], effect: np.ndarray, first_stage: FirstStage) -> None:
     """Warn if there are so many instruments that 2SLS leans towards least squares."""
     robust = np.atleast_1d(first_stage.conditional_f)
     count, weakest = len(first_stage.vector) // len(effect), int(np.argmin(robust))
-    if count < _MANY and not leniency.could_be_biased(count, robust[weakest]):
+    if count < MANY and not ujive.could_be_biased(count, robust[weakest]):
         return
     study, j = within(), 1 + weakest
     without, with_instruments = residual_products(study)
@@ -347,7 +281,7 @@ def _check_bias(within: Callable[[], Study], effect: np.ndarray, first_stage: Fi
     u = np.append(1.0, -effect)
     shared = u @ with_instruments[j]
     errors = np.array([[u @ without @ u, shared], [shared, with_instruments[j, j]]])
-    leniency.warn_of_bias(count, np.fmin(classical, robust[weakest]), errors)
+    ujive.warn_of_bias(count, np.fmin(classical, robust[weakest]), errors)
 
 
 def _efficient(study: Study) -> GMMFit:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mest.aliases import Covariates, Data
 from mest.errors import InputError, MestWarning, check_between, check_count, listing, warn
-from mest.iv.pairs.optimal import Edges, among_all, between_arms, with_balance
+from mest.iv.near_far_matching.optimal import Edges, among_all, between_arms, with_balance
 from mest.process import filtering, in_turn
 from mest.study import Nuisance, Study, read_columns
 from mest.study.internal import precision_of, slack

@@ -21,7 +21,7 @@ from mest.errors import IdentificationError, InputError
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, FirstStage, Study, complier_means
-from mest.study.first_stage import NO_CLUSTERED_F, f_statistic, require_first_stage, treatment_unit
+from mest.study.internal import NO_CLUSTERED_F, f_statistic, require_first_stage, treatment_unit
 
 _TITLES = {"d": "treatment", "z": "instrument"}
 _SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals

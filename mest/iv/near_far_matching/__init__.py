@@ -1,0 +1,1 @@
+"""Near-far matching (Baiocchi, Small, Lorch and Rosenbaum, 2010)."""

@@ -1,1 +1,0 @@
-"""Near-far matching."""
