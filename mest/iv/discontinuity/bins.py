@@ -12,10 +12,10 @@ from mest.iv.discontinuity.window import Window, basis
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, Study
+from mest.tolerances import SAME_AS_BIN_EDGE
 
 _BINS_PER_SIDE = 12  # enough to show a shape, and few enough for steady means
 _POINTS = 15  # on each line, for its band's curve
-_ON_THE_EDGE = 1e-4  # of a bin's width, so that rounding moves no value across an edge
 
 
 def smallest_gap(study: Study, window: Window, reach: float) -> float:
@@ -36,7 +36,7 @@ def smallest_gap(study: Study, window: Window, reach: float) -> float:
 def place_in_bins(window: Window, rows: Columns, width: float) -> np.ndarray:
     """Each row's bin. Bin 0 starts at the cutoff."""
     u = window.distance(rows)
-    place = np.floor((u + 2 * window.slack) / width + _ON_THE_EDGE)
+    place = np.floor((u + 2 * window.slack) / width + SAME_AS_BIN_EDGE)
     return np.where(u < 0, np.minimum(place, -1), place)
 
 
@@ -46,7 +46,7 @@ def binned(study: Study, window: Window) -> pd.DataFrame:
     # Bins that held unequal numbers of a rounded variable's values would look like heaping.
     step = smallest_gap(study, window, reach)
     width = step * max(1, round(reach / _BINS_PER_SIDE / step))
-    left, right = (int(np.ceil(2 * side / width - _ON_THE_EDGE)) + 1 for side in window.widths)
+    left, right = (int(np.ceil(2 * side / width - SAME_AS_BIN_EDGE)) + 1 for side in window.widths)
 
     def sums(batch: Columns) -> np.ndarray:
         place = place_in_bins(window, batch, width) + left

@@ -21,6 +21,7 @@ from mest.iv.discontinuity.window import SIDES, Window, basis
 from mest.process import filtering
 from mest.results.estimates import Estimates
 from mest.study import Columns, Study
+from mest.tolerances import ZERO_FITTED
 
 # Silverman's rule for each kernel, which gives the width at which the variances are estimated.
 _RULE_OF_THUMB = {"triangular": 2.576, "uniform": 1.843, "epanechnikov": 2.34}
@@ -31,7 +32,6 @@ _FURTHEST = 10  # spreads from the cutoff, beyond which a row is an outlier to t
 _FEWEST_VALUES = 10  # on a side for the higher polynomials, where rows share values
 _SHARED = 0.2  # the share of rows that repeat a value, from which the values count as mass points
 _JUST_INSIDE, _WELL_INSIDE = 1 + 1e-6, 1.25  # a width, over the distance of its last value
-_ZERO = 1e-10  # of the treatment's range: what the solver can leave of a coefficient of zero
 _OUTCOME, _TREATMENT, _NEXT_POWER = range(3)
 
 
@@ -184,7 +184,10 @@ class _Search:
         weights = np.array([[-1.0, 0.0], [1.0, 0.0]])
         outcome, treatment = coefficients[:, _OUTCOME], coefficients[:, _TREATMENT]
         # With nothing to divide by on a side, the rule is for the outcome's jump, as if sharp.
-        if not self.is_one_sided and (np.abs(treatment) > _ZERO * self.study.spread("d")).all():
+        if (
+            not self.is_one_sided
+            and (np.abs(treatment) > ZERO_FITTED * self.study.spread("d")).all()
+        ):
             weights = weights[:, :1] * np.column_stack([1 / treatment, -outcome / treatment**2])
         variance = (2 * power + 1) * self.near * _jump(near.estimates, weights, power)[1]
         constants = coefficients[:, _NEXT_POWER, None] / higher.width ** (order + 1)

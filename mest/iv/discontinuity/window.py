@@ -12,13 +12,13 @@ from mest.errors import IdentificationError, InputError, listing
 from mest.storage import Stored
 from mest.study import Columns, Study
 from mest.study.internal import is_constant
+from mest.tolerances import ZERO_VARIANCE
 
 Cutoff = float | str | datetime.date | np.datetime64
 Width = float | str | datetime.timedelta | np.timedelta64
 
 SIDES = ("left", "right")
 
-_DETERMINED = 1e-10  # the share of a sum of squares that rounding can leave
 _TINY = np.finfo(float).tiny ** 0.25
 
 
@@ -116,11 +116,11 @@ class Window(Stored):
             size = np.sqrt(np.diag(gram)).clip(_TINY)
             scaled = gram / np.outer(size, size)
             slopes = np.linalg.lstsq(scaled[:-1, :-1], scaled[:-1, -1])[0]
-            return slopes, bool(1 - slopes @ scaled[:-1, -1] > _DETERMINED)
+            return slopes, bool(1 - slopes @ scaled[:-1, -1] > ZERO_VARIANCE)
 
         gram = study.total(products, enough=lambda found: on_covariates(found)[1])
         slopes, has_residual = on_covariates(gram)
-        if not has_residual and (used := np.abs(slopes[1:]) > _DETERMINED**0.5).any():
+        if not has_residual and (used := np.abs(slopes[1:]) > ZERO_VARIANCE**0.5).any():
             raise IdentificationError(
                 f"The covariates {listing(names[1:][used].tolist())} tell which side of the cutoff "
                 "a row is on, so its jump cannot be told from their effect. Leave one out."

@@ -21,13 +21,14 @@ from mest.results.deferred import available, needs_rows
 from mest.results.estimates import Estimates
 from mest.study import Effect
 from mest.study.internal import SENSITIVITY, Part, Picture, Sections, number, require_positive
+from mest.tolerances import SAME_VALUE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _arm_means(scores: Scores, theta: Theta, row: Row) -> Equations:
-    """(v1, v0) - means, with a column for each clipping level."""
+    """Equation (3) of docs/methods/doubly-robust.md, with a column for each clipping level."""
     return {
         "y": jnp.array([scores.y1, scores.y0]) - theta["y"],
         "d": jnp.array([scores.d1, scores.d0]) - theta["d"],
@@ -153,7 +154,7 @@ class DoublyRobustEffect(Effect):
     def _sections(self) -> Sections:
         if not (self.first_stage.estimate > 0 and self.se > 0):
             return super()._sections()
-        everyone = self.first_stage.estimate > 1 - sensitivity.NOBODY
+        everyone = self.first_stage.estimate > 1 - SAME_VALUE
         direct = self.exclusion_sensitivity(affects="everyone" if everyone else "noncompliers")
         parts: list[Part] = [
             "The doubly robust estimate would be zero if the instrument had a direct effect of "

@@ -13,6 +13,7 @@ from mest.errors import InputError, check_choice, warn
 from mest.plots import curves
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
+from mest.tolerances import SAME_VALUE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +27,6 @@ _NO_DEFIERS = (
     "The line is flat because the share of defiers is zero. Where noncompliance is one-sided, "
     "there can be none."
 )
-NOBODY = 1e-9  # a share of noncompliers that is zero but for rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,7 +48,7 @@ class Sensitivity(Estimates):
         """A heat map over two parameters, or a curve over one."""
         table, note = self.summary(), ""
         if table.index.nlevels == 2:
-            if not table.index.get_level_values("defier_share").to_numpy().max() > NOBODY:
+            if not table.index.get_level_values("defier_share").to_numpy().max() > SAME_VALUE:
                 note = _NO_DEFIERS
             if min(table.index.levshape) > 1:
                 x, y = (_AXES[name] for name in table.index.names)
@@ -105,7 +105,7 @@ def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitiv
     def affected(compliers: Any) -> Any:
         return 1.0 if affects == "everyone" else 1 - compliers
 
-    if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < NOBODY:
+    if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < SAME_VALUE:
         raise InputError("Everybody complies, so there is only affects='everyone' to consider.")
     tipping = _over_splits(arm_means, lambda y, d: y / affected(d), ["direct_effect"])
     direct = _around_zero(tipping) if direct is None else grid("direct_effect", direct)

@@ -14,7 +14,6 @@ from mest.iv.discontinuity.estimator import discontinuity
 from mest.iv.discontinuity.window import Cutoff, Width
 from mest.iv.exclusion.result import Exclusion
 from mest.iv.exclusion.scoring import (
-    ROUNDING,
     effective_sizes,
     is_causal_forest,
     threshold_grid,
@@ -29,6 +28,7 @@ from mest.process import filtering, in_turn
 from mest.progress import progress
 from mest.results.deferred import Deferred
 from mest.study import Columns, Effect, Study
+from mest.tolerances import SAME_VALUE
 
 _INNER_FOLDS = 5
 _ABOVE_ZERO = np.finfo(float).tiny
@@ -205,7 +205,7 @@ def _choose(study: Study, learner: Any, tune: bool, folds_given: bool, seed: int
             grid = threshold_grid(tried[inner == 0])
             parts = (inner == k for k in np.unique(inner))
             sizes = sum(effective_sizes(rows.take(positions[k]), tried[k], grid) for k in parts)
-            thresholds[fold] = grid[np.argmax(sizes >= np.max(sizes) * (1 - ROUNDING))]
+            thresholds[fold] = grid[np.argmax(sizes >= np.max(sizes) * (1 - SAME_VALUE))]
             searches.append(pd.DataFrame({"fold": fold + 1, "threshold": grid, "n_eff": sizes}))
         return model
 

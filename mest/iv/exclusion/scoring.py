@@ -15,13 +15,12 @@ from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor
 from mest.storage import Stored
 from mest.study import Nuisance, Study
+from mest.tolerances import SAME_VALUE, ZERO_GRAM_EIGENVALUE
 
 _GRID_SIZE = 100  # thresholds tried, which is about one for each percentile
 _HELPER = GLM(ridge=1.0)  # compliance can be perfectly predictable, which a plain logit cannot fit
 _TREES = 64
 _CLIP = 0.05  # the score only ranks rows, so steadiness matters more than a little bias
-ROUNDING = 1e-9  # relative; keeps a tie a tie
-_COLLINEAR = 1e-11  # of the largest eigenvalue, as when a subset loses a category
 
 
 def is_causal_forest(learner: Any) -> bool:
@@ -87,7 +86,7 @@ def _forest(counts: np.ndarray) -> Any:
     if n == len(counts):
         return ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, n_jobs=jobs)
     # A row that stands for several must count as several towards a leaf.
-    share = min(0.5, leaf / n * (1 - ROUNDING))
+    share = min(0.5, leaf / n * (1 - SAME_VALUE))
     return ExtraTreesRegressor(_TREES, min_weight_fraction_leaf=share, n_jobs=jobs)
 
 
@@ -123,8 +122,10 @@ def effective_sizes(columns: Row, scores: np.ndarray, grid: np.ndarray) -> np.nd
         gram += (augmented[rows].T * weight[rows]) @ augmented[rows]
         totals += columns["weight"][rows].sum(), columns["weight"][rows] @ sampling[rows]
         # What is left of the instrument's products once the other regressors are taken out.
-        projection = gram[0, 1:-1] @ np.linalg.pinv(gram[1:-1, 1:-1], _COLLINEAR, hermitian=True)
+        projection = gram[0, 1:-1] @ np.linalg.pinv(
+            gram[1:-1, 1:-1], ZERO_GRAM_EIGENVALUE, hermitian=True
+        )
         spread, *_, moved = gram[0] - projection @ gram[1:-1]
-        first_stage = np.clip(moved / spread, 0, 1) if spread > ROUNDING * gram[1, 1] else 0.0
+        first_stage = np.clip(moved / spread, 0, 1) if spread > SAME_VALUE * gram[1, 1] else 0.0
         sizes[: step + 1] = totals[0] ** 2 / totals[1] * first_stage**2
     return sizes

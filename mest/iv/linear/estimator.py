@@ -42,6 +42,7 @@ from mest.results.fit import Fit
 from mest.results.weak_sets import JackknifeTest
 from mest.study import FirstStage, Study, comparisons
 from mest.study.internal import WEAK_F, Instruments, Projected
+from mest.tolerances import ZERO_RESIDUAL
 
 _METHODS = {
     "2sls": "Two-stage least squares",
@@ -50,7 +51,6 @@ _METHODS = {
     "ujive": "UJIVE",
 }
 _UNITS_PER_WALD = 20  # and the rows or clusters that it needs, times K to the power 1.5
-_ROUNDING = 1e-12  # of a variable's range, below which a residual is no more than that
 
 
 @in_turn
@@ -305,7 +305,7 @@ def _liml_kappa(study: Study) -> float:
     from scipy.linalg import eigvalsh
 
     without, with_instruments = residual_products(study)
-    if np.linalg.eigvalsh(wald.correlation(without)[0])[0] < _ROUNDING:
+    if np.linalg.eigvalsh(wald.correlation(without)[0])[0] < ZERO_RESIDUAL:
         return 1.0  # the outcome is fitted exactly, and then every kappa gives the same estimate
     return float(1 / eigvalsh(with_instruments, without)[-1])
 
@@ -320,7 +320,7 @@ def _sargan(study: Study, two_stage: Psi, spare: int) -> wald.Test:
     _require_plain_sampling(study)
     theta = study.solve(two_stage, starting_values(study, "d"))
     residuals = study.with_columns(lambda rows: {"y": rows["y"] - fitted_values(theta, rows, "d")})
-    if residuals.spread("y") < _ROUNDING * study.spread("y"):
+    if residuals.spread("y") < ZERO_RESIDUAL * study.spread("y"):
         raise IdentificationError("The model fits every row exactly, so there is nothing to test.")
     init = for_each(study, [0], starting_values(study, "z"))
     (own,) = residuals.solve(Static(projections, ((0,),)), init).values()

@@ -22,9 +22,9 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, FirstStage, Study, complier_means
 from mest.study.internal import NO_CLUSTERED_F, f_statistic, require_first_stage, treatment_unit
+from mest.tolerances import ZERO_CLUSTER_SUM
 
 _TITLES = {"d": "treatment", "z": "instrument"}
-_SUMMED_ROUNDING = 1e-9  # the same for a cluster's sum of residuals
 
 
 def fitted_values(coefficients: Theta, row: Row, key: str) -> Value:
@@ -126,7 +126,7 @@ def _fits_each_cluster(fit: Fit, treatment: str, units: np.ndarray) -> bool:
     With other covariates the variance is then not zero, but only their imbalance is in it.
     """
     sums = np.sqrt(np.abs(np.diag(fit.meat)[fit.positions[str(treatment)]["instrument"]]))
-    return bool((sums < _SUMMED_ROUNDING * units).all())
+    return bool((sums < ZERO_CLUSTER_SUM * units).all())
 
 
 def _conditional_f(study: Study, first: list[Theta], slopes: Estimates) -> list[tuple[float, str]]:

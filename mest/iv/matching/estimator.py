@@ -15,6 +15,7 @@ from mest.iv.matching import pairing
 from mest.iv.weighting import arm_differences
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, complier_means
+from mest.tolerances import MATCHING_DECIMALS
 
 _IMBALANCE = 0.05  # standard deviations of the logit, beyond which the bias showed in simulations
 
@@ -105,8 +106,7 @@ def matched_late(
         in_memory="matched_late",
     )
     study = study.repeated().predict({"propensity": Nuisance("z")})  # each copy is matched alone
-    # Rounded, so that rows with equal covariates tie exactly.
-    logit = (study.rows["x"] @ np.asarray(study.model("propensity")[1])).round(10)
+    logit = (study.rows["x"] @ np.asarray(study.model("propensity")[1])).round(MATCHING_DECIMALS)
     encouraged, controls = _match(logit, study.rows, k, caliper, algorithm, seed)
     if abs(gap := (logit[encouraged] - logit[controls]).mean() / (logit.std() or 1.0)) > _IMBALANCE:
         warn(

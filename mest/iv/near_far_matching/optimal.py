@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mest.errors import ConvergenceError
+from mest.tolerances import WHOLE_NUMBER
 
 _WHOLE = 1e9  # times a distance, for a solver of whole numbers
 _PRIORITY = 10.0  # of an imbalance, over one in the next finer categories
@@ -115,7 +116,7 @@ def with_balance(strata: Sequence[Edges], levels: Sequence[np.ndarray]) -> Edges
         np.array([len(own[0]) for own in used]),
         _indicators(few.high, rows) + _indicators(few.low, rows),
     )[0]
-    if np.abs(whole - whole.round()).max() > 1e-6:
+    if np.abs(whole - whole.round()).max() > WHOLE_NUMBER:
         raise ConvergenceError("The balanced matching was not found. Balance fewer columns.")
     return few.take(whole > 0.5)
 

@@ -14,6 +14,7 @@ from mest.iv.near_far_matching.optimal import Edges, among_all, between_arms, wi
 from mest.process import filtering, in_turn
 from mest.study import Nuisance, Study, read_columns
 from mest.study.internal import precision_of, slack
+from mest.tolerances import ZERO_FITTED
 
 Names = str | Sequence[str] | None
 
@@ -153,7 +154,7 @@ class Matching:
         score, position = np.zeros(len(z)), np.zeros((len(z), x.shape[1] - 1))
         if caliper not in (None, np.inf) and x.shape[1] > 1:
             fitted = x @ np.asarray(modelled.predict({"e": Nuisance("z")}).model("e")[1])
-            if np.ptp(fitted) > 1e-10 * z.std():
+            if np.ptp(fitted) > ZERO_FITTED * z.std():
                 score[is_modelled] = fitted / (caliper * fitted.std(ddof=1))
         centred = x[:, 1:] - x[:, 1:].mean(axis=0)
         position[is_modelled] = np.linalg.qr(centred)[0] * np.sqrt(len(x) - 1)

@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from mest.aliases import Row, Theta, Value
 from mest.learners.regression import Regression
 from mest.study import Design
+from mest.tolerances import SAME_RUNNING_SUM, SAME_VALUE, STRATA_DECIMALS, ZERO_SHARE_OF_ROWS
 
 STRATA = 5  # quintiles of the principal score, as in the paper
 
@@ -31,9 +32,6 @@ NEEDS = {
 }
 BY_DEFAULT = [name for name in NEEDS if name != "tsls_logistic"]
 ON_THE_SCORE = [name for name, parts in NEEDS.items() if {"score", "cells"} & set(parts)]
-_EMPTY = 1e-14  # a share of rows that is zero but for rounding
-_RANK_ROUNDING = 1e-9  # keeps a whole rank from being floored to the one below
-_SUM_ROUNDING = 1e-7  # the same for a running sum of weights, which gathers more error
 
 
 def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
@@ -142,7 +140,7 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
     treated, refused, _ = shares
 
     def over(top: Value, bottom: Value) -> Any:
-        return top / jnp.where(bottom > _EMPTY, bottom, 1.0)
+        return top / jnp.where(bottom > ZERO_SHARE_OF_ROWS, bottom, 1.0)
 
     def mean(*groups: int) -> Any:
         return over(sum(totals[g] for g in groups), sum(shares[g] for g in groups))
@@ -153,7 +151,7 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
         "as_treated_stratified": mean(0) - mean(1, 2),
         "per_protocol_stratified": mean(0) - mean(2),
     }[name]
-    present, is_iv = stop_gradient(shares) > _EMPTY, name == "iv_stratified"
+    present, is_iv = stop_gradient(shares) > ZERO_SHARE_OF_ROWS, name == "iv_stratified"
     occupied, usable = present.any(axis=0), present[2] & present[: 2 - equal].any(axis=0)
     if equal:
         result = (over(contrast, compliance) if is_iv else contrast) @ occupied / occupied.sum()
@@ -164,12 +162,12 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
 
 def strata(logit: np.ndarray, weight: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Each row's quintile of the score, cut as by R's `quantile` and `cut`. Ties stay together."""
-    logit = logit.round(9)
+    logit = logit.round(STRATA_DECIMALS)
     order = np.argsort(logit)
     mass = (weight * count)[order]
     reached = np.cumsum(mass) * (count.sum() / mass.sum())
-    ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + _RANK_ROUNDING)
+    ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + SAME_VALUE)
     cuts = logit[order][
-        np.searchsorted(reached, ranks + _SUM_ROUNDING, "right").clip(max=len(order) - 1)
+        np.searchsorted(reached, ranks + SAME_RUNNING_SUM, "right").clip(max=len(order) - 1)
     ]
     return np.searchsorted(cuts, logit, "left").astype(float)

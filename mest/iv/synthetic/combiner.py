@@ -13,11 +13,10 @@ from mest.iv.synthetic.mean_squared_error import asymptotic_mse, biases, mse_wei
 from mest.plots import intervals
 from mest.process import in_turn
 from mest.results.estimates import Estimates
+from mest.tolerances import ZERO_VARIANCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_IDENTICAL = 1e-10  # two candidates' mean squared difference, as a share of the variance
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,7 +64,7 @@ def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarr
         apart = cov[j, j] - 2 * cov[j, kept] + np.diag(cov)[kept] + (values[j] - values[kept]) ** 2
         if not cov[j, j] >= 0:
             left_out[labels[j]] = "it is undefined" if np.isnan(values[j]) else "it has no variance"
-        elif apart.min() <= _IDENTICAL * cov[j, j]:
+        elif apart.min() <= ZERO_VARIANCE * cov[j, j]:
             left_out[labels[j]] = f"it is identical to {labels[kept[int(apart.argmin())]]} here"
         else:
             kept.append(j)

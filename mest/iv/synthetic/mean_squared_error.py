@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mest.results.combination import simplex_weights
-
-_NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
+from mest.tolerances import ZERO_VARIANCE
 
 
 def biases(values: np.ndarray, cov: np.ndarray, reference: int, shrunk: bool) -> np.ndarray:
@@ -38,7 +37,8 @@ def asymptotic_mse(cov: np.ndarray, bias: np.ndarray, reference: int) -> float:
     contrast = contrast / np.where(scale > 0, scale, 1.0)[:, None]
     eigenvalues, directions = np.linalg.eigh(contrast @ cov @ contrast.T)
     white = (
-        directions[:, eigenvalues > _NULL] / np.sqrt(eigenvalues[eigenvalues > _NULL])
+        directions[:, eigenvalues > ZERO_VARIANCE]
+        / np.sqrt(eigenvalues[eigenvalues > ZERO_VARIANCE])
     ).T @ contrast
     gain, shift = -white @ cov[reference], white @ bias
     # E (1 + Q)^-j is an integral of Q's Laplace transform; on a log grid it is exact to rounding.
