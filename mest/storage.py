@@ -26,7 +26,7 @@ KINDS = {
     "Category": "data.design:Category",
     "CausalScore": "iv.exclusion.scoring:_CausalScore",
     "Combination": "iv.synthetic.combiner:Combination",
-    "ComplierSurvival": "iv.survival.estimator:ComplierSurvival",
+    "ComplierSurvival": "iv.survival.result:ComplierSurvival",
     "ConditionalEffect": "iv.doubly_robust.conditional:ConditionalEffect",
     "ConfidenceSet": "results.weak_sets:ConfidenceSet",
     "Constant": "learners.task:Constant",

@@ -30,8 +30,9 @@ from mest.iv.planning import effective_sample_size, power, required_sample_size
 from mest.iv.preference.providers import Providers, describe_providers
 from mest.iv.preference.rates import preference_instrument
 from mest.iv.profiling import Profile, profile
-from mest.iv.survival.estimator import ComplierSurvival, complier_survival
+from mest.iv.survival.estimator import complier_survival
 from mest.iv.survival.follow_up import Steps, event_steps
+from mest.iv.survival.result import ComplierSurvival
 from mest.iv.synthetic.combiner import Combination, combine
 from mest.iv.synthetic.estimator import SyntheticEffect, synthetic_cace
 from mest.iv.weighting import weight_curves, weighted_late

@@ -2,93 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import Absorb, Clusters, Covariates, Data, PerRow, Theta
 from mest.binding.functions import Static
 from mest.errors import check_between, check_count
-from mest.iv.survival.follow_up import Steps, cell_of, event_steps, piece_edges
-from mest.plots import curves
+from mest.iv.survival.estimating_equations import complier_curves, instrument_effects, psi
+from mest.iv.survival.follow_up import Steps, event_steps, piece_edges
+from mest.iv.survival.result import ComplierSurvival
 from mest.process import in_turn
 from mest.results.estimates import Estimates
-from mest.study import Columns, Effect, Nuisance, Study
+from mest.study import Columns, Nuisance, Study
 from mest.study.internal import SINGLE, as_written, precision_of, snapped
 
 _ARMS = ["treated", "untreated"]
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ComplierSurvival(Effect):
-    """The effect on the risk of the event by a horizon. It plots `"curves"` and `"effect"`.
-
-    Attributes:
-        curves: Survival by `(arm, time)`. Its `.summary()` is pointwise, and its `.bands()` joint.
-        restricted_mean: The effect on the mean time without the event, up to the horizon.
-    """
-
-    curves: Estimates
-    restricted_mean: Estimates
-
-    def _figures(self) -> dict[str, Callable[[], Any]]:
-        return {"curves": lambda: curves.survival(self.curves.bands())} | super()._figures()
-
-
-def _psi(steps: Steps, centre: Any, n: float, theta: Theta, row: Row) -> Equations:
-    """With w one over the chance of the row's instrument, and G(t) that of not being censored:
-
-    treated    w (1 - z, z) (d - share)
-    rates      censored - expected, by cell (z, d) and piece or tie of time, for hazard rate e^(x b)
-    censoring  x (censored - expected), and a ridge worth one row, in case a group has no censoring
-    hazards    w / G(t) at risk (event - hazard), in each cell and step t
-    """
-    t, event, z, e = row["y"], row["event"], row["z"], row["propensity"]
-    weight, own = 1 / (z * e + (1 - z) * (1 - e)), cell_of(row) == np.arange(4)[:, None]
-    is_censored, x = np.array(steps.is_censored), row["c"][1:] - np.array(centre)
-    predictor = x @ theta["censoring"] if centre else 0.0
-    rates = (1.0 * own[:, 0]) @ (is_censored * theta["rates"]) * jnp.exp(predictor)
-    edges, is_tie = np.array(steps.edges), t == np.array(steps.ties)
-    in_piece = (t >= edges[:-1]) * (t < edges[1:]) * ~is_tie.any()
-    lost, exposed = (1 - event) * jnp.append(in_piece, is_tie), steps.exposure(t)
-    # At a tie a row is censored or is not, so what is expected is a chance rather than a rate.
-    by_rate, by_chance = exposed * rates, -(exposed + lost) * jnp.expm1(-rates)
-    surprise = lost - jnp.where(np.arange(len(rates)) < len(in_piece), by_rate, by_chance)
-    first, last = (np.take(ends, steps.step) for ends in (steps.first, steps.last))
-    # A row that is censored within a step of several times is at risk for its part of the step.
-    part = jnp.where(event == 1, 1.0, (t - first) / np.where(last > first, last - first, 1))
-    at_risk = (cell_of(row) == np.array(steps.cell)) * (t >= first) * jnp.where(t < last, part, 1)
-    inverse = jnp.exp(jnp.where(at_risk > 0, steps.exposure(first[:, None]) @ rates, 0.0))
-    hazards = weight * inverse * at_risk * (event * (t <= last) - theta["hazards"])
-    return {
-        "treated": weight * jnp.array([1 - z, z]) * (row["d"] - theta["treated"]),
-        "rates": jnp.where(is_censored, own * surprise, -theta["rates"]),
-        "hazards": hazards - (np.array(steps.cell) < 0) * theta["hazards"],
-    } | ({"censoring": x * (surprise.sum() - predictor / n)} if centre else {})
-
-
-def _survival(steps: Steps, theta: Theta) -> Value:
-    """The compliers' curves times their share: each arm's mix of cells, less the other arm's."""
-    places = np.full((5, len(steps.first)), len(steps.cell))
-    places[steps.cell, steps.step] = np.arange(len(steps.cell))
-    cells = jnp.cumprod(1 - jnp.append(theta["hazards"], 0.0)[places], axis=1)
-    low, high = theta["treated"]
-    return jnp.stack(
-        [high * cells[3] - low * cells[1], (1 - low) * cells[0] - (1 - high) * cells[2]]
-    )
-
-
-def _curves(steps: Steps, theta: Theta) -> Value:
-    return _survival(steps, theta).ravel() / (theta["treated"][1] - theta["treated"][0])
-
-
-def _parts(steps: Steps, theta: Theta) -> list[Value]:
-    treated, untreated = _survival(steps, theta)[:, -1]
-    return [untreated - treated, theta["treated"][1] - theta["treated"][0]]
 
 
 def _with_times_as_written(study: Study, horizon: float) -> Study:
@@ -100,6 +28,38 @@ def _with_times_as_written(study: Study, horizon: float) -> Study:
         return {"y": snapped(written, piece_edges(horizon))}
 
     return study.with_columns(times)
+
+
+def _starting_values(study: Study, steps: Steps, horizon: float) -> tuple[Theta, tuple[float, ...]]:
+    """Theta with the censoring spread evenly over time, and the censoring covariates' means."""
+
+    def totals(rows: Columns) -> np.ndarray:
+        is_censored = (rows["event"] == 0) & (rows["y"] < horizon)
+        return rows["weight"] @ np.column_stack([rows["c"], is_censored])
+
+    mass, *sums, censored = study.total(totals)  # the design's first column is the intercept
+    periods = len(steps.is_censored[0])
+    init = {
+        "treated": np.zeros(2),
+        "hazards": np.zeros(len(steps.cell)),
+        "rates": np.where(steps.is_censored, censored / mass / periods, 0.0),
+    }
+    if sums:
+        init["censoring"] = study.zeros("c").iloc[1:]
+    return init, tuple(total / mass for total in sums)
+
+
+def _risks(curves: Estimates, steps: Steps) -> Estimates:
+    """One less each curve's last value."""
+    is_last = np.arange(len(steps.last)) == len(steps.last) - 1
+    return curves.linear(-np.kron(np.eye(2), is_last), _ARMS, plus=1.0)
+
+
+def _restricted_mean(curves: Estimates, steps: Steps, horizon: float, label: str) -> Estimates:
+    """The area between the curves: equation (14) of docs/methods/events.md."""
+    middles = np.add(steps.first, steps.last) / 2
+    widths = np.diff(middles, append=horizon)
+    return curves.linear(np.append(widths, -widths), [label]).take(0)
 
 
 @in_turn
@@ -163,33 +123,29 @@ def complier_survival(
     horizon = float(as_written(horizon))
     study = _with_times_as_written(study, horizon)
     grid = event_steps(study, horizon, steps)
-
-    def totals(rows: Columns) -> np.ndarray:
-        return rows["weight"] @ np.column_stack([rows["c"], (rows["y"] < horizon) > rows["event"]])
-
-    mass, *sums, censored = study.total(totals)
-    init = {"treated": np.zeros(2), "hazards": np.zeros(len(grid.cell))}
-    init["rates"] = np.multiply(grid.is_censored, censored / mass / len(grid.is_censored[0]))
-    init |= {"censoring": study.zeros("c").iloc[1:]} if sums else {}
-    centre = tuple(total / mass for total in sums)
-    fit = study.fit(Static(_psi, (grid, centre, study.n)), init, {"propensity": Nuisance("z")})
+    init, centre = _starting_values(study, grid, horizon)
+    fit = study.fit(Static(psi, (grid, centre, study.n)), init, {"propensity": Nuisance("z")})
     if centre:
         rates, slopes = (np.asarray(fit.estimate[block]) for block in ("rates", "censoring"))
         grid.check_weights(study, rates, slopes, centre)
     # The effect comes first, to refuse a first stage of zero before the curves divide by it.
     effect = study.effect(
         fit,
-        Static(_parts, (grid,)),
+        Static(instrument_effects, (grid,)),
         method="Complier survival",
         estimand=f"The effect of {treatment} on the risk of {event} by {time} = {horizon:g}, "
         "among all compliers.",
-        means=lambda: both.linear(-at_end, _ARMS, plus=1.0),
+        means=lambda: _risks(curves, grid),
         is_risk=True,
     )
     labels = pd.MultiIndex.from_product([_ARMS, grid.last], names=["arm", "time"])
-    both = fit.derive(Static(_curves, (grid,)), labels=labels)
-    at_end = np.kron(np.eye(2), np.arange(len(grid.last)) == len(grid.last) - 1)
-    widths = np.diff(np.add(grid.first, grid.last) / 2, append=horizon)
-    gained = both.linear(np.append(widths, -widths), [treatment]).take(0)
-    censored_too = {"_outcome": event, "_as_treated": None, "_mean": None}  # so these would mislead
-    return ComplierSurvival.of(effect, curves=both, restricted_mean=gained, **censored_too)
+    curves = fit.derive(Static(complier_curves, (grid,)), labels=labels)
+    return ComplierSurvival.of(
+        effect,
+        curves=curves,
+        restricted_mean=_restricted_mean(curves, grid, horizon, treatment),
+        _outcome=event,
+        # These two would compare censored times, and so mislead.
+        _as_treated=None,
+        _mean=None,
+    )

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Row, Value
 from mest.errors import InputError, warn
 from mest.study import Columns, Study
 from mest.study.internal import is_at
+from mest.tolerances import SAME_VALUE
 
 CELLS = 4  # numbered 2 z + d
+PADDING = -1  # the cell of a hazard that belongs to none
 _MOST_EXACT = 600  # hazards, up to which each time of an event is a step by default
 _STEPS = 100  # and the steps beyond that
 _PIECES = 5
-_TIE = (1 - 1e-9) / 40  # the share of all censoring from which one time has its own hazard
+_TIE = (1 - SAME_VALUE) / 40  # the share of all censoring from which one time has its own hazard
 _IMBALANCE = 0.1  # in standard deviations of a covariate
 _BEYOND_CHANCE = 4  # standard errors
-_ROUNDED = 16  # hazards are padded to a multiple, so that similar samples share their compiled code
+_PADDED_TO = 16  # hazards come in multiples, so that similar samples share their compiled code
 
 
 class Steps(NamedTuple):
@@ -43,14 +47,19 @@ class Steps(NamedTuple):
     ties: tuple[float, ...]
     is_censored: tuple[tuple[bool, ...], ...]
 
-    def exposure(self, until: Any) -> Any:
-        """How much of each piece lies before a time, and whether each tie does."""
+    def exposure(self, until: Value) -> Value:
+        """How much of each piece lies before a time, and whether each tie does.
+
+        It is the exposure E of the censoring model.
+        """
         starts = np.array(self.edges[:-1] + self.ties)
         part = (until - starts).clip(0, self.edges[1]) / self.edges[1]
         is_tie = np.arange(len(starts)) >= _PIECES
         return part * ~is_tie + (until > starts) * is_tie
 
-    def check_weights(self, study: Study, rates: Any, slopes: Any, centre: Any) -> None:
+    def check_weights(
+        self, study: Study, rates: np.ndarray, slopes: np.ndarray, centre: Sequence[float]
+    ) -> None:
         """Warn unless the rows whose fate is known, once weighted, are like all rows in `"c"`.
 
         Args:
@@ -68,16 +77,16 @@ class Steps(NamedTuple):
             is_known = (rows["event"] == 1) | (rows["y"] >= self.edges[-1])
             until = np.minimum(rows["y"], self.edges[-1])
             base = sum((cell == k) * np.interp(until, knots, cumulative[k]) for k in range(CELLS))
-            excess = is_known * np.exp(is_known * base * np.exp(x @ slopes)) - 1
+            hazard = np.where(is_known, base * np.exp(x @ slopes), 0.0)
+            excess = np.where(is_known, np.exp(hazard), 0.0) - 1  # of the row's weight over one
             weight, squares = rows["weight"], x**2
             noise = (weight * excess) ** 2 / rows["count"] @ squares
-            return np.stack(
-                [weight * excess @ x, noise, weight @ squares, weight.sum() + 0 * noise]
-            )
+            mass = np.full(len(noise), weight.sum())
+            return np.stack([weight * excess @ x, noise, weight @ squares, mass])
 
         gap, noise, squares, mass = study.total(sums)
         size = np.abs(gap) / np.sqrt(squares * mass)
-        size = size * (gap**2 > _BEYOND_CHANCE**2 * noise)
+        size = np.where(gap**2 > _BEYOND_CHANCE**2 * noise, size, 0.0)
         if size.max() > _IMBALANCE:
             warn(
                 "After weighting for censoring, the rows whose outcome is known by the horizon "
@@ -88,7 +97,7 @@ class Steps(NamedTuple):
             )
 
 
-def cell_of(row: Any) -> Any:
+def cell_of(row: Row) -> Value:
     """A row's cell by instrument and treatment."""
     return 2 * row["z"] + row["d"]
 
@@ -104,21 +113,34 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
     """
     edges = _stored_edges(study, horizon)
     latest = _check_follow_up(study, edges[-1])
-
-    def events(rows: Columns) -> np.ndarray:
-        counted = (rows["event"] == 1) & ((rows["y"] < horizon) | is_at(rows["y"], horizon))
-        return np.unique((rows["y"] + 1j * cell_of(rows))[counted])  # complex, to sort pairs
-
-    found = study.total(events, combine=np.union1d)
-    if not len(found):
+    by_cell = _event_times(study, horizon)
+    times = np.unique(np.concatenate(by_cell))
+    if not len(times):
         raise InputError(f"No row has an event by horizon={horizon:g}. Is it in the time's units?")
-    times = np.unique(found.real)
-    most = most or (len(times) if len(found) <= _MOST_EXACT else _STEPS)
+    if not most:
+        most = len(times) if sum(map(len, by_cell)) <= _MOST_EXACT else _STEPS
     groups = np.array_split(times, min(most, len(times)))
-    first, last = (tuple(float(group[end]) for group in groups) for end in (0, -1))
-    pairs = sorted(set(zip(found.imag.astype(int), np.searchsorted(last, found.real), strict=True)))
-    cell, step = np.array(pairs + [(-1, 0)] * (-len(pairs) % _ROUNDED)).T.tolist()
-    return Steps(first, last, tuple(cell), tuple(step), *_censoring(study, edges, latest))
+    first = tuple(float(group[0]) for group in groups)
+    last = tuple(float(group[-1]) for group in groups)
+    hazards = [
+        (cell, int(step))
+        for cell, own in enumerate(by_cell)
+        for step in np.unique(np.searchsorted(last, own))
+    ]
+    hazards += [(PADDING, 0)] * (-len(hazards) % _PADDED_TO)
+    cells, steps = zip(*hazards, strict=True)
+    return Steps(first, last, cells, steps, *_censoring(study, edges, latest))
+
+
+def _event_times(study: Study, horizon: float) -> list[np.ndarray]:
+    """Each cell's distinct times of an event, up to the horizon."""
+
+    def in_batch(rows: Columns) -> list[np.ndarray]:
+        time, cell = rows["y"], cell_of(rows)
+        counted = (rows["event"] == 1) & ((time < horizon) | is_at(time, horizon))
+        return [np.unique(time[counted & (cell == k)]) for k in range(CELLS)]
+
+    return study.total(in_batch, combine=lambda a, b: list(map(np.union1d, a, b)))
 
 
 def piece_edges(horizon: float) -> np.ndarray:
@@ -139,7 +161,9 @@ def _stored_edges(study: Study, horizon: float) -> np.ndarray:
     return np.where(np.isfinite(found), found, edges)
 
 
-def _censoring(study: Study, edges: np.ndarray, latest: np.ndarray) -> tuple[Any, Any, Any]:
+def _censoring(
+    study: Study, edges: np.ndarray, latest: np.ndarray
+) -> tuple[tuple[float, ...], tuple[float, ...], tuple[tuple[bool, ...], ...]]:
     """The `edges`, `ties` and `is_censored` of `Steps`."""
 
     def masses(rows: Columns) -> pd.Series:
