@@ -1,23 +1,42 @@
-"""Instrument-propensity weighting (Lehmann, Li, Saran and Li, 2016)."""
+"""Instrument-propensity weighting (Lehmann, Li, Saran and Li, 2016).
+
+Equations have the paper's numbers, and mest's additions are (M1) to (M3). All are in
+docs/methods/weighting.md. `Study.fit` adds the scores of the propensity and of the regressions.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
+from mest.aliases import (
+    Absorb,
+    Clusters,
+    Covariates,
+    Data,
+    Equations,
+    PerRow,
+    Psi,
+    Row,
+    Theta,
+    Value,
+)
 from mest.binding.functions import Static, values_at
 from mest.binding.layout import Layout
 from mest.errors import InputError, check_choice, check_count, warn
-from mest.plots import curves
+from mest.plots import style
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
 from mest.study.internal import with_full_rank
+from mest.tolerances import SAME_VALUE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Weighting = str | Callable[[Value], Value]
 
@@ -27,46 +46,71 @@ _POPULATIONS = {
     "overlap": ("Overlap weights", "compliers, weighted by the propensity's overlap e(1 - e)"),
     "own": ("Custom weights", "compliers, weighted by the given function of the propensity"),
 }
-_RESPONSES = {"outcome": "y", "treatment": "d"}
-_WITH_TREATED = _RESPONSES | {"treated_outcome": "yd"}
+# By response, the name of its regressions, and the model whose options they follow.
+_REGRESSIONS = {
+    "y": ("outcome", "outcome"),
+    "d": ("treatment", "treatment"),
+    "yd": ("treated_outcome", "outcome"),
+}
 _AUGMENTED = {None: [], "outcome": ["outcome"], "both": ["outcome", "treatment"]}
 _ON_THE_KINK = 0.01  # the share of rows there, above which the missing derivative matters
-_TIED = 1e-9  # a distance that only an exact tie, as in a saturated model, leaves
 
 
 def _weight(weighting: Weighting, k: int, row: Row) -> Value:
-    """W = h(e) / (k z e + (1 - z)(1 - e)), for a traced row or NumPy columns."""
+    """Equation (7): W = h(e) / (k z e + (1 - z)(1 - e)), for a traced row or NumPy columns."""
     e, z = row["propensity"], row["z"]
     if callable(weighting):
-        tilt = jnp.vectorize(weighting)(e)
+        h = jnp.vectorize(weighting)(e)
     elif weighting == "matching":
-        tilt = e.__array_namespace__().minimum(k * e, 1 - e)
+        h = e.__array_namespace__().minimum(k * e, 1 - e)  # NumPy's minimum or JAX's, as e is
+    elif weighting == "overlap":
+        h = e * (1 - e)
     else:
-        tilt = e * (1 - e) if weighting == "overlap" else 1.0
-    return tilt / (z * k * e + (1 - z) * (1 - e))
+        h = 1.0
+    return h / (z * k * e + (1 - z) * (1 - e))
 
 
 def _psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
-    """Equation (5) of the paper: W (z, 1 - z) (v - means), for v the outcome and the treatment.
+    """Equation (5). theta["y"] is (mu_y1, mu_y0), and theta["d"] is (mu_d1, mu_d0)."""
+    by_arm = _weight(weighting, k, row) * jnp.array([row["z"], 1 - row["z"]])  # W z, W (1 - z)
+    equations = {
+        "y": by_arm * (row["y"] - theta["y"]),  # (5a)
+        "d": by_arm * (row["d"] - theta["d"]),  # (5b)
+    }
+    if "yd" in theta:  # only in the fit behind `.complier_means`
+        equations["yd"] = by_arm * (row["yd"] - theta["yd"])  # (M2)
+    return equations
 
-    Equation (9) augments v by models m of each arm. It takes v - m in place of v, and adds
-    W (m1 - m0 - fitted).
-    """
-    weight, equations = _weight(weighting, k, row), {}
-    for model, v in (pair for pair in _WITH_TREATED.items() if pair[1] in theta):
-        residual = row[v]
-        if f"{v}_fitted" in theta:
-            fitted = jnp.array([row[f"{model}_1"], row[f"{model}_0"]])
-            residual -= fitted
-            equations[f"{v}_fitted"] = weight * (fitted[0] - fitted[1] - theta[f"{v}_fitted"])
-        equations[v] = weight * jnp.array([row["z"], 1 - row["z"]]) * (residual - theta[v])
+
+def _augmented_psi(weighting: Weighting, k: int, augment: str, theta: Theta, row: Row) -> Equations:
+    """Equation (9). theta["y_fitted"] is mu_A, and theta["y"] is (mu_B, mu_C)."""
+    weight = _weight(weighting, k, row)
+    by_arm = weight * jnp.array([row["z"], 1 - row["z"]])  # W z, W (1 - z)
+    m = jnp.array([row["outcome_1"], row["outcome_0"]])
+    equations = {
+        "y_fitted": weight * (m[0] - m[1] - theta["y_fitted"]),  # (9a), from m1 - m0
+        "y": by_arm * (row["y"] - m - theta["y"]),  # (9b)
+    }
+    if augment == "outcome":
+        equations["d"] = by_arm * (row["d"] - theta["d"])  # (9c)
+    else:
+        g = jnp.array([row["treatment_1"], row["treatment_0"]])
+        equations["d_fitted"] = weight * (g[0] - g[1] - theta["d_fitted"])  # (M1a)
+        equations["d"] = by_arm * (row["d"] - g - theta["d"])  # (M1b)
+    if "yd" in theta:  # only in the fit behind `.complier_means`
+        q = jnp.array([row["treated_outcome_1"], row["treated_outcome_0"]])
+        equations["yd_fitted"] = weight * (q[0] - q[1] - theta["yd_fitted"])  # (M3a)
+        equations["yd"] = by_arm * (row["yd"] - q - theta["yd"])  # (M3b)
     return equations
 
 
 @Static
 def arm_differences(theta: Theta) -> list[Value]:
-    """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
-    responses = (v for v in ("y", "d", "yd") if v in theta)
+    """The numerator and denominator of equation (3) or (8), and the same for "yd" if it is there.
+
+    They are the instrument's effects. Only an augmented response has a fitted part, such as mu_A.
+    """
+    responses = [v for v in ("y", "d", "yd") if v in theta]
     return [theta[v][0] - theta[v][1] + theta.get(f"{v}_fitted", 0.0) for v in responses]
 
 
@@ -127,21 +171,15 @@ def weighted_late(
     )
     study = with_full_rank(study.with_overlap(), designs)
     is_own = callable(weighting)
-    psi = functools.partial(_psi, weighting, k) if is_own else Static(_psi, (weighting, k))
+    psi = _bound_psi(weighting, k, augment)
 
-    def fit_to(study: Study, responses: dict[str, str] = _WITH_TREATED) -> StudyFit:
-        nuisances, init = (
-            {"propensity": Nuisance("z")},
-            {v: np.zeros(2) for v in responses.values()},
-        )
-        for model, v in responses.items():
-            if (kind := model.removeprefix("treated_")) in _AUGMENTED[augment]:
-                design = kind if kind in designs else "x"
-                nuisances |= {f"{model}_{a}": Nuisance(v, arm=a, design=design) for a in (1, 0)}
-                init[f"{v}_fitted"] = np.zeros(())
-        return study.fit(psi, init, nuisances)
+    def fit_to(study: Study, responses: Sequence[str]) -> StudyFit:
+        return study.fit(psi, *_unknowns(responses, augment, list(designs)))
 
-    fit = fit_to(study, _RESPONSES)
+    def with_treated_outcome(study: Study) -> StudyFit:
+        return fit_to(study, ["y", "d", "yd"])
+
+    fit = fit_to(study, ["y", "d"])
     if weighting == "matching":
         _check_kink(fit.study, k)
 
@@ -153,7 +191,7 @@ def weighted_late(
         method=f"{method}, augmented" if augment else method,
         estimand=f"The average effect of {treatment} on {outcome} among {population.format(k=k)}.",
         weight=lambda rows: np.asarray(_weight(weighting, k, rows)),
-        means=lambda: complier_means([study], fit_to, arm_differences),
+        means=lambda: complier_means([study], with_treated_outcome, arm_differences),
         inverse_weights=not is_bounded,
         poor_overlap="They get next to no weight, so the effect says little about them."
         if is_bounded
@@ -162,7 +200,34 @@ def weighted_late(
     return BalancedEffect.of(effect)
 
 
-def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1) -> Any:
+def _bound_psi(weighting: Weighting, k: int, augment: str | None) -> Psi:
+    """Equation (5) or (9), with its settings."""
+    if callable(weighting):  # a user's function may change between calls, so it cannot be Static
+        if augment is None:
+            return functools.partial(_psi, weighting, k)
+        return functools.partial(_augmented_psi, weighting, k, augment)
+    if augment is None:
+        return Static(_psi, (weighting, k))
+    return Static(_augmented_psi, (weighting, k, augment))
+
+
+def _unknowns(
+    responses: Sequence[str], augment: str | None, own_designs: list[str]
+) -> tuple[Theta, dict[str, Nuisance]]:
+    """The starting values and the nuisance models for some of "y", "d" and "yd"."""
+    init: Theta = {v: np.zeros(2) for v in responses}
+    nuisances = {"propensity": Nuisance("z")}
+    for v in responses:
+        name, model = _REGRESSIONS[v]
+        if model in _AUGMENTED[augment]:
+            design = model if model in own_designs else "x"
+            nuisances[f"{name}_1"] = Nuisance(v, arm=1, design=design)
+            nuisances[f"{name}_0"] = Nuisance(v, arm=0, design=design)
+            init[f"{v}_fitted"] = np.zeros(())
+    return init, nuisances
+
+
+def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1) -> Figure:
     """A figure of each arm's weight against the propensity, as in the paper's figures 1 and 2.
 
     The arguments are those of `weighted_late`, and several values of `k` give a panel each.
@@ -176,7 +241,20 @@ def weight_curves(weighting: Weighting = "matching", k: int | Sequence[int] = 1)
         arms = {"Encouraged": 1.0, "Unencouraged": 0.0}
         weights = {a: _weight(weighting, one, {"propensity": e, "z": z}) for a, z in arms.items()}
         tables[f"{one}:1 matching" if weighting == "matching" else ""] = pd.DataFrame(weights, e)
-    return curves.lines(tables, "Instrument propensity", "Weight")
+    return _draw_weights(tables)
+
+
+def _draw_weights(tables: dict[str, pd.DataFrame]) -> Figure:
+    """Each arm's weight against the propensity, with a panel for each table."""
+    size = (6.4, 4.0) if len(tables) == 1 else (3.6, 3.0)
+    figure, axes = style.panels(len(tables), size, sharey=True)
+    for panel, (title, table) in zip(axes, tables.items(), strict=True):
+        for number, arm in enumerate(table):
+            panel.plot(table[arm], color=style.colour(number), label=arm)
+        panel.set(xlabel="Instrument propensity", title=title)
+    axes[0].set_ylabel("Weight")
+    style.legend_above(figure, axes[0])
+    return figure
 
 
 def _check_options(weighting: Weighting, k: int, augment: str | None, models: list[str]) -> None:
@@ -190,13 +268,14 @@ def _check_options(weighting: Weighting, k: int, augment: str | None, models: li
     if k != 1 and weighting != "matching":
         raise InputError("k applies to weighting='matching' only.")
     check_choice("augment", augment, _AUGMENTED)
-    for model in (model for model in models if model not in _AUGMENTED[augment]):
-        raise InputError(f"{model}_covariates has no use with augment={augment!r}.")
+    for model in models:
+        if model not in _AUGMENTED[augment]:
+            raise InputError(f"{model}_covariates has no use with augment={augment!r}.")
 
 
 def _check_kink(study: Study, k: int) -> None:
     def counts(rows: Columns) -> np.ndarray:
-        is_on_kink = np.abs((k + 1) * rows["propensity"] - 1) < _TIED
+        is_on_kink = np.abs((k + 1) * rows["propensity"] - 1) < SAME_VALUE
         return np.array([rows["count"] @ is_on_kink, rows["count"].sum()])
 
     on_kink, total = study.total(counts, enough=lambda _: True)

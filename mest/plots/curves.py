@@ -121,35 +121,6 @@ def thresholds(table: pd.DataFrame, chosen: pd.Series) -> Figure:
     return figure
 
 
-def survival(table: pd.DataFrame) -> Figure:
-    """Step curves with their bands, from a table indexed by (arm, time)."""
-    figure, (panel,) = style.panels()
-    for number, (arm, own) in enumerate(table.groupby(level=0)):
-        times, colour = np.append(0, own.index.get_level_values(1)), style.colour(number)
-        curve, lower, upper = (np.append(1, own[name]) for name in ("estimate", "lower", "upper"))
-        panel.step(times, curve, where="post", color=colour, label=f"Compliers, {arm}")
-        panel.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
-    panel.set(xlabel="Time", ylabel="Survival, with simultaneous 95% bands", xlim=(0, None))
-    style.legend_above(figure, panel)
-    return figure
-
-
-def lines(tables: Mapping[Any, pd.DataFrame], x: Any, y: str) -> Figure:
-    """Each column against the index, with a panel for each table."""
-    size = (6.4, 4.0) if len(tables) == 1 else (3.6, 3.0)
-    figure, axes = style.panels(len(tables), size, sharey=True)
-    for panel, (title, table) in zip(axes, tables.items(), strict=True):
-        for number, name in enumerate(table):
-            marker = "o" if len(table) <= 15 else None
-            panel.plot(
-                table[name], color=style.colour(number), label=style.text(name), marker=marker
-            )
-        panel.set(xlabel=style.text(x), title=style.text(title))
-    axes[0].set_ylabel(style.text(y))
-    style.legend_above(figure, axes[0])
-    return figure
-
-
 def separations(table: pd.DataFrame) -> Figure:
     """The pairs kept and the first stage, against the index."""
     figure, (kept, strength) = style.panels(2, (4.2, 3.4))

@@ -1,4 +1,8 @@
-"""`dr_late`: the ratio of two doubly robust contrasts."""
+"""`dr_late`: the ratio of two doubly robust contrasts (Takatsu, Kennedy and Keele).
+
+Equations are numbered as in docs/methods/doubly-robust.md. With one fold, `Study.fit` adds the
+nuisance models' scores, equation (6).
+"""
 
 from __future__ import annotations
 
@@ -20,33 +24,41 @@ from mest.study import Nuisance, Study, StudyFit, complier_means
 _RESPONSES = {"treatment": "d", "outcome": "y"}
 
 
-def _scores(clip: Value, row: Row) -> Scores:
-    """v1 = m1 + z (v - m1) / e and v0 = m0 + (1 - z)(v - m0) / (1 - e), for v each of d and y.
+def _arm_scores(clip: Value, row: Row, v: Value, m1: Value, m0: Value) -> tuple[Value, Value]:
+    """Equation (2): the scores v1 and v0 of a response v, whose regressions by arm are m1 and m0.
 
-    e is the instrument's propensity and m is the regression of v in one arm. Each score's mean is
-    what v's would be if the instrument had that value.
+    Each score's mean is what v's would be if the instrument had that value.
     """
-    each = ((model, v, arm) for model, v in _RESPONSES.items() for arm in (1, 0))
-    return Scores(**{f"{v}{arm}": _score(clip, row, model, v, arm) for model, v, arm in each})
+    z, propensity = row["z"], row["instrument"]  # a prediction has the name of its model
+    propensity = propensity.clip(clip, 1 - clip)  # (1)
+    v1 = m1 + z / propensity * (v - m1)
+    v0 = m0 + (1 - z) / (1 - propensity) * (v - m0)
+    return v1, v0
 
 
-def _score(clip: Value, row: Row, model: str, v: str, arm: int) -> Value:
-    e, fitted = row["instrument"].clip(clip, 1 - clip), row[f"{model}_{arm}"]
-    return fitted + (row["z"] / e if arm else (1 - row["z"]) / (1 - e)) * (row[v] - fitted)
+def _scores(clip: Value, row: Row) -> Scores:
+    """Equation (2) for the treatment and for the outcome."""
+    d1, d0 = _arm_scores(clip, row, row["d"], row["treatment_1"], row["treatment_0"])
+    y1, y0 = _arm_scores(clip, row, row["y"], row["outcome_1"], row["outcome_0"])
+    return Scores(d1=d1, d0=d0, y1=y1, y0=y0)
 
 
 def _psi(clip: float, theta: Theta, row: Row) -> Equations:
-    """(v1, v0) - means, for the outcome and the treatment."""
-    responses = _RESPONSES | ({"treated_outcome": "yd"} if "yd" in theta else {})
-    return {
-        v: jnp.array([_score(clip, row, model, v, arm) for arm in (1, 0)]) - theta[v]
-        for model, v in responses.items()
+    """Equation (3). theta["y"] and theta["d"] each hold the means if z = 1 and if z = 0."""
+    scores = _scores(clip, row)
+    equations = {
+        "y": jnp.array([scores.y1, scores.y0]) - theta["y"],  # (3a)
+        "d": jnp.array([scores.d1, scores.d0]) - theta["d"],  # (3b)
     }
+    if "yd" in theta:  # only in the fit behind `.complier_means`
+        m1, m0 = row["treated_outcome_1"], row["treated_outcome_0"]
+        equations["yd"] = jnp.array(_arm_scores(clip, row, row["yd"], m1, m0)) - theta["yd"]  # (5)
+    return equations
 
 
 @Static
 def _contrasts(theta: Theta) -> list[Value]:
-    """The instrument's effects on the outcome and the treatment, whose ratio is the target."""
+    """The numerator and denominator of equation (4), and the same for "yd" if it is there."""
     return [theta[v][0] - theta[v][1] for v in ("y", "d", "yd") if v in theta]
 
 
@@ -153,6 +165,7 @@ def _nuisances(learner: Any) -> dict[str, Nuisance]:
 
 def _count_clipped(study: Study, clip: float) -> int:
     def count(rows: Row) -> float:
-        return rows["count"] @ ((rows["instrument"] < clip) | (rows["instrument"] > 1 - clip))
+        propensity = rows["instrument"]
+        return rows["count"] @ ((propensity < clip) | (propensity > 1 - clip))
 
     return round(study.total(count))

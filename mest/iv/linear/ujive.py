@@ -1,8 +1,13 @@
 """Many instruments: the unbiased jackknife estimator, and 2SLS on thousands of dummies.
 
-The notation is that of Kolesar (2013) and of Goldsmith-Pinkham, Hull and Kolesar (2025). W is the
-controls, X is those and the instruments, and M takes residuals. The leniency is G d, for
-G = M_W - M_X - C M_X, in which C leaves the row's own part out. For 2SLS, C is 0.
+The method is from Kolesar (2013) and Goldsmith-Pinkham, Hull and Kolesar (2025). Equations are
+numbered as in docs/methods/many-instruments.md. W is the controls, and X is those and the
+instruments. A `Projected` multiplies whole columns by the matrices, before any psi sees a row:
+
+    without_controls(v)                        M_W v
+    without_everything(v)                      M_X v
+    fitted(v, leaving_out)                     G v, of equation (2); C is 0 unless leaving out
+    fitted(v, leaving_out, transposed=True)    G'v
 """
 
 from __future__ import annotations
@@ -23,52 +28,72 @@ _TOLERABLE_BIAS = 0.4  # in standard errors, at which intervals cover 93%
 _TOLERABLE_NOISE = 0.15  # of the variance
 
 
-def _psi(theta: Theta, row: Row) -> Equations:
-    """leniency (y - beta d)."""
-    return row["z"] * (row["y"] - theta * row["d"][0])
+def _psi(beta: Theta, row: Row) -> Equations:
+    """Equation (4): leniency (y - beta d)."""
+    leniency = row["z"]  # it is the fit's one instrument, so a study's checks look for it there
+    (d,) = row["d"]
+    return leniency * (row["y"] - beta * d)
 
 
-def _score(theta: Theta, row: Row) -> Equations:
-    """leniency M_W u, for u = y - beta d; and if effects vary, M_X d G'u as well."""
-    return row["scores"][0] - theta * row["scores"][1]
+def _score(beta: Theta, row: Row) -> Equations:
+    """Equation (5) or (6), for the middle of the sandwich: s(u) = s(y) - beta s(d)."""
+    of_outcome, of_treatment = row["scores"]
+    return of_outcome - beta * of_treatment
 
 
-def _slope(theta: Theta, row: Row) -> Equations:
-    """leniency (d - slope leniency), with the controls taken out of both."""
-    return row["z"] * (row["d"] - theta * row["z"])
+def _scores(
+    projected: Projected, leniency: np.ndarray, leaving_out: bool, effects_vary: bool
+) -> np.ndarray:
+    """The columns s(y) and s(d). The score is linear, so these give s(u) at any beta."""
+    v, d = _responses(projected.study), projected.study.rows["d"]
+    if_constant = leniency * projected.without_controls(v)  # (5)
+    if not effects_vary:
+        return if_constant
+    g_transposed_v = projected.fitted(v, leaving_out, transposed=True)
+    return if_constant + projected.without_everything(d) * g_transposed_v  # (6)
+
+
+def _first_stage_psi(slope: Theta, row: Row) -> Equations:
+    """Equation (7): leniency (d - slope leniency), with the controls taken out of both."""
+    leniency = row["z"]
+    return leniency * (row["d"] - slope * leniency)
 
 
 def _responses(study: Study) -> np.ndarray:
+    """The columns y and d."""
     return np.column_stack([study.rows["y"], study.rows["d"]])
 
 
 def leniency_fit(projected: Projected, leaving_out: bool, effects_vary: bool) -> Fit:
     """The effect, with the leniency as its one instrument."""
     study = projected.study
-    responses = _responses(study)
-    leniency = projected.fitted(responses[:, 1:], leaving_out)
-    scores = leniency * projected.without_controls(responses)
-    unexplained = projected.without_everything(responses[:, 1:])
-    if effects_vary:
-        scores += unexplained * projected.fitted(responses, leaving_out, transposed=True)
+    d = study.rows["d"]
+    leniency = projected.fitted(d, leaving_out)  # (3)
+    scores = _scores(projected, leniency, leaving_out, effects_vary)
     weight, (unit,) = study.rows["weight"], study.spread("d")
-    moved = np.average(leniency[:, 0] * responses[:, 1], weights=weight)
+    moved = np.average(leniency[:, 0] * d[:, 0], weights=weight)
     require_first_stage(np.sqrt(abs(moved)), 0.0, 1e4 * unit, study.name("d"))
     study = study.with_columns(lambda _: {"z": leniency[:, 0], "scores": scores})
     start = pd.Series(0.0, study.names("d"))
     fit = study.fit(Static(_psi), start, meat=Static(_score), n_parameters=len(study.zeros()) + 1)
     fit.study.check_variance(fit.take(0))
     if leaving_out:
-        # Unlike 2SLS's, this leniency need not sum to zero, so a large mean of u adds noise.
-        contrast, ones = [1.0, -fit.vector[0]], np.ones_like(leniency)
-        mean = np.average(responses @ contrast, weights=weight)
-        noise = mean * unexplained * projected.fitted(ones, True, transposed=True)
-        if weight @ noise[:, 0] ** 2 > _TOLERABLE_NOISE * (weight @ (scores @ contrast) ** 2):
-            warn(
-                f"{study.name('y')!r} or {study.name('d')!r} is far from zero, which makes UJIVE "
-                "needlessly noisy. Subtract its mean."
-            )
+        _check_centring(projected, scores, fit.vector[0])
     return fit
+
+
+def _check_centring(projected: Projected, scores: np.ndarray, effect: float) -> None:
+    """Unlike 2SLS's, UJIVE's leniency need not sum to zero, so a large mean of u adds noise."""
+    study = projected.study
+    d, weight, to_residual = study.rows["d"], study.rows["weight"], [1.0, -effect]
+    mean = np.average(_responses(study) @ to_residual, weights=weight)
+    of_ones = projected.fitted(np.ones_like(d), leaving_out=True, transposed=True)
+    noise = mean * projected.without_everything(d) * of_ones  # the mean's part in equation (6)
+    if weight @ noise[:, 0] ** 2 > _TOLERABLE_NOISE * (weight @ (scores @ to_residual) ** 2):
+        warn(
+            f"{study.name('y')!r} or {study.name('d')!r} is far from zero, which makes UJIVE "
+            "needlessly noisy. Subtract its mean."
+        )
 
 
 def leniency_first_stage(projected: Projected, leaving_out: bool) -> FirstStage:
@@ -78,17 +103,17 @@ def leniency_first_stage(projected: Projected, leaving_out: bool) -> FirstStage:
     """
     study = projected.study
     d, weight = study.rows["d"], study.rows["weight"]
-    fitted, left_out = (projected.fitted(d, flag) for flag in (False, True))
-    explained, by_chance = (
-        weight @ (d * fitted),
-        weight @ (projected.without_controls(d) * (fitted - left_out)),
-    )
-    strength, why_no_f = float(explained[0] / by_chance[0]) if by_chance[0] > 0 else np.inf, ""
+    fitted = projected.fitted(d, leaving_out=False)
+    left_out = projected.fitted(d, leaving_out=True)
+    (explained,) = weight @ (d * fitted)
+    (by_chance,) = weight @ (projected.without_controls(d) * (fitted - left_out))
+    strength = float(explained / by_chance) if by_chance > 0 else np.inf  # (8)
+    why_no_f = ""
     if study.n_clusters and projected.leave_out.stuck > projected.n_instruments / 2:
         strength, why_no_f = np.nan, NO_CLUSTERED_F
     both = projected.without_controls(np.column_stack([left_out if leaving_out else fitted, d]))
     slope = study.with_columns(lambda _: {"z": both[:, 0], "d": both[:, 1]}).fit(
-        Static(_slope), 0.0
+        Static(_first_stage_psi), 0.0
     )
     # Leaving out needs less of each instrument, the more there are (Mikusheva and Sun, 2022).
     enough = 1 + (WEAK_F - 1) / np.sqrt(projected.n_instruments) if leaving_out else WEAK_F
@@ -105,7 +130,9 @@ def sargan(projected: Projected, effect: float) -> wald.Test:
     """n times the R-squared of the residuals on the instruments."""
     study = projected.study
     u = projected.without_controls(_responses(study) @ [[1.0], [-effect]])
-    explained, total = study.rows["count"] @ np.hstack([projected.fitted(u, False), u]) ** 2
+    explained, total = (
+        study.rows["count"] @ np.hstack([projected.fitted(u, leaving_out=False), u]) ** 2
+    )
     return wald.chi_squared(study.n * explained / total, projected.n_instruments - 1)
 
 
@@ -133,12 +160,12 @@ def error_covariance(projected: Projected, effect: float) -> np.ndarray:
 
 
 def _forms(theta: Theta, row: Row) -> Equations:
-    """(u'Gu, u'Gd + d'Gu, d'Gd) by row, less their means."""
+    """Equation (9): a row's terms of (u'Gu, u'Gd + d'Gu, d'Gd), less their means."""
     return row["forms"] - theta
 
 
 def _forms_under_the_null(theta: Theta, row: Row) -> Equations:
-    """The same with no mean taken out, times root 2 since each pair of rows is in it twice."""
+    """Equation (10): no mean is taken out, and the root 2 is because each pair is in it twice."""
     return np.sqrt(2) * row["forms"] * row["restoring"]
 
 
@@ -146,7 +173,9 @@ def jackknife_test(projected: Projected, centre: float) -> JackknifeTest:
     """The Anderson-Rubin statistic without each row's own term (Mikusheva and Sun, 2022)."""
     study = projected.study.with_correction("hc0")
     values = projected.without_controls(_responses(study) @ [[1.0, 0.0], [-centre, 1.0]])
-    fitted = (projected.fitted(values, True) + projected.fitted(values, True, transposed=True)) / 2
+    by_g = projected.fitted(values, leaving_out=True)
+    by_g_transposed = projected.fitted(values, leaving_out=True, transposed=True)
+    fitted = (by_g + by_g_transposed) / 2  # by S, the symmetric part of G
     (u, d), (of_u, of_d) = values.T, fitted.T
     columns = {
         "forms": np.column_stack([u * of_u, u * of_d + d * of_u, d * of_d]),
