@@ -24,7 +24,7 @@ from mest.aliases import (
 )
 from mest.binding.functions import Static
 from mest.errors import InputError
-from mest.plots import intervals
+from mest.plots import intervals, style
 from mest.process import in_turn
 from mest.results import wald
 from mest.results.deferred import Deferred
@@ -76,7 +76,7 @@ class Profile(IVResult):
         return self._balance().copy()
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
-        return {"profile": lambda: intervals.profile(self.summary())}
+        return {"profile": lambda: _draw_profile(self.summary())}
 
     def _sections(self) -> Sections:
         means = self.summary()
@@ -111,7 +111,7 @@ class Profile(IVResult):
                 Picture(
                     f"The mean in each group of {'each' if len(drawn) == len(shown) else 'some'} "
                     f"variable{'' if len(drawn) == len(shown) else 's'}, and the groups' shares.",
-                    lambda: intervals.profile(means.loc[drawn], across=2),
+                    lambda: _draw_profile(means.loc[drawn], across=2),
                 ),
             ]
         }
@@ -261,3 +261,28 @@ def _balance(study: Study) -> pd.DataFrame:
     one, zero = fit.estimate["means"]
     columns = {"mean_1": one, "mean_0": zero, "difference": one - zero, "p_value": p_values}
     return pd.DataFrame(columns, pd.Index(names, name="variable"))
+
+
+def _draw_profile(summary: pd.DataFrame, across: int = 3) -> Figure:
+    """A panel for each variable, with a row for each group that is not empty."""
+    variables = list(dict.fromkeys(summary.index.get_level_values(0)))
+    groups = [g for g, share in summary.loc["share", "estimate"].items() if share != 0]
+    figure, axes = style.panels(
+        len(variables), (3.1, 1.15 + 0.3 * len(groups)), across, sharey=True
+    )
+    for panel, variable in zip(axes, variables, strict=True):
+        table = summary.loc[variable].loc[groups]
+        intervals.draw_rows(
+            panel,
+            table,
+            list(map(style.group_name, groups)),
+            [style.GROUP_COLOURS[g] for g in groups],
+        )
+        if variable != "share":
+            panel.axvline(table["estimate"].iloc[0], color=style.GREY, linewidth=0.8, linestyle=":")
+        panel.set_title(
+            style.text("Share of the sample" if variable == "share" else variable, 28), fontsize=11
+        )
+        panel.locator_params(axis="x", nbins=4)
+    figure.supxlabel("Mean and 95% interval", fontsize=10)
+    return figure

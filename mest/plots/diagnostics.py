@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.errors import InputError
 from mest.plots import style
 
@@ -62,7 +62,7 @@ def overlap(shares: pd.DataFrame) -> Figure:
     return figure
 
 
-def histogram(counts: pd.Series, label: Any, mark: float, mark_name: str) -> Figure:
+def histogram(counts: pd.Series, label: Name, mark: float, mark_name: str) -> Figure:
     """Counts by interval, with one value marked."""
     figure, (panel,) = style.panels(size=(6.4, 3.6))
     bins = counts.index
@@ -78,25 +78,4 @@ def histogram(counts: pd.Series, label: Any, mark: float, mark_name: str) -> Fig
     panel.axvline(mark, color=style.colour(1), linestyle="--", label=mark_name)
     panel.set(xlabel=style.text(label, 70), ylabel="Rows")
     style.legend_above(figure, panel)
-    return figure
-
-
-def distributions(values: Mapping[str, pd.Series], counted: Mapping[str, str]) -> Figure:
-    """A histogram of each series under its label, with what it counts."""
-    figure, axes = style.panels(len(values), (4.4, 3.4))
-    for panel, (label, series) in zip(axes, values.items(), strict=True):
-        bins = min(30, max(5, round(len(series) ** 0.5)))
-        panel.hist(series, bins, color=style.colour(0), edgecolor="white", linewidth=0.4)
-        panel.set(xlabel=style.text(label), ylabel=style.text(counted[label]))
-    return figure
-
-
-def ranked(table: pd.DataFrame, x: str, y: str) -> Figure:
-    """Many estimates with their intervals, from the lowest to the highest."""
-    figure, (panel,) = style.panels(size=(6.4, 3.6))
-    table, places = table.sort_values("estimate"), np.arange(1, len(table) + 1)
-    panel.vlines(places, table["lower"], table["upper"], color=style.colour(0), alpha=0.3)
-    panel.scatter(places, table["estimate"], color=style.colour(0), s=8)
-    style.zero_line(panel.axhline)
-    panel.set(xlabel=style.text(x, 70), ylabel=style.text(y))
     return figure

@@ -11,10 +11,14 @@ from mest.errors import InputError
 from mest.plots import style
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _rows(panel: Any, table: pd.DataFrame, labels: Sequence[str], colours: Sequence[str]) -> None:
+def draw_rows(
+    panel: Axes, table: pd.DataFrame, labels: Sequence[str], colours: Sequence[str]
+) -> None:
+    """A point and an interval for each row of a summary, from the top down."""
     places = range(len(table))
     panel.hlines(places, table["lower"], table["upper"], colors=colours, linewidth=1.8)
     panel.scatter(table["estimate"], places, c=list(colours), zorder=3, s=30)
@@ -45,7 +49,7 @@ def forest(results: Mapping[str, Any] | Sequence[Any], level: float = 0.95) -> F
     ]
     table = pd.concat(tables)
     figure, (panel,) = style.panels(size=(8.0, 0.9 + 0.42 * len(table)))
-    _rows(panel, table, labels, [style.colour(0)] * len(table))
+    draw_rows(panel, table, labels, [style.colour(0)] * len(table))
     style.zero_line(panel.axvline)
     panel.set_xlabel(f"Estimate and {100 * level:g}% interval")
     numbers = panel.secondary_yaxis("right")
@@ -53,50 +57,4 @@ def forest(results: Mapping[str, Any] | Sequence[Any], level: float = 0.95) -> F
     numbers.set_yticks(range(len(table)), printed)
     numbers.tick_params(length=0)
     numbers.spines["right"].set_visible(False)
-    return figure
-
-
-def profile(summary: pd.DataFrame, across: int = 3) -> Figure:
-    """A panel for each variable, with a row for each group that is not empty."""
-    variables = list(dict.fromkeys(summary.index.get_level_values(0)))
-    groups = [g for g, share in summary.loc["share", "estimate"].items() if share != 0]
-    figure, axes = style.panels(
-        len(variables), (3.1, 1.15 + 0.3 * len(groups)), across, sharey=True
-    )
-    for panel, variable in zip(axes, variables, strict=True):
-        table = summary.loc[variable].loc[groups]
-        _rows(
-            panel,
-            table,
-            list(map(style.group_name, groups)),
-            [style.GROUP_COLOURS[g] for g in groups],
-        )
-        if variable != "share":
-            panel.axvline(table["estimate"].iloc[0], color=style.GREY, linewidth=0.8, linestyle=":")
-        panel.set_title(
-            style.text("Share of the sample" if variable == "share" else variable, 28), fontsize=11
-        )
-        panel.locator_params(axis="x", nbins=4)
-    figure.supxlabel("Mean and 95% interval", fontsize=10)
-    return figure
-
-
-def candidates(table: pd.DataFrame, weights: pd.Series, combined: pd.DataFrame) -> Figure:
-    """Candidates and their combination, beside the weight that each gets."""
-    figure, (left, right) = style.panels(
-        2, (4.0, 1.3 + 0.33 * len(table)), sharey=True, width_ratios=[3, 1]
-    )
-    labels = [*map(style.text, table.index), "Synthetic"]
-    _rows(
-        left,
-        pd.concat([table, combined]),
-        labels,
-        [style.colour(0)] * len(table) + [style.colour(1)],
-    )
-    left.axvline(combined["estimate"].iloc[0], color=style.colour(1), linewidth=0.8, linestyle=":")
-    left.set_xlabel("Estimate and 95% interval")
-    bars = right.barh(range(len(table)), weights[table.index], height=0.55, color=style.colour(0))
-    right.bar_label(bars, fmt="%.2f", padding=3, fontsize=9)
-    right.set(xlabel="Weight", xlim=(0, 1.25), xticks=[0, 0.5, 1])
-    right.tick_params(axis="y", length=0)
     return figure

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -22,7 +24,7 @@ def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
 
 
-def text(label: Any, width: int = 36) -> str:
+def text(label: object, width: int = 36) -> str:
     """A user's text, wrapped, and safe from being read as mathematics."""
     words = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     return textwrap.fill(words, width).replace("$", r"\$")
@@ -35,7 +37,7 @@ def group_name(group: str) -> str:
 
 def panels(
     count: int = 1, size: tuple[float, float] = (6.4, 4.0), across: int = 3, **options: Any
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     """A figure with `count` plain panels, each of about `size` inches."""
     from mest.plots.figure import Figure
 
@@ -51,13 +53,19 @@ def panels(
     return figure, axes[:count]
 
 
-def legend_above(figure: Figure, panel: Any, title: Any = None) -> None:
+def legend_above(figure: Figure, panel: Axes, title: object = None) -> None:
     """One legend for the figure, clear of the data."""
     handles, labels = panel.get_legend_handles_labels()
-    options = {"ncols": min(len(labels), 4), "frameon": False, "title": title and text(title, 70)}
-    figure.legend(handles, labels, loc="outside upper center", **options)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=min(len(labels), 4),
+        frameon=False,
+        title=text(title, 70) if title else None,
+    )
 
 
-def zero_line(draw: Any) -> None:
+def zero_line(draw: Callable[..., object]) -> None:
     """A reference line at zero, given `axhline` or `axvline`."""
     draw(0, color=GREY, linewidth=0.8, linestyle="--", zorder=0)

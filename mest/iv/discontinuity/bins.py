@@ -1,4 +1,4 @@
-"""What the picture at a cutoff shows: means in bins of the running variable, and the lines."""
+"""The numbers behind the picture at a cutoff: means in bins, and the lines."""
 
 from __future__ import annotations
 

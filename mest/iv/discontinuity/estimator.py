@@ -16,6 +16,7 @@ from mest.errors import IdentificationError, InputError, MestError, MestWarning,
 from mest.iv.discontinuity.bandwidth import check_widths, choose_window
 from mest.iv.discontinuity.bins import bin_reaches, binned, fitted_lines
 from mest.iv.discontinuity.density import density_test
+from mest.iv.discontinuity.figures import draw_stages
 from mest.iv.discontinuity.polynomials import (
     bias_corrected,
     both_fits,
@@ -219,7 +220,7 @@ class Discontinuity(Effect):
             bins, lines = self._bins()
             means = bins.dropna().set_index("r")[["d", "y"]].set_axis(lines.columns, axis=1)
             reaches = self._reaches() if self._reaches else (0 * means, 0 * lines)
-            return curves.discontinuity(means, lines, reaches, cutoff)
+            return draw_stages(means, lines, reaches, cutoff)
 
         def path() -> Figure:
             table = self.bandwidth_path(_DRAWN_MULTIPLES).dropna().set_index("right")

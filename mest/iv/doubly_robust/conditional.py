@@ -12,6 +12,7 @@ import pandas as pd
 
 from mest.aliases import Covariates, Data, Equations, Name, Row, Theta
 from mest.errors import InputError, MestWarning, check_choice, warn
+from mest.iv.doubly_robust.figures import heat_maps
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.doubly_robust.strata import check_adjusted_for
 from mest.plots import curves, diagnostics
@@ -67,7 +68,7 @@ class ConditionalEffect(Estimates):
                 for key, part in tables[""].groupby(list(rest), sort=False)
             }
         if kind == "heatmap":
-            return curves.heat_maps(tables, axes[0], axes[1], "Complier effect")
+            return heat_maps(tables, axes[0], axes[1], "Complier effect")
         band = "simultaneous band" if simultaneous else "pointwise intervals"
         return curves.curves(tables, axes[0], f"Complier effect, with 95% {band}")
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mest.errors import InputError, check_choice, warn
+from mest.iv.doubly_robust.figures import heat_maps
 from mest.plots import curves
 from mest.results.combination import median_of
 from mest.results.estimates import Estimates
@@ -52,7 +53,7 @@ class Sensitivity(Estimates):
                 note = _NO_DEFIERS
             if min(table.index.levshape) > 1:
                 x, y = (_AXES[name] for name in table.index.names)
-                return curves.heat_maps({"": table}, x, y, "Corrected complier effect")
+                return heat_maps({"": table}, x, y, "Corrected complier effect")
             table = table.droplevel(int(table.index.levshape[0] > 1))
         return curves.curves(
             {"": table}, _AXES[table.index.name], "Corrected effect and 95% interval", note=note

@@ -12,7 +12,7 @@ import pandas as pd
 from mest.aliases import Data
 from mest.iv.planning import power
 from mest.learners.task import Features, Predictor
-from mest.plots import curves, intervals
+from mest.plots import intervals, style
 from mest.results.deferred import Deferred
 from mest.study import Design, Effect
 
@@ -87,9 +87,26 @@ class Exclusion(Effect):
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         both = {"All rows": self.on_full, "Rows kept": self.on_kept}
         search = self._search
-        own = (
-            {}
-            if search is None
-            else {"threshold": lambda: curves.thresholds(search, self.thresholds)}
+        figures: dict[str, Callable[[], Figure]] = {}
+        if search is not None:
+            figures["threshold"] = lambda: _draw_thresholds(search, self.thresholds)
+        figures["effect"] = lambda: intervals.forest(both)
+        return figures
+
+
+def _draw_thresholds(table: pd.DataFrame, chosen: pd.Series) -> Figure:
+    """Each fold's held-out effective sample size against the threshold, with its choice marked."""
+    figure, (panel,) = style.panels()
+    for number, (fold, curve) in enumerate(table.groupby("fold")):
+        curve, colour = curve[np.isfinite(curve["threshold"])], style.colour(number)
+        panel.plot(curve["threshold"], curve["n_eff"], color=colour, label=f"Fold {fold}")
+        panel.axvline(
+            max(chosen[fold], curve["threshold"].min()), color=colour, linestyle="--", linewidth=1
         )
-        return own | {"effect": lambda: intervals.forest(both)}
+    panel.set(
+        xlabel="Lowest compliance score kept (dashed: chosen)",
+        ylabel="Held-out effective sample size",
+        ylim=(0, None),
+    )
+    style.legend_above(figure, panel)
+    return figure

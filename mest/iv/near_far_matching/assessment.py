@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +14,14 @@ from mest.aliases import Covariates, Data, Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, MestWarning
 from mest.iv.near_far_matching.pairs import Matching, Names
-from mest.plots import curves
+from mest.plots import style
 from mest.process import filtering, in_turn
+from mest.results.estimates import Estimates
 from mest.storage import Stored
 from mest.study import Study, read_columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @in_turn
@@ -66,9 +70,9 @@ class SeparationPath(Stored):
 
     table: pd.DataFrame
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """The pairs kept and the first stage, against the separation."""
-        return curves.separations(self.table)
+        return _draw_separations(self.table)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4g}".format)
@@ -127,7 +131,7 @@ def separation_path(
     return SeparationPath(table)
 
 
-def _first_stage(pairs: pd.DataFrame) -> Any:
+def _first_stage(pairs: pd.DataFrame) -> Estimates:
     study = Study(pairs, treatment="d", instrument="encouraged", cluster="pair")
     return study.fit(Static(_difference), np.zeros(2)).take(1)
 
@@ -135,3 +139,20 @@ def _first_stage(pairs: pd.DataFrame) -> Any:
 def _difference(theta: Theta, row: Row) -> Equations:
     """(1, z) (d - level - z difference)."""
     return jnp.array([1.0, row["z"]]) * (row["d"] - theta[0] - row["z"] * theta[1])
+
+
+def _draw_separations(table: pd.DataFrame) -> Figure:
+    """The pairs kept and the first stage, against the index."""
+    figure, (kept, strength) = style.panels(2, (4.2, 3.4))
+    kept.plot(table["pairs"], color=style.colour(0), marker="o", markersize=4)
+    kept.set(xlabel="Separation", ylabel="Pairs kept", ylim=(0, None))
+    strength.errorbar(
+        table.index,
+        table["first_stage"],
+        [table["first_stage"] - table["lower"], table["upper"] - table["first_stage"]],
+        color=style.colour(1),
+        marker="o",
+        markersize=4,
+    )
+    strength.set(xlabel="Separation", ylabel="First stage, with 95% interval")
+    return figure

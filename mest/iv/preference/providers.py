@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,10 +13,13 @@ import pandas as pd
 from mest.aliases import Data, Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, warn
-from mest.plots import diagnostics
+from mest.plots import style
 from mest.process import in_turn
 from mest.storage import Stored
 from mest.study import Study, binary_values, read_columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _AT_ONCE = 256  # hospitals in one fit, since they share no parameter
 
@@ -35,21 +38,21 @@ class Providers(Stored):
     providers: pd.DataFrame
     hospitals: pd.DataFrame | None
 
-    def plot(self, kind: str = "caseload") -> Any:
+    def plot(self, kind: str = "caseload") -> Figure:
         """A matplotlib figure."""
         tables = [table for table in (self.providers, self.hospitals) if table is not None]
 
-        def histograms(column: str, label: str) -> Any:
+        def histograms(column: str, label: str) -> Figure:
             names = {f"{label}, by {t.index.name}": t for t in tables}
             counted = {name: f"Levels of {t.index.name}" for name, t in names.items()}
-            return diagnostics.distributions({k: t[column] for k, t in names.items()}, counted)
+            return _draw_histograms({k: t[column] for k, t in names.items()}, counted)
 
-        figures: dict[str, Callable[[], Any]] = {
+        figures: dict[str, Callable[[], Figure]] = {
             "caseload": lambda: histograms("cases", "Cases"),
             "rates": lambda: histograms("rate", "Share treated"),
         }
         if "estimate" in (last := tables[-1]):
-            figures["strength"] = lambda: diagnostics.ranked(
+            figures["strength"] = lambda: _draw_ranked(
                 last.dropna(), f"{last.index.name}, in order", "First stage, with 95% interval"
             )
         check_choice("kind", kind, figures)
@@ -129,3 +132,24 @@ def _first_stages(rows: pd.DataFrame) -> pd.DataFrame:
         fit = study.fit(Static(_psi), dict.fromkeys(["level", "difference"], np.zeros(len(some))))
         tables.append(fit.take(fit.positions["difference"]).summary().set_axis(some))
     return pd.concat(tables).drop(columns="p_value")
+
+
+def _draw_histograms(values: Mapping[str, pd.Series], counted: Mapping[str, str]) -> Figure:
+    """A histogram of each series under its label, with what it counts."""
+    figure, axes = style.panels(len(values), (4.4, 3.4))
+    for panel, (label, series) in zip(axes, values.items(), strict=True):
+        bins = min(30, max(5, round(len(series) ** 0.5)))
+        panel.hist(series, bins, color=style.colour(0), edgecolor="white", linewidth=0.4)
+        panel.set(xlabel=style.text(label), ylabel=style.text(counted[label]))
+    return figure
+
+
+def _draw_ranked(table: pd.DataFrame, x: str, y: str) -> Figure:
+    """Many estimates with their intervals, from the lowest to the highest."""
+    figure, (panel,) = style.panels(size=(6.4, 3.6))
+    table, places = table.sort_values("estimate"), np.arange(1, len(table) + 1)
+    panel.vlines(places, table["lower"], table["upper"], color=style.colour(0), alpha=0.3)
+    panel.scatter(places, table["estimate"], color=style.colour(0), s=8)
+    style.zero_line(panel.axhline)
+    panel.set(xlabel=style.text(x, 70), ylabel=style.text(y))
+    return figure

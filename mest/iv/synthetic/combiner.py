@@ -10,7 +10,7 @@ import pandas as pd
 
 from mest.errors import InputError, check_choice
 from mest.iv.synthetic.mean_squared_error import asymptotic_mse, biases, mse_weights
-from mest.plots import intervals
+from mest.plots import intervals, style
 from mest.process import in_turn
 from mest.results.estimates import Estimates
 from mest.tolerances import ZERO_VARIANCE
@@ -48,7 +48,7 @@ class Combination(Estimates):
     def plot(self, kind: str | None = None) -> Figure:
         """The candidates with their intervals and weights."""
         check_choice("kind", kind, [None, "candidates"])
-        return intervals.candidates(self.candidates.summary(), self.weights, self.summary())
+        return _draw_candidates(self.candidates.summary(), self.weights, self.summary())
 
 
 def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarray, dict[Any, str]]:
@@ -106,3 +106,24 @@ def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combi
         weights=pd.Series(weights, estimates.labels, name="weight"),
         left_out=left_out,
     )
+
+
+def _draw_candidates(table: pd.DataFrame, weights: pd.Series, combined: pd.DataFrame) -> Figure:
+    """Candidates and their combination, beside the weight that each gets."""
+    figure, (left, right) = style.panels(
+        2, (4.0, 1.3 + 0.33 * len(table)), sharey=True, width_ratios=[3, 1]
+    )
+    labels = [*map(style.text, table.index), "Synthetic"]
+    intervals.draw_rows(
+        left,
+        pd.concat([table, combined]),
+        labels,
+        [style.colour(0)] * len(table) + [style.colour(1)],
+    )
+    left.axvline(combined["estimate"].iloc[0], color=style.colour(1), linewidth=0.8, linestyle=":")
+    left.set_xlabel("Estimate and 95% interval")
+    bars = right.barh(range(len(table)), weights[table.index], height=0.55, color=style.colour(0))
+    right.bar_label(bars, fmt="%.2f", padding=3, fontsize=9)
+    right.set(xlabel="Weight", xlim=(0, 1.25), xticks=[0, 0.5, 1])
+    right.tick_params(axis="y", length=0)
+    return figure
