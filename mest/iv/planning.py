@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mest.aliases import Value
 from mest.errors import InputError, check_between
 from mest.results.wald import critical_value
 
 
-def power(effect: Any, se: Any, *, alpha: float = 0.05) -> Any:
+def power(effect: ArrayLike, se: ArrayLike, *, alpha: float = 0.05) -> Value:
     """The power of a two-sided test at level `alpha`. Arrays broadcast.
 
     Examples:
@@ -20,7 +21,7 @@ def power(effect: Any, se: Any, *, alpha: float = 0.05) -> Any:
     return _power(effect, se, alpha)
 
 
-def _power(effect: Any, se: Any, alpha: float) -> Any:
+def _power(effect: ArrayLike, se: ArrayLike, alpha: float) -> Value:
     from scipy.special import ndtr
 
     check_between("alpha", alpha, 0, 1)

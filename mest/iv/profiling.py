@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +62,7 @@ class Profile(IVResult):
         """Differences in means between groups, by `(variable, contrast)`."""
         variables = self.labels.get_level_values(0)[:: len(GROUPS)][:-1]
 
-        def differences(flat: Any) -> Any:
+        def differences(flat: Value) -> Value:
             table = flat.reshape(-1, len(GROUPS))[:-1]
             columns = [table[:, a] - table[:, b] for a, b in _CONTRASTS]
             return jnp.stack(columns, axis=1).ravel()
@@ -84,14 +84,14 @@ class Profile(IVResult):
         large = many_levelled(variables)
         shown = variables.drop([level for levels in large.values() for level in levels])
 
-        def row(variable: Any) -> list[tuple[str, str]]:
+        def row(variable: Name) -> list[tuple[str, str]]:
             cells = [
                 (number(group.estimate) or "none", f"({group.se:.2g})" if group.se > 0 else "")
                 for group in means.loc[variable].itertuples()
             ]
             return [(str(variable), ""), *cells]
 
-        def in_brief(name: str, levels: list[Any]) -> str:
+        def in_brief(name: str, levels: list[Name]) -> str:
             shares = means["estimate"].unstack().loc[levels]
             level = (shares["complier"] - shares["sample"]).abs().fillna(0).idxmax()
             return (
@@ -117,7 +117,7 @@ class Profile(IVResult):
         }
 
 
-def strata_equations(kappa: Sequence[Value], values: Value, theta: Theta) -> dict[str, Any]:
+def strata_equations(kappa: Sequence[Value], values: Value, theta: Theta) -> Equations:
     """kappa (v - mean) and kappa - share, for each group's weight kappa."""
     weights = dict(zip(GROUPS, [1.0, *kappa], strict=True))
     return {
@@ -126,7 +126,7 @@ def strata_equations(kappa: Sequence[Value], values: Value, theta: Theta) -> dic
     }
 
 
-def strata_zeros(study: Study, names: Sequence[Name]) -> dict[str, Any]:
+def strata_zeros(study: Study, names: Sequence[Name]) -> Theta:
     """Starting values for `strata_equations`, without the groups that are empty."""
 
     def sizes(rows: Columns) -> np.ndarray:

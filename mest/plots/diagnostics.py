@@ -53,8 +53,14 @@ def overlap(shares: pd.DataFrame) -> Figure:
     """The two arms' propensities, as histograms back to back."""
     figure, (panel,) = style.panels(size=(6.4, 3.6))
     for number, (sign, name) in enumerate([(1, "instrument = 1"), (-1, "instrument = 0")]):
-        options = {"fill": True, "color": style.colour(number), "label": name.capitalize()}
-        panel.stairs(sign * shares[name], _edges(shares.index), alpha=0.85, **options)
+        panel.stairs(
+            sign * shares[name],
+            _edges(shares.index),
+            alpha=0.85,
+            fill=True,
+            color=style.colour(number),
+            label=name.capitalize(),
+        )
     panel.axhline(0, color="black", linewidth=0.6)
     panel.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):g}%")
     panel.set(xlim=(0, 1), xlabel="Instrument propensity", ylabel="Share of the arm")

@@ -208,7 +208,8 @@ class Discontinuity(Effect):
         try:
             p_value = self.density_test().p_value
             density = f"Test of equal density at the cutoff: p = {p_value:.2g}."
-            density += _SORTED if p_value < _SORTING else ""
+            if p_value < _SORTING:
+                density += _SORTED
         except MestError as error:
             density = str(error)
         return [f"{self._sides[0]:,} rows on the left, {self._sides[1]:,} on the right.", density]

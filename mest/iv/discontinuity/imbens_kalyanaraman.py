@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from mest.aliases import Equations, Row, Theta
+from mest.aliases import Equations, Psi, Row, Theta
 from mest.binding.functions import Static
 from mest.errors import InputError
 from mest.iv.discontinuity.window import SIDES, Window
@@ -49,7 +48,7 @@ def imbens_kalyanaraman(study: Study, everything: Window) -> float:
         count, mass, first, second = study.total(sums).T
         return count, first / mass, count * (second / mass - (first / mass) ** 2)
 
-    def solve(psi: Any, window: Window, zeros: np.ndarray) -> np.ndarray:
+    def solve(psi: Psi, window: Window, zeros: np.ndarray) -> np.ndarray:
         return study.with_columns(window.columns).solve(Static(psi), zeros)
 
     total, count = study.total(

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Equations, Row, Theta
+from mest.aliases import Equations, Row, Theta, Value
 from mest.binding.functions import Static
 from mest.errors import warn
 from mest.iv.discontinuity.window import Window, basis
@@ -29,12 +27,12 @@ def _psi(absorbs: bool, in_meat: bool, theta: Theta, row: Row) -> Equations:
     have the quadratic's leave-one-out residual, as under rdrobust's hc3.
     """
 
-    def local(value: Any, coefficients: Any, extra: Any = (), kernel: str = "k") -> Any:
+    def local(value: Value, coefficients: Value, extra: Value = (), kernel: str = "k") -> Value:
         terms = jnp.array(basis(row["u"], row["z"], len(coefficients) - len(extra)))
         terms = jnp.concatenate([terms, extra]) if len(extra) else terms
         return terms * (row[kernel] * (value - terms @ coefficients))
 
-    equations: dict[str, Any] = {}
+    equations: dict[str, Equations] = {}
     for key in "y", "d":
         own, value, equations[key] = theta[key], row[key], {}
         if "covariates" in own:
@@ -72,16 +70,16 @@ def local_as_treated(near: Study) -> Estimates:
     return fit.take(fit.positions["treatment"], near.name("d"))
 
 
-def jumps(theta: Theta) -> list[Any]:
+def jumps(theta: Theta) -> list[Value]:
     """The lines' jumps in the outcome and the treatment."""
     return [theta[key]["linear"][1] for key in ("y", "d")]
 
 
-def _corrected_jumps(theta: Theta) -> list[Any]:
+def _corrected_jumps(theta: Theta) -> list[Value]:
     return [theta[key].get("corrected", theta[key]["quadratic"])[1] for key in ("y", "d")]
 
 
-def bias_corrected(theta: Theta) -> Any:
+def bias_corrected(theta: Theta) -> Value:
     """The corrected jumps, after their ratio linearised at the linear one (CCT, 2014)."""
     outcome, treatment = stop_gradient(jumps(theta))
     effect, (top, bottom) = outcome / treatment, _corrected_jumps(theta)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates, Data, Equations, Name, Row, Theta
+from mest.aliases import Covariates, Data, Equations, Name, Row, Theta, Value
 from mest.errors import InputError, MestWarning, check_choice, warn
 from mest.iv.doubly_robust.figures import heat_maps
 from mest.iv.doubly_robust.split import Scores, Split
@@ -47,7 +47,7 @@ class ConditionalEffect(Estimates):
     _design: Design
     _coefficients: list[Estimates]
 
-    def at(self, points: Any) -> ConditionalEffect:
+    def at(self, points: Data) -> ConditionalEffect:
         """The effect at other points, given as a frame or a dict of columns."""
         return _evaluate(self._coefficients, self._design, points)
 
@@ -55,8 +55,8 @@ class ConditionalEffect(Estimates):
         """`"curves"`, one for each group, or a `"heatmap"` over two covariates."""
         sizes = self.labels.to_frame().nunique().sort_values(ascending=False, kind="stable")
         kind = kind or ("heatmap" if (sizes.iloc[1:] > 6).any() else "curves")
-        check_choice("kind", kind, ["curves", "heatmap"][: len(sizes)])
-        axes, rest = np.split(sizes.index.to_numpy(), [1 + (kind == "heatmap")])
+        check_choice("kind", kind, ["curves", "heatmap"] if len(sizes) > 1 else ["curves"])
+        axes, rest = np.split(sizes.index.to_numpy(), [2 if kind == "heatmap" else 1])
         drawn = self._finely(axes[0]) if kind == "curves" else self
         table = drawn.bands() if simultaneous else drawn.summary()
         tables = {"": table.reset_index().set_index(list(axes))}
@@ -72,7 +72,7 @@ class ConditionalEffect(Estimates):
         band = "simultaneous band" if simultaneous else "pointwise intervals"
         return curves.curves(tables, axes[0], f"Complier effect, with 95% {band}")
 
-    def _finely(self, name: Any) -> ConditionalEffect:
+    def _finely(self, name: Name) -> ConditionalEffect:
         """The effect at many more values of a quantity, so that its band has no corners."""
         points = self.labels.to_frame(index=False)
         values, others = points[name], points.drop(columns=name).drop_duplicates()
@@ -86,7 +86,7 @@ class ConditionalEffect(Estimates):
             return self
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -124,14 +124,14 @@ def _grid(study: Study, names: list[Name]) -> pd.DataFrame:
     return pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
 
 
-def _evaluate(coefficients: list[Estimates], design: Design, points: Any) -> ConditionalEffect:
+def _evaluate(coefficients: list[Estimates], design: Design, points: Data) -> ConditionalEffect:
     basis = design.matrix_of(points)
     if not 0 < len(basis) <= _MOST_POINTS:
         raise InputError(f"Give between 1 and {_MOST_POINTS} points; got {len(basis)}.")
     frame = design.frame_of(points)
     labels = frame.set_index(design.sources).index
 
-    def over_splits(f: Callable[[Any], Any]) -> Estimates:
+    def over_splits(f: Callable[[Theta], Value]) -> Estimates:
         return median_of([each.derive(f, labels=labels) for each in coefficients])
 
     share = over_splits(lambda t: basis @ t[1])

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mest.aliases import Equations, Row, Theta
+from mest.aliases import Data, Equations, Row, Theta
 from mest.errors import InputError
 from mest.iv.doubly_robust import conditional, sensitivity, strata
+from mest.iv.doubly_robust.conditional import ConditionalEffect, RowEffects
 from mest.iv.doubly_robust.split import Scores, Split
 from mest.iv.profiling import Profile
 from mest.plots import curves
@@ -56,7 +58,7 @@ class DoublyRobustEffect(Effect):
         return strata.profile(available(self._splits, "profile()"), describe)
 
     def density(
-        self, variable: str, *, at: Any = None, bandwidth: float | None = None
+        self, variable: str, *, at: ArrayLike | None = None, bandwidth: float | None = None
     ) -> strata.Density:
         """A variable's distribution in each stratum.
 
@@ -73,10 +75,10 @@ class DoublyRobustEffect(Effect):
         self,
         by: Sequence[str] | str | None = None,
         *,
-        at: Any = None,
+        at: Data = None,
         learner: Any = None,
         seed: int = 0,
-    ) -> Any:
+    ) -> ConditionalEffect | RowEffects:
         """The complier effect given some covariates.
 
         Args:
@@ -89,14 +91,16 @@ class DoublyRobustEffect(Effect):
         """
         require_positive(self.first_stage)
         splits = available(self._splits, "conditional()")
-        if (by is None) == (learner is None) or (by is None and at is not None):
+        on_basis = by is not None and learner is None
+        per_row = learner is not None and by is None and at is None
+        if not (on_basis or per_row):
             raise InputError("Give either `by`, perhaps with `at`, or else `learner`.")
-        if by is None:
+        if per_row:
             return conditional.per_row(splits, learner, seed, self.estimate)
         return conditional.on_basis(splits, by, at)
 
     def defier_sensitivity(
-        self, defier_share: Any = None, effect_gap: Any = None
+        self, defier_share: ArrayLike | None = None, effect_gap: ArrayLike | None = None
     ) -> sensitivity.Sensitivity:
         """The complier effect if some people defy the instrument.
 
@@ -108,7 +112,7 @@ class DoublyRobustEffect(Effect):
         return sensitivity.defiers(self._arm_means, defier_share, effect_gap)
 
     def exclusion_sensitivity(
-        self, direct_effect: Any = None, *, affects: str = "noncompliers"
+        self, direct_effect: ArrayLike | None = None, *, affects: str = "noncompliers"
     ) -> sensitivity.Sensitivity:
         """The complier effect if the instrument acts on the outcome directly.
 
@@ -121,7 +125,9 @@ class DoublyRobustEffect(Effect):
         require_positive(self.first_stage)
         return sensitivity.exclusion(self._arm_means, direct_effect, affects)
 
-    def clipping_path(self, clips: Any = (0.001, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2)) -> Estimates:
+    def clipping_path(
+        self, clips: ArrayLike = (0.001, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2)
+    ) -> Estimates:
         """The effect at other clipping levels, from the same predictions."""
         levels = sensitivity.grid("clips", clips)
         if not ((levels >= 0) & (levels < 0.5)).all():

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from mest.aliases import Value
 from mest.errors import InputError, check_choice, warn
 from mest.iv.doubly_robust.figures import heat_maps
 from mest.plots import curves
@@ -54,13 +56,14 @@ class Sensitivity(Estimates):
             if min(table.index.levshape) > 1:
                 x, y = (_AXES[name] for name in table.index.names)
                 return heat_maps({"": table}, x, y, "Corrected complier effect")
-            table = table.droplevel(int(table.index.levshape[0] > 1))
+            has_several_shares = table.index.levshape[0] > 1
+            table = table.droplevel("effect_gap" if has_several_shares else "defier_share")
         return curves.curves(
             {"": table}, _AXES[table.index.name], "Corrected effect and 95% interval", note=note
         )
 
 
-def grid(option: str, values: Any) -> np.ndarray:
+def grid(option: str, values: ArrayLike) -> np.ndarray:
     """One number or several, as a vector."""
     points = pd.to_numeric(np.ravel(values), errors="coerce").astype(float)
     if not len(points) or not np.isfinite(points).all():
@@ -69,7 +72,7 @@ def grid(option: str, values: Any) -> np.ndarray:
 
 
 def _over_splits(
-    arm_means: list[Estimates], f: Callable[[Any, Any], Any], labels: Any
+    arm_means: list[Estimates], f: Callable[[Value, Value], Value], labels: pd.Index | list[str]
 ) -> Estimates:
     """A function of the instrument's effects on the outcome and on the treatment."""
     return median_of(
@@ -81,7 +84,9 @@ def _around_zero(tipping: Estimates, per: float = 1.0) -> np.ndarray:
     return np.linspace(-1, 1, 21) * (1.5 * abs(tipping.estimate) + 2 * tipping.se) / per
 
 
-def defiers(arm_means: list[Estimates], shares: Any, gaps: Any) -> Sensitivity:
+def defiers(
+    arm_means: list[Estimates], shares: ArrayLike | None, gaps: ArrayLike | None
+) -> Sensitivity:
     """effect + share * gap / (P(complier) - P(defier))."""
     tipping = _over_splits(arm_means, lambda y, d: -y, ["defier_share * effect_gap"])
     _, _, encouraged, unencouraged = median_of(arm_means).estimate
@@ -99,11 +104,11 @@ def defiers(arm_means: list[Estimates], shares: Any, gaps: Any) -> Sensitivity:
     return Sensitivity.of(corrected, tipping_point=tipping)
 
 
-def exclusion(arm_means: list[Estimates], direct: Any, affects: str) -> Sensitivity:
+def exclusion(arm_means: list[Estimates], direct: ArrayLike | None, affects: str) -> Sensitivity:
     """effect - direct * P(affected) / P(complier)."""
     check_choice("affects", affects, ["noncompliers", "everyone"])
 
-    def affected(compliers: Any) -> Any:
+    def affected(compliers: Value) -> Value:
         return 1.0 if affects == "everyone" else 1 - compliers
 
     if affected(arm_means[0].estimate[2] - arm_means[0].estimate[3]) < SAME_VALUE:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Covariates, Name, Row, Theta
+from mest.aliases import Covariates, Equations, Name, Row, Theta
 from mest.errors import InputError, check_between, listing, warn
 from mest.iv.doubly_robust.sensitivity import grid
 from mest.iv.doubly_robust.split import Scores, Split
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _MOST_DISCRETE = 20  # values, up to which a number gets probabilities and not a density
 
 
-def _equations(scores: Scores, theta: Theta, row: Row) -> dict[str, Any]:
+def _equations(scores: Scores, theta: Theta, row: Row) -> Equations:
     """The strata's equations, with kappa = d1 - d0, d0 and 1 - d1."""
     # The slides use d1 for never-takers, which describes everyone else.
     kappa = [scores.d1 - scores.d0, scores.d0, 1 - scores.d1]
@@ -47,7 +47,7 @@ def _means(splits: list[Split], names: Sequence[Name]) -> tuple[Estimates, Fit]:
     return median_of([strata_table(fit, names) for fit in fits]), fits[0]
 
 
-def check_adjusted_for(study: Study, columns: Sequence[Any]) -> None:
+def check_adjusted_for(study: Study, columns: Sequence[Name]) -> None:
     """Refuse a column that has another role, and warn of one that the models did not see."""
     for key, role in ("y", "outcome"), ("d", "treatment"), ("z", "instrument"):
         if study.names(key)[0] in columns:

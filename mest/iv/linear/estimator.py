@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +96,12 @@ def tsls(
     may_project = method in ("2sls", "ujive") and len(treatments) == 1
     if by_leniency and not may_project:
         raise InputError("UJIVE and effects='varying' are for one treatment, and not LIML or GMM.")
-    coded = Instruments(instruments, as_codes=by_leniency or (None if may_project else False))
+    if by_leniency:
+        coded = Instruments(instruments, as_codes=True)
+    elif may_project:
+        coded = Instruments(instruments, as_codes=None)  # as codes only if the dummies are many
+    else:
+        coded = Instruments(instruments, as_codes=False)
     study = Study(
         data,
         outcome=outcome,
@@ -149,7 +154,7 @@ def _by_leniency(study: Study, method: str, effects_vary: bool) -> LinearEffect:
         errors = ujive.error_covariance(projected, effect)
         ujive.warn_of_bias(count, first_stage.f_statistic, errors)
 
-    def refuse(what: str) -> Any:
+    def refuse(what: str) -> NoReturn:
         raise InputError(f"{what} needs method='2sls' and a column for each of a few instruments.")
 
     def sargan() -> wald.Test | None:
@@ -251,10 +256,10 @@ def _jackknife_test(study: Study, centre: float) -> Deferred[JackknifeTest] | No
     count, units = len(study.names("z")), min(study.n_clusters, default=study.n)
     is_crowded = count > 2 and _UNITS_PER_WALD * count**1.5 > units
     can_leave_out = study.is_in_memory and len(study.n_clusters) < 2
-    if count < MANY or not can_leave_out:
-        is_needed = is_crowded and (count >= MANY or study.correction in ("hc0", "hc1"))
+    if count >= MANY:
+        is_needed = can_leave_out or is_crowded
     else:
-        is_needed = True
+        is_needed = is_crowded and study.correction in ("hc0", "hc1")
     if not is_needed or len(study.names("d")) > 1:
         return None
     return Deferred(lambda: ujive.jackknife_test(Projected.for_leaving_out(study), centre))

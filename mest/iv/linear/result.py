@@ -46,9 +46,9 @@ class LinearEffect(Effect):
         return self._jackknife_test is None and not could_disagree and super()._is_surely_strong()
 
     def _notes(self) -> list[str]:
-        lines = (
-            [f"{self.n_instruments:,} instruments."] if (self.n_instruments or 0) >= MANY else []
-        )
+        lines = []
+        if self.n_instruments is not None and self.n_instruments >= MANY:
+            lines.append(f"{self.n_instruments:,} instruments.")
         if self._n_left_out:
             lines.append(f"Left out {self._n_left_out:,} rows whose leniency no others can tell.")
         return lines

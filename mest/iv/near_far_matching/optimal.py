@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mest.errors import ConvergenceError
 from mest.tolerances import WHOLE_NUMBER
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _WHOLE = 1e9  # times a distance, for a solver of whole numbers
 _PRIORITY = 10.0  # of an imbalance, over one in the next finer categories
@@ -104,7 +107,8 @@ def with_balance(strata: Sequence[Edges], levels: Sequence[np.ndarray]) -> Edges
         prices, worth = np.split(duals, [len(penalties)])
     used: list[list[np.ndarray]] = [[] for _ in strata]
     for ((k, _), chosen), share in zip(offers.items(), shares, strict=True):
-        used[k] += [chosen] if share > 0 else []
+        if share > 0:
+            used[k].append(chosen)
     parts = [edges.take(np.unique(own)) for edges, own in zip(strata, used, strict=True)]
     few, rows = Edges.joined(parts), len(levels[0])
     stratum = np.repeat(np.arange(len(parts)), [len(part.high) for part in parts])
@@ -121,7 +125,7 @@ def with_balance(strata: Sequence[Edges], levels: Sequence[np.ndarray]) -> Edges
     return few.take(whole > 0.5)
 
 
-def _indicators(codes: np.ndarray, count: int) -> Any:
+def _indicators(codes: np.ndarray, count: int) -> sparray:
     """A sparse matrix with a row for each value, and a column for each of the codes."""
     from scipy import sparse
 
@@ -131,7 +135,12 @@ def _indicators(codes: np.ndarray, count: int) -> Any:
 
 
 def _program(
-    costs: Any, gaps: Any, penalties: np.ndarray, sums: Any, totals: np.ndarray, once: Any = None
+    costs: Sequence[float] | np.ndarray,
+    gaps: sparray,
+    penalties: np.ndarray,
+    sums: sparray,
+    totals: np.ndarray,
+    once: sparray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minimise costs @ x + penalties @ |gaps @ x|, given sums @ x = totals and once @ x <= 1.
 

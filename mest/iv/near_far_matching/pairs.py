@@ -18,7 +18,8 @@ from mest.tolerances import ZERO_FITTED
 
 Names = str | Sequence[str] | None
 
-_MOST_CANDIDATES = {True: 25_000_000, False: 2_000_000}  # in a stratum, by whether z is binary
+_MOST_BETWEEN_ARMS = 25_000_000  # candidates in a stratum, if each row's arm is known
+_MOST_AMONG_ALL = 2_000_000  # and if any row may be in either
 _MOST_BALANCED = 10_000_000  # candidates in all, for near-fine balance
 _NO_PAIRS = (
     "No two rows can be paired. Match exactly on fewer columns, widen the caliper, or ask for less "
@@ -146,7 +147,9 @@ class Matching:
         labels = labels[study.on_input(np.ones(len(z), bool), False).to_numpy()]
 
         def codes(names: list[str]) -> np.ndarray:
-            return labels.groupby(names, observed=True).ngroup().to_numpy() if names else 0 * z
+            if not names:
+                return np.zeros(len(z))
+            return labels.groupby(names, observed=True).ngroup().to_numpy()
 
         stratum = codes(exact)
         modelled, is_modelled = _to_model(study, stratum)
@@ -210,7 +213,7 @@ class Matching:
             (rows, rows) if is_high is None else (rows[is_high[rows]], rows[~is_high[rows]])
             for rows in self.strata
         ]
-        most = _MOST_CANDIDATES[is_high is not None]
+        most = _MOST_AMONG_ALL if is_high is None else _MOST_BETWEEN_ARMS
         if (size := max(len(high) * len(low) for high, low in sides)) > most:
             raise InputError(
                 f"A stratum of {max(map(len, self.strata)):,} rows has {size:,} possible pairs, "

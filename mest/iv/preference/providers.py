@@ -89,11 +89,10 @@ def describe_providers(
     if instrument is not None and hospital is None:
         raise InputError("The instrument's strength is by hospital, so give hospital= too.")
     names = [name for name in (provider, treatment, hospital) if name is not None]
-    if len({*names, instrument}) <= len(names):
+    with_instrument = names if instrument is None else [*names, instrument]
+    if len(set(with_instrument)) < len(with_instrument):
         raise InputError("provider, treatment, hospital and instrument must be different columns.")
-    whole = read_columns(
-        data, names + [instrument] * (instrument is not None), "describe_providers"
-    )
+    whole = read_columns(data, with_instrument, "describe_providers")
     frame = whole.dropna(subset=names).reset_index(drop=True)
     if len(frame) < len(whole):
         warn(f"Dropped {len(whole) - len(frame):,} rows with missing values.")

@@ -55,7 +55,9 @@ def preference_instrument(
     check_choice("method", method, ["split", "earlier", "leave_one_out"])
     check_choice("cut", cut, ["default", "median", "mean", None])
     check_count("min_cases", min_cases)
-    if {time is not None, start is not None} != {method == "earlier"}:
+    lacks_period = method == "earlier" and (time is None or start is None)
+    has_unused_period = method != "earlier" and (time is not None or start is not None)
+    if lacks_period or has_unused_period:
         raise InputError("method='earlier' needs time= and start=, and the others take neither.")
     names = [provider, treatment] if time is None else [provider, treatment, time]
     if len(set(names)) < len(names):
@@ -86,14 +88,16 @@ def preference_instrument(
             ) from error
         if frame[time].dtype.kind == "f":
             source &= ~is_at(frame[time].to_numpy(float), start)
-    own = int(method == "leave_one_out")
-    cases = source.groupby(providers).transform("sum") - own
-    events = (treated * source).groupby(providers).transform("sum") - own * treated
-    rate = (events / cases)[(cases >= min_cases) & (~source | bool(own))]
+    cases = source.groupby(providers).transform("sum")
+    events = (treated * source).groupby(providers).transform("sum")
+    if method == "leave_one_out":
+        rate = ((events - treated) / (cases - 1))[cases - 1 >= min_cases]
+    else:
+        rate = (events / cases)[(cases >= min_cases) & ~source]
     if rate.empty:
         raise InputError(f"No patient has a provider with {min_cases} other cases to give a rate.")
     if cut is not None:
-        by_mean = cut == "mean" or (cut, method) == ("default", "earlier")
+        by_mean = cut == "mean" or (cut == "default" and method == "earlier")
         middle = rate.groupby(providers).mean().mean() if by_mean else rate.median()
         rate = 1.0 * (rate > middle if middle < rate.max() else rate >= middle)
         if (split := rate.groupby(providers).transform("nunique") > 1).any():

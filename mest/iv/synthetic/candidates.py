@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.lax import stop_gradient
 
-from mest.aliases import Row, Theta, Value
+from mest.aliases import Equations, Row, Theta, Value
 from mest.learners.regression import Regression
 from mest.study import Design
 from mest.tolerances import SAME_RUNNING_SUM, SAME_VALUE, STRATA_DECIMALS, ZERO_SHARE_OF_ROWS
@@ -34,7 +34,7 @@ BY_DEFAULT = [name for name in NEEDS if name != "tsls_logistic"]
 ON_THE_SCORE = [name for name, parts in NEEDS.items() if {"score", "cells"} & set(parts)]
 
 
-def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
+def zeros(parts: Sequence[str], design: Design, score: pd.Series | None) -> dict[str, Theta]:
     """Starting values. `score` holds the principal score's coefficients, if it has any."""
     regression = pd.Series(0.0, [*design.names, "treatment"])
     every = {
@@ -47,7 +47,7 @@ def zeros(parts: Sequence[str], design: Design, score: Any) -> dict[str, Any]:
     return {part: every[part] for part in parts if every[part] is not None}
 
 
-def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
+def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Equations]:
     """The equations of whichever parts theta has. With e the principal score and s the share:
 
     arms          (z, 1 - z) (v - means), for v the outcome and the treatment
@@ -63,15 +63,15 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
     treated = z * d
     model: Any = score  # which no part reads if it is None
 
-    def regression(own: Theta, instrument: Any, inside: Any = 1.0) -> Any:
+    def regression(own: Theta, instrument: Value, inside: Value = 1.0) -> Value:
         residual = inside * (y - x @ own[:-1] - d * own[-1])
         return jnp.append(x * residual, instrument * residual)
 
-    def control_weight(share: Any) -> Any:
+    def control_weight(share: Value) -> Value:
         # share is the complier share less one, so that starting from zero divides by one.
         return (1 - z) * model.predict(theta.get("score"), row) / (1 + share)
 
-    def principal(own: Theta) -> Any:
+    def principal(own: Theta) -> Value:
         share, complier, control = own
         parts = (
             z * (d - 1 - share),
@@ -80,7 +80,7 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
         )
         return jnp.array(parts)
 
-    def assisted(own: Theta) -> Any:
+    def assisted(own: Theta) -> Equations:
         (share, effect), fitted = own["effect"], (x @ own["complier"], x @ own["control"])
         weight = control_weight(share)
         averaged = (treated + weight) * (fitted[0] - fitted[1]) - (treated + 1 - z) * effect
@@ -90,14 +90,14 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
             "effect": jnp.array([z * (d - 1 - share), averaged]),
         }
 
-    def cells(own: Theta) -> Any:
+    def cells(own: Theta) -> Value:
         # Shares and totals rather than means, so that an empty cell is no trouble.
         member = jnp.outer(
             jnp.array([treated, z - treated, 1 - z]), row["stratum"] == np.arange(STRATA)
         )
         return jnp.stack([member, member * y]) - own
 
-    equations: dict[str, Callable[[Any], Any]] = {
+    equations: dict[str, Callable[[Theta], Equations]] = {
         "arms": lambda own: jnp.array([z, 1 - z]) * (jnp.array([[y], [d]]) - own),
         "tsls": lambda own: regression(own, z),
         "tsls_logistic": lambda own: regression(own, z * model.predict(theta.get("score"), row)),
@@ -111,15 +111,15 @@ def psi(score: Regression | None, theta: Theta, row: Row) -> dict[str, Any]:
     return {part: equations[part](own) for part, own in theta.items()}
 
 
-def arm_differences(theta: Theta) -> Any:
+def arm_differences(theta: Theta) -> Value:
     """The intention-to-treat effect and the first stage."""
     return theta["arms"][:, 0] - theta["arms"][:, 1]
 
 
-def values(names: tuple[str, ...], equal_strata: bool, theta: Theta) -> Any:
+def values(names: tuple[str, ...], equal_strata: bool, theta: Theta) -> Value:
     """The candidates; NaN where one is undefined."""
 
-    def value(name: str) -> Any:
+    def value(name: str) -> Value:
         if name == "iv":
             return jnp.divide(*arm_differences(theta))
         if name == "principal_score":
@@ -135,14 +135,14 @@ def values(names: tuple[str, ...], equal_strata: bool, theta: Theta) -> Any:
     return jnp.stack([value(name) for name in names])
 
 
-def _stratified(name: str, cells: Any, equal: bool) -> Any:
+def _stratified(name: str, cells: Value, equal: bool) -> Value:
     shares, totals = cells
     treated, refused, _ = shares
 
-    def over(top: Value, bottom: Value) -> Any:
+    def over(top: Value, bottom: Value) -> Value:
         return top / jnp.where(bottom > ZERO_SHARE_OF_ROWS, bottom, 1.0)
 
-    def mean(*groups: int) -> Any:
+    def mean(*groups: int) -> Value:
         return over(sum(totals[g] for g in groups), sum(shares[g] for g in groups))
 
     size, compliance = shares.sum(axis=0), over(treated, treated + refused)
@@ -152,7 +152,9 @@ def _stratified(name: str, cells: Any, equal: bool) -> Any:
         "per_protocol_stratified": mean(0) - mean(2),
     }[name]
     present, is_iv = stop_gradient(shares) > ZERO_SHARE_OF_ROWS, name == "iv_stratified"
-    occupied, usable = present.any(axis=0), present[2] & present[: 2 - equal].any(axis=0)
+    has_treated, has_refusers, has_controls = present
+    occupied = present.any(axis=0)
+    usable = has_controls & (has_treated if equal else has_treated | has_refusers)
     if equal:
         result = (over(contrast, compliance) if is_iv else contrast) @ occupied / occupied.sum()
     else:
@@ -166,6 +168,7 @@ def strata(logit: np.ndarray, weight: np.ndarray, count: np.ndarray) -> np.ndarr
     order = np.argsort(logit)
     mass = (weight * count)[order]
     reached = np.cumsum(mass) * (count.sum() / mass.sum())
+    # The small additions keep a whole rank from falling to the one below.
     ranks = np.floor((count.sum() - 1) * np.arange(1, STRATA) / STRATA + SAME_VALUE)
     cuts = logit[order][
         np.searchsorted(reached, ranks + SAME_RUNNING_SUM, "right").clip(max=len(order) - 1)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from mest.aliases import Name
 from mest.errors import InputError, check_choice
 from mest.iv.synthetic.mean_squared_error import asymptotic_mse, biases, mse_weights
 from mest.plots import intervals, style
@@ -33,7 +34,7 @@ class Combination(Estimates):
 
     candidates: Estimates
     weights: pd.Series
-    left_out: dict[Any, str]
+    left_out: dict[Name, str]
 
     def _footing(self) -> list[str]:
         used = ", ".join(f"{name} {w:.2f}" for name, w in self.weights.items() if w >= 0.005)
@@ -51,7 +52,9 @@ class Combination(Estimates):
         return _draw_candidates(self.candidates.summary(), self.weights, self.summary())
 
 
-def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarray, dict[Any, str]]:
+def distinct_candidates(
+    candidates: Estimates, reference: Name
+) -> tuple[np.ndarray, dict[Name, str]]:
     """The places of the candidates to combine, the reference first, and why not the rest."""
     labels, values, cov = list(candidates.labels), candidates.vector, candidates.cov.to_numpy()
     if not candidates[reference].se > 0:
@@ -72,7 +75,7 @@ def distinct_candidates(candidates: Estimates, reference: Any) -> tuple[np.ndarr
 
 
 @in_turn
-def combine(estimates: Estimates, reference: Any, *, bias: str = "raw") -> Combination:
+def combine(estimates: Estimates, reference: Name, *, bias: str = "raw") -> Combination:
     """Combine estimates of one quantity, of which one is taken to be unbiased.
 
     Args:
