@@ -44,7 +44,9 @@ class RankTest:
         self._centre = _typical(sample, values)
         self._precision = np.full(len(origin), SINGLE)  # until a column is in doubt
         every = np.arange(len(origin))
-        rough = self._factorised(sample, every, self._factors, max(floor, rank.ROUGH), rounds=1)
+        rough = self._factorised(
+            sample, every, self._factors, max(floor, rank.FIRST_LOOK), rounds=1
+        )
         involved = [j for found in rank.dependences(*rough) for j in (found.column, *found.on)]
         self._doubtful = doubtful = np.unique(involved).astype(int)
         if len(doubtful):

@@ -16,7 +16,7 @@ import numpy as np
 
 # Shares of a centred column's length, below which what is left of it counts as nothing.
 EXACT = 1e-12  # what arithmetic in float64 leaves, with effects taken out by iteration
-ROUGH = 1e-7  # for a first look, in which that iteration is not refined
+FIRST_LOOK = 1e-7  # for a first look, in which that iteration is not refined
 NEARLY = 3e-6  # a Jacobian holds its square, and is then too ill-conditioned to invert
 IN_ONE_ROW = 1e-10  # the same for one row's terms, along a direction found from cross-products
 # Of a dummy's sum of squares. Dummies hold no rounding, so one that is independent keeps far more.

@@ -13,8 +13,8 @@ import numpy as np
 
 from mest.engine.shapes import ArrayModule, Inverse, Jacobian, PerEquation, PerParameter, Scalar
 from mest.engine.threads import side_by_side
+from mest.tolerances import CONDITION_LIMIT
 
-CONDITION_LIMIT = 1e13  # beyond this, rounding cannot be told from exact singularity
 _BALANCING_ROUNDS = 12  # ample, since only the order of magnitude matters
 _RIDGE = 1e-12  # just enough to make a singular system's normal equations solvable
 _BALANCED = 1.2  # a round that changes no factor by more than this is the last

@@ -20,7 +20,7 @@ from mest.data.grouping import Crossed
 from mest.engine.model import in_float64
 from mest.equations.variables import ChangedRow, Shapes, Variable, read
 from mest.errors import InputError, suggestion, warn
-from mest.fitting.problem import Limit, Part
+from mest.fitting.self_starting import Limit, Part
 
 OwnEquations = Callable[[Theta, Theta, Row], Equations]  # (own parameters, the stack's, a row)
 

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.binding.functions import Bound, bind
-from mest.data.dataset import Dataset
 from mest.engine.model import in_float64
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
 from mest.engine.solve.gmm import Minimum, Weighting, solve_gmm
 from mest.engine.solve.newton import newton_at
 from mest.engine.solve.root import Root, final_pass
 from mest.engine.stages import one_stage
-from mest.engine.variance.meat import Variance
-from mest.errors import InputError, MestError, check_choice, check_count, warn
-from mest.fitting.loaded import finish, guarded_if_users
+from mest.errors import InputError, MestError, check_choice, warn
+from mest.fitting.estimate import estimate
 from mest.fitting.problem import Problem
+from mest.fitting.solvers import System, piloted
 from mest.process import in_turn
 from mest.results import wald
 from mest.results.fit import Fit
@@ -83,7 +82,6 @@ def gmm(
         >>> fit = mest.gmm(moments, mest.datasets.load("card"))
     """
     check_choice("method", method, ["two-step", "iterated", "cue"])
-    check_count("max_steps", max_steps)
     if method == "cue" and lags:
         raise InputError("method='cue' cannot be combined with lags=; use method='iterated'.")
     problem = Problem.of(
@@ -96,16 +94,19 @@ def gmm(
         correction=correction,
         lags=lags,
         missing=missing,
+        max_steps=max_steps,
         caller="gmm",
     )
-    bound = problem.bound
-    if len(bound.result) < len(bound.layout):
-        bound.check_square()
     first = getattr(psi, "_instruments", None) if initial_weight is None else initial_weight
-    dataset, variance = problem.dataset, problem.variance
-    minimise = _minimiser(bound, variance, method, first, max_steps)
-    found = problem.solved(lambda: minimise(dataset.rows, problem.piloted(max_steps)))
-    return problem.answer(_finish(bound, dataset, found, variance, minimise))
+    return estimate_by_gmm(problem, method, first)
+
+
+def estimate_by_gmm(
+    problem: Problem, method: str, first: Any, partialled: np.ndarray | None = None
+) -> GMMFit:
+    """`estimate` with GMM as its solver. `partialled` marks the parameters to partial out."""
+    solver = functools.partial(_by_gmm, method=method, first=first, partialled=partialled)
+    return cast(GMMFit, estimate(problem, solver).fit)
 
 
 def _first_weighting(bound: Bound, first: Any) -> Weighting:
@@ -128,66 +129,37 @@ def _first_weighting(bound: Bound, first: Any) -> Weighting:
         raise InputError("initial_weight must be positive definite.") from None
 
 
-def _minimiser(
-    bound: Bound,
-    variance: Variance,
-    method: str,
-    first: Any,
-    max_steps: int = 100,
-    partialled: np.ndarray | None = None,
-) -> Callable[[Rows, np.ndarray], Minimum]:
-    """GMM as a function of the rows and the start."""
+@in_float64
+def _by_gmm(problem: Problem, method: str, first: Any, partialled: np.ndarray | None) -> System:
+    bound, dataset, variance = problem.bound, problem.dataset, problem.variance
+    assert variance is not None
+    if len(bound.result) < len(bound.layout):
+        bound.check_square()
     plain, weighting = replace(variance, correction="hc0"), _first_weighting(bound, first)
+    rows, start = dataset.rows, piloted(problem)
 
     @in_float64
-    def minimise(rows: Rows, start: np.ndarray) -> Minimum:
-        options = bound.names, plain, method, weighting, max_steps, partialled
+    def minimise(rows: Rows) -> Minimum:
+        options = bound.names, plain, method, weighting, problem.max_steps, partialled
         return solve_gmm(bound.model, rows, start, *options)
-
-    return minimise
-
-
-def two_step(
-    bound: Bound,
-    dataset: Dataset,
-    start: np.ndarray,
-    variance: Variance,
-    first: Any,
-    partialled: np.ndarray,
-) -> GMMFit:
-    """Two-step GMM on a bound psi, with the parameters that `partialled` marks partialled out."""
-    minimise = _minimiser(bound, variance, "two-step", first, partialled=partialled)
-    found = guarded_if_users(bound, dataset.rows, start, lambda: minimise(dataset.rows, start))
-    return _finish(bound, dataset, found, variance, minimise)
-
-
-@in_float64
-def _finish(
-    bound: Bound,
-    dataset: Dataset,
-    found: Minimum,
-    variance: Variance,
-    minimise: Callable[[Rows, np.ndarray], Minimum],
-) -> GMMFit:
-    rows, start = dataset.rows, found.start
 
     def refit(counts: np.ndarray) -> np.ndarray:
         chunk = dataset.in_memory("The bootstrap").chunk
         draws = np.full((len(counts), len(start)), np.nan)
         for draw, count in zip(draws, counts, strict=True):
             try:
-                draw[:] = minimise(_resampled(chunk, count), start).theta
+                draw[:] = minimise(_resampled(chunk, count)).theta
             except MestError:
                 continue  # left as NaN, and counted by the bootstrap
         return draws
 
+    found = minimise(rows)
     # With G'W held fixed the system is square, so every variance of `fit` applies to it.
     square = bound.model.premultiplied(found.combination)
     point, meat = final_pass(square, rows, found.theta, variance)
     with np.errstate(all="ignore"):
         last = newton_at(found.theta, point, one_stage(len(start)))
     root = Root.at(found.theta, last, point, meat, found.residual, found.passes + 1)
-    result = finish(square, bound, dataset, root, variance, refit=refit)
     spare = len(bound.result) - len(start)
     # J cannot exceed the number of independent units, so this is about as bad as a fit can be.
     if rows.n * found.objective > max(min(rows.cluster_counts, default=rows.n) / 2, 10 * spare):
@@ -195,11 +167,12 @@ def _finish(
             "The equations are far from zero at the minimum found. Either the model is badly "
             "wrong or the minimum is only a local one; try another init."
         )
-    return GMMFit(
-        **vars(result),
+    result = functools.partial(
+        GMMFit,
         j_test=wald.chi_squared(rows.n * found.objective, spare) if spare else None,
         weight_matrix=found.whitener.T @ found.whitener,
     )
+    return System(square, dataset, root, variance, refit, result=result)
 
 
 def _resampled(chunk: Chunk, count: np.ndarray) -> MemoryRows:

@@ -6,38 +6,33 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Psi, Theta
 from mest.binding.functions import Bound
-from mest.binding.layout import flatten
-from mest.binding.per_level import Place, bind_levels, paths_in, share_key, shared_names, slots_of
-from mest.binding.schema import Schema
+from mest.binding.per_level import Place, paths_in, shared_names, slots_of
 from mest.data import level_counts as level_data
 from mest.data.dataset import Dataset
 from mest.data.grouping import name_of
 from mest.data.loading import require_clusters
 from mest.engine.absorb.checks import require_idle_unused
 from mest.engine.absorb.jackknife import leaving_factors, level_jackknife
-from mest.engine.absorb.model import FINITE, OWN, Factor, LevelModel
+from mest.engine.absorb.model import Factor, LevelModel
 from mest.engine.absorb.profiled import certified, feels_noise, solve_resamples
 from mest.engine.absorb.solver import LevelRoot, UninformativeLevelsError, find_level_root
-from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.model import in_float64, trace_model
 from mest.engine.passes.rows import Rows
 from mest.engine.solve.diagnosis import Names
-from mest.engine.solve.guards import guarded
 from mest.engine.solve.maximum import Climb, Objective
 from mest.engine.solve.stagewise import require_maximum, starting_sample
 from mest.engine.stages import Stage, components
 from mest.engine.variance.meat import Variance
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
 from mest.fitting.indices import SEPARATED, Indices
-from mest.fitting.loaded import finish
-from mest.fitting.vetting import vetted, with_levels
+from mest.fitting.problem import Problem
+from mest.fitting.solvers import System
 from mest.results.fit import Fit
 
 INFINITE = "in levels whose effect is infinite, as when the response is constant there"
@@ -52,15 +47,8 @@ class SeparationError(ConvergenceError):
     """Several factors together separate rows that the other equations of a stack still need."""
 
 
-class _OneRow(NamedTuple):
-    """A solution as the guards see it: beta, and a typical row's effects."""
-
-    theta: np.ndarray
-    solved: Solved
-
-
 @dataclass(frozen=True, eq=False)
-class Solved:
+class LevelSolution:
     """A psi with level effects, its root, and the rows that were of use."""
 
     bound: Bound
@@ -70,9 +58,10 @@ class Solved:
     root: LevelRoot
 
     @property
-    def theta(self) -> Theta:
-        """The other parameters."""
-        return self.bound.layout.unflatten(self.root.theta)
+    def theta(self) -> np.ndarray:
+        """The parameters that a typical row sees: beta, and each slot's median effect."""
+        spans = map(self.levels.span, range(len(self.levels.slots)))
+        return np.append(self.root.theta, [np.median(self.root.alpha[span]) for span in spans])
 
     def effects(self, path: str) -> Effects:
         """The effects that are added to one intercept."""
@@ -82,8 +71,8 @@ class Solved:
             if place.path == path
         ]
 
-    def fit(self, variance: Variance) -> Fit:
-        """The result, with its variance."""
+    def profiled(self, variance: Variance) -> System:
+        """The equations of the other parameters, with the effects eliminated."""
         dataset, levels, names = self.dataset, self.levels, shared_names(self.bound)
         jackknife = None
         if variance.leaves_out:
@@ -100,8 +89,8 @@ class Solved:
         if (small := small_levels(dataset)) and feels_noise(levels, dataset.preview.chunk, found):
             warn_of_incidental_parameters(small)
         refit = functools.partial(solve_resamples, levels, dataset.preview.chunk, found, names)
-        fit = finish(model, self.bound, dataset, root, variance, None, refit, jackknife)
-        return replace(fit, level_effects=self._tables(found))
+        result = functools.partial(Fit, level_effects=self._tables(found))
+        return System(model, dataset, root, variance, refit, jackknife, result=result)
 
     def require_maximum(self, part: Stage) -> None:
         """Refuse a root that is no maximum in some of the other parameters, given the effects."""
@@ -165,72 +154,77 @@ class Solved:
         return tables
 
 
-def solve_levels(
-    bound: Bound,
-    places: Sequence[Place],
-    dataset: Dataset,
-    theta: np.ndarray,
-    alpha: np.ndarray | None = None,
-    max_steps: int = 100,
-) -> Solved:
-    """Find the root, dropping the rows that an infinite effect leaves without information."""
-    levels = with_levels(bound, places, dataset)
-    _require_own_equations(levels, places)
-    typical, names = np.concatenate([place.start for place in places]), shared_names(bound)
-    start = theta, levels.spread_out(typical) if alpha is None else alpha
+def with_level_effects(problem: Problem) -> LevelSolution:
+    """Solve for the effects and the other parameters together."""
+    if problem.pilot is not None:
+        pilot = _solve(replace(problem, bound=problem.pilot))
+        effects = np.where(pilot.root.runaway == 0, pilot.root.alpha, 0.0)
+        problem = replace(problem, dataset=pilot.dataset, start=pilot.root.theta, effects=effects)
+    for objective in problem.objectives:
+        start = _climbed(objective, problem.dataset.rows, problem.start, problem.max_steps)
+        problem = replace(problem, start=start)
+    solution = _solve(problem)
+    for objective in problem.objectives:
+        solution.require_maximum(objective.part)
+    if not problem.is_in_study and problem.is_answer:  # a study says itself what it drops
+        solution.warn_of_rows_lost_to_others()
+    return solution
 
-    indices = Indices(levels, np.append(theta, typical))
 
-    def root_on(rows: Dataset) -> tuple[Dataset, LevelRoot]:
-        """The root, and the rows that are left without the levels whose effect is infinite."""
-        while True:
-            try:
-                return rows, find_level_root(levels, rows.rows, start, names, max_steps)
-            except UninformativeLevelsError as error:
-                spans = map(levels.span, range(len(levels.slots)))
-                pairs = zip(levels.slots, spans, strict=True)
-                which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
-            rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
+def _solve(problem: Problem) -> LevelSolution:
+    """Find the root, dropping the rows that infinite effects leave without information."""
+    bound, levels, names = problem.bound, problem.levels, shared_names(problem.bound)
+    _require_own_equations(levels, problem.places)
+    indices = Indices(levels, np.append(problem.start, problem.typical_effects))
+    rows = problem.dataset
+    if bound.is_users:  # mest's own models have been cleared of this already, or are shrunk
+        rows = indices.without_separated(rows)
+    # The search among three factors is slow, so it waits for a sign of an infinite effect.
+    try:
+        left, root = _root_on(problem, rows)
+    except (ConvergenceError, IdentificationError):
+        if bound.is_users:
+            indices.require_full_rank(rows, names.parameters, _intercepts(bound, problem.places))
+        if (kept := _without_separated_by_all(problem, indices, rows)) is rows:
+            raise
+        left, root = _root_on(problem, kept)
+    else:
+        if root.runaway.any():
+            kept = _without_separated_by_all(problem, indices, rows)
+            left, root = (left, root) if kept is rows else _root_on(problem, kept)
+    if (count := left.left_out.get(SEPARATED, 0)) > problem.dataset.left_out.get(SEPARATED, 0):
+        _warn_of_separated_in_stack(levels, count)
+    require_idle_unused(root.reduction, left.rows, root.theta, root.alpha, names)
+    require_clusters(left)
+    return LevelSolution(bound, problem.places, levels, left, root)
 
-    def without_separated(rows: Dataset, by_all: bool) -> Dataset:
-        kept = indices.without_separated(rows, by_all)
-        if kept is not rows and not (bound.is_users and (levels.is_one_model or not by_all)):
-            raise SeparationError(
-                f"{rows.rows.n - kept.rows.n:,.0f} rows are predicted perfectly by the effects of "
-                f"{listing(dict.fromkeys(f.name for f in levels.slots))} together, which is "
-                "separation. Fitted by itself, that model drops them. In a stack, use a coarser "
-                "factor."
-            )
-        return kept
 
-    def solve() -> _OneRow:
-        # mest's own models have been cleared of separation by two factors, or are shrunk.
-        rows = without_separated(dataset, by_all=False) if bound.is_users else dataset
-        # The search among three factors is slow, so it waits for a sign of an infinite effect.
+def _root_on(problem: Problem, rows: Dataset) -> tuple[Dataset, LevelRoot]:
+    """The rows that are left without the levels whose effect is infinite, and the root."""
+    levels, names, effects = problem.levels, shared_names(problem.bound), problem.effects
+    start = (
+        problem.start,
+        levels.spread_out(problem.typical_effects) if effects is None else effects,
+    )
+    while True:
         try:
-            left, root = root_on(rows)
-        except (ConvergenceError, IdentificationError):
-            if bound.is_users:
-                indices.require_full_rank(rows, names.parameters, _intercepts(bound, places))
-            if (kept := without_separated(rows, by_all=True)) is rows:
-                raise
-            left, root = root_on(kept)
-        else:
-            if root.runaway.any() and (kept := without_separated(rows, by_all=True)) is not rows:
-                left, root = root_on(kept)
-        rows = left
-        if (count := rows.left_out.get(SEPARATED, 0)) > dataset.left_out.get(SEPARATED, 0):
-            _warn_of_separated_in_stack(levels, count)
-        require_idle_unused(root.reduction, rows.rows, root.theta, root.alpha, names)
-        require_clusters(rows)
-        medians = [np.median(root.alpha[levels.span(s)]) for s in range(len(levels.slots))]
-        return _OneRow(np.append(root.theta, medians), Solved(bound, places, levels, rows, root))
+            return rows, find_level_root(levels, rows.rows, start, names, problem.max_steps)
+        except UninformativeLevelsError as error:
+            spans = map(levels.span, range(len(levels.slots)))
+            pairs = zip(levels.slots, spans, strict=True)
+            which = {f: error.which[span] for f, span in pairs if error.which[span].any()}
+        rows = level_data.without_singletons(level_data.without_levels(rows, which, INFINITE))
 
-    if not bound.is_users:
-        return solve().solved
-    own = [place.path or "theta" for place in slots_of(places)]
-    every = Names([*names.parameters, *own], [*names.equations, *own])
-    return guarded(levels.local, dataset.rows, np.append(theta, typical), every, solve).solved
+
+def _without_separated_by_all(problem: Problem, indices: Indices, rows: Dataset) -> Dataset:
+    kept, levels = indices.without_separated(rows, by_all=True), problem.levels
+    if kept is not rows and not (problem.bound.is_users and levels.is_one_model):
+        raise SeparationError(
+            f"{rows.rows.n - kept.rows.n:,.0f} rows are predicted perfectly by the effects of "
+            f"{listing(dict.fromkeys(f.name for f in levels.slots))} together, which is "
+            "separation. Fitted by itself, that model drops them. In a stack, use a coarser factor."
+        )
+    return kept
 
 
 def _intercepts(bound: Bound, places: Sequence[Place]) -> list[int]:
@@ -258,36 +252,8 @@ def _require_own_equations(levels: LevelModel, places: Sequence[Place]) -> None:
             )
 
 
-def solve_absorbing(
-    dataset: Dataset, psi: Psi, init: Theta, places: Sequence[Place], like: Solved | None = None
-) -> Solved:
-    """Solve on rows that are already loaded, perhaps from the root of a problem `like` it."""
-    penalised = {place.columns for place in places if place.penalty}
-    if penalised:
-        masses = level_data.totals_by_level(dataset, lambda chunk: [chunk.mass])
-        one_row = dataset.rows.mass / dataset.rows.n
-        shares = {
-            share_key(g.columns): (g.factor.key, one_row / masses[g.factor][0].clip(1e-300))
-            for g in dataset.groupings
-        }
-        dataset = dataset.with_columns(
-            lambda chunk: {k: share[chunk.columns[codes]] for k, (codes, share) in shares.items()}
-        )
-    for place in places:
-        if place.columns not in dataset.sampling.absorbed:
-            raise InputError(f"To have effects for {name_of(place.columns)!r}, put it in absorb=.")
-    layout, theta = flatten(init)
-    bound = bind_levels(psi, layout, Schema.of_arrays(dataset.preview.chunk.columns), places)
-    bound = vetted(bound, dataset, theta, places)
-    if like is not None and not like.root.runaway.any():
-        return solve_levels(bound, places, dataset, like.root.theta, like.root.alpha)
-    return solve_levels(bound, places, dataset, theta)
-
-
 @in_float64
-def climbed_without_levels(
-    objective: Objective, rows: Rows, theta: np.ndarray, max_steps: int
-) -> np.ndarray:
+def _climbed(objective: Objective, rows: Rows, theta: np.ndarray, max_steps: int) -> np.ndarray:
     """A start for the other parameters: their maximum, with every effect at its own start."""
     value = objective.value
     gradient = trace_model(jax.grad(lambda t, row: value(t, row)[0]), len(theta), value.columns)
@@ -295,18 +261,6 @@ def climbed_without_levels(
         ascent = Climb(objective, gradient, starting_sample(rows, len(theta)), theta)
         maximum = ascent.best(max_steps)[0]
     return ascent.whole(maximum.theta) if maximum.is_maximum else theta
-
-
-@in_float64
-def without_levels(bound: Bound, places: Sequence[Place]) -> Model:
-    """A psi with every effect at its start."""
-    own = np.concatenate([place.start for place in places])
-    columns = {name: s for name, s in bound.model.columns.items() if name not in (OWN, FINITE)}
-
-    def psi(theta: jax.Array, row: Any) -> jax.Array:
-        return bound.model(theta, {**row, OWN: own, FINITE: np.ones(len(own))})
-
-    return trace_model(psi, len(bound.layout), columns)
 
 
 def small_levels(dataset: Dataset, fewest: int = FEW_ROWS) -> dict[Factor, float]:

@@ -22,7 +22,7 @@ from mest.engine.model import in_float64
 from mest.engine.proof import is_refuted
 from mest.engine.solve.pure import compiled_solver, summed
 from mest.errors import InputError, check_count
-from mest.fitting.problem import SelfStarting, traced
+from mest.fitting.self_starting import SelfStarting, traced
 from mest.fitting.terms import Reader
 from mest.process import in_turn
 from mest.storage import reduction

@@ -26,13 +26,12 @@ from mest.aliases import (
     Theta,
     Value,
 )
-from mest.binding.functions import Static, values_at
-from mest.binding.layout import Layout
+from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, check_count, warn
 from mest.plots import style
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
-from mest.study.internal import with_full_rank
+from mest.study.internal import Layout, values_at, with_full_rank
 from mest.tolerances import SAME_VALUE
 
 if TYPE_CHECKING:

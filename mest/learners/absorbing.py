@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from mest.data.design import Design
 from mest.data.level_counts import level_sizes, totals_by_level
 from mest.data.separation import binary_sides, separated_by_two
 from mest.engine.passes.rows import Chunk
-from mest.fitting.level_effects import Effects, Solved, solve_absorbing
+from mest.fitting.estimate import solve
+from mest.fitting.level_effects import Effects, LevelSolution
+from mest.fitting.problem import Problem
 from mest.learners.regression import (
     RARE_PENALTY,
     RareColumns,
@@ -80,14 +83,17 @@ def cross_fit_absorbing(
     The effects are always shrunk, since a fold usually lacks some level or is constant in it.
     """
     trained: dict[str, list[functools.partial[np.ndarray]]] = {name: [] for name in models}
-    rare_columns, latest = RareColumns(), dict[str, Solved]()
+    rare_columns, latest = RareColumns(), dict[str, LevelSolution]()
 
-    def run(rows: Dataset, stack: dict[str, Regression]) -> Solved | None:
+    def run(rows: Dataset, stack: dict[str, Regression]) -> LevelSolution | None:
         (name,) = stack
         if not (zeros := starting_values(stack, designs)):
             return None
         psi = Static(model_scores, (tuple(stack.items()),))
-        latest[name] = solve_absorbing(rows, psi, zeros, places_of(rows, stack), latest.get(name))
+        problem = Problem.on(rows, psi, zeros, places=places_of(rows, stack))
+        if name in latest and not (last := latest[name].root).runaway.any():
+            problem = replace(problem, start=last.theta, effects=last.alpha)
+        latest[name] = cast(LevelSolution, solve(problem))
         return latest[name]
 
     with progress(len(models) * n_folds, "cross-fitting") as bar:
@@ -99,7 +105,7 @@ def cross_fit_absorbing(
                 solved, fitted, rare = fit_regressions(
                     rows, designs, wanted, functools.partial(run, rows), {name: ridge}
                 )
-                found = (solved.theta[name], solved.effects(name)) if solved else (np.zeros(0), [])
+                found = (solved.root.theta, solved.effects(name)) if solved else (np.zeros(0), [])
                 trained[name].append(functools.partial(predict, fitted[name], *found))
                 for column in rare.get(name, []):
                     rare_columns.setdefault(name, []).append(column)

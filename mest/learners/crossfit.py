@@ -12,7 +12,8 @@ from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.engine.passes.rows import Chunk
 from mest.errors import InputError
-from mest.fitting.loaded import solve_dataset
+from mest.fitting.estimate import root_of
+from mest.fitting.problem import Problem
 from mest.learners.absorbing import cross_fit_absorbing
 from mest.learners.glm import GLM, predictor
 from mest.learners.regression import (
@@ -146,9 +147,8 @@ def _trained_on_files(
 
     def run(stack: dict[str, Regression]) -> dict[str, np.ndarray]:
         zeros = starting_values(stack, designs)
-        return zeros and solve_dataset(
-            dataset, Static(model_scores, (tuple(stack.items()),)), zeros
-        )
+        psi = Static(model_scores, (tuple(stack.items()),))
+        return zeros and root_of(Problem.on(dataset, psi, zeros))
 
     trained: dict[tuple[str, int], Predictor] = {}
     rare_columns = RareColumns()

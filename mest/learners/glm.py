@@ -12,7 +12,8 @@ from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.solve.replicates import solve_without_each
 from mest.engine.threads import side_by_side
 from mest.errors import check_between
-from mest.fitting.loaded import bind_to, solve_bound
+from mest.fitting.estimate import solve
+from mest.fitting.problem import Problem
 from mest.learners.regression import (
     Regression,
     fit_regressions,
@@ -48,12 +49,10 @@ class GLM(Learner, Stored):
 
         def run(models: dict[str, Regression]) -> np.ndarray:
             psi = Static(model_scores, (tuple(models.items()),))
-            bound, zeros = bind_to(dataset, psi, starting_values(models, designs))
+            problem = Problem.on(dataset, psi, starting_values(models, designs))
             # A penalty makes the root unique, so the last fold's can only say where to start.
             warm = models[task.name].penalty is not None and _is_large(task, rows)
-            root = solve_bound(
-                bound, dataset.rows, task.memo.get(self, zeros) if warm else zeros, None
-            )
+            root = solve(replace(problem, near=task.memo.get(self) if warm else None)).root
             task.memo[self] = root
             return root.theta
 
@@ -75,7 +74,7 @@ class GLM(Learner, Stored):
         if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
             return None
         psi = Static(model_scores, (((task.name, plain),),))
-        model = bind_to(task.dataset, psi, {task.name: task.design.zeros()})[0].model
+        model = Problem.on(task.dataset, psi, {task.name: task.design.zeros()}).bound.model
         roots, drifts = solve_without_each(model, split.by_fold)
         if not np.isfinite(roots).all():
             return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from mest.data.dataset import Dataset
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.threads import quiet_blas
-from mest.errors import listing, warn
+from mest.errors import MestWarning, listing, warn
+from mest.process import filtering
 from mest.results.estimates import Estimates
 
 # Clusters below which the interval is too short. Under hc0, 30 equal ones give 93% coverage.
@@ -213,11 +215,15 @@ def warn_of_dominant_unit(found: Concentration, labels: Any, effective_rows: flo
         )
 
 
-def check_clusters_of_fit(fit: Estimates, correction: str) -> None:
-    """The warnings for a plain fit. Among many parameters, most may be dummies and no target."""
+def check_clusters_of_fit(fit: Estimates, correction: str, is_counted: bool = False) -> None:
+    """The warnings for a plain fit. Among many parameters, most may be dummies and no target.
+
+    `is_counted` says that any warning of few clusters has been given already.
+    """
     assert fit._lineage is not None
     dataset = fit._lineage.dataset
-    warned = warn_of_few_clusters(dataset, correction)
+    with filtering("ignore", MestWarning) if is_counted else contextlib.nullcontext():
+        warned = warn_of_few_clusters(dataset, correction)
     if not 0 < min(dataset.rows.cluster_counts, default=0) <= _MOST_CLUSTERS:
         return
     places = np.flatnonzero(np.diag(fit._cov) > 0)

@@ -1,6 +1,12 @@
 """What the estimators in `mest.iv` need beyond the public kit. It only passes names on."""
 
+from mest.binding.functions import values_at
+from mest.binding.layout import Layout
 from mest.data.precision import SINGLE, as_written, is_at, slack, snapped, stored_precision
+from mest.learners.adapter import as_learner
+from mest.learners.regression import Regression
+from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
+from mest.learners.task import Features, Predictor
 from mest.study.absorbing import with_full_rank
 from mest.study.first_stage import (
     NO_CLUSTERED_F,
@@ -30,14 +36,21 @@ __all__ = [
     "SENSITIVITY",
     "SINGLE",
     "WEAK_F",
+    "Features",
     "Grid",
     "Instruments",
+    "Layout",
     "Part",
     "Picture",
+    "Predictor",
     "Projected",
+    "Regression",
     "Sections",
+    "as_learner",
     "as_written",
+    "blaming",
     "f_statistic",
+    "fitted_copy",
     "is_at",
     "is_constant",
     "many_levelled",
@@ -49,5 +62,7 @@ __all__ = [
     "snapped",
     "stored_precision",
     "treatment_unit",
+    "values_at",
+    "warn_if_holding_rows",
     "with_full_rank",
 ]

@@ -27,15 +27,16 @@ from mest.errors import (
     suggestion,
     warn,
 )
+from mest.fitting.estimate import solve
 from mest.fitting.level_effects import (
     Effects,
+    LevelSolution,
     SeparationError,
-    Solved,
     small_levels,
-    solve_absorbing,
     warn_of_incidental_parameters,
 )
-from mest.fitting.loaded import solve_dataset
+from mest.fitting.problem import Problem
+from mest.fitting.solvers import System
 from mest.learners import absorbing
 from mest.learners.crossfit import cross_fit_models
 from mest.learners.folds import (
@@ -351,13 +352,13 @@ class StudyModels(StudyLevels):
         in_stack = absorbing.places_of(self._dataset, dict(self._stack)) if self._absorbs else []
         return self._places_in(init) + in_stack
 
-    def _root(self, psi: Psi, init: Theta) -> tuple[Theta, Solved | None]:
-        if not (places := self._places(init)):
-            return solve_dataset(self._dataset, psi, init), None
-        solved = solve_absorbing(self._dataset, psi, init, places)
-        return solved.theta, solved
+    def _root(self, psi: Psi, init: Theta) -> tuple[Theta, System | LevelSolution]:
+        problem = Problem.on(self._dataset, psi, init, places=self._places(init))
+        solution = solve(problem)
+        return problem.bound.layout.unflatten(solution.root.theta), solution
 
-    def _solved(self, theta: Theta, levels: Solved | None) -> Self:
+    def _solved(self, theta: Theta, solution: System | LevelSolution) -> Self:
+        levels = solution if isinstance(solution, LevelSolution) else None
         found = {k: pd.Series(theta[k], start.index) for k, start in self._stack_start().items()}
         effects = {name: levels.effects(name) for name in found} if levels else {}
         return self._changed(_coefficients={**self._coefficients, **found}, _effects=effects)

@@ -60,16 +60,21 @@ def in_stack(psi: Psi, models: Models, centres: Mapping[str, np.ndarray]) -> Psi
 
 def _stacked(psi: Psi, models: Models, centres: Any, theta: Theta, row: Any) -> Equations:
     """psi(own parameters; row, predictions), and x (response - prediction) for each model."""
-    seen: dict[Any, Any] = {key: row[key] + centre for key, centre in centres}
-    seen |= {name: model.predict(theta.get(name), row) for name, model in models}
-    scores = model_scores(models, theta, row)
-    own = {key: value for key, value in theta.items() if key not in scores} if scores else theta
-    equations = psi(own, row.schema.row({**row, **seen}))
+    equations, scores = seen_by(psi, models, centres, theta, row), model_scores(models, theta, row)
     if not scores:
         return equations
     if isinstance(equations, Mapping) and scores.keys().isdisjoint(equations):
         return {**equations, **scores}
     return [equations, scores]
+
+
+def seen_by(f: Psi, models: Models, centres: Any, theta: Theta, row: Any) -> Any:
+    """A function of its own parameters, and of the row with the models' predictions in it."""
+    seen: dict[Any, Any] = {key: row[key] + centre for key, centre in centres}
+    seen |= {name: model.predict(theta.get(name), row) for name, model in models}
+    if fitted := {name for name, model in models if model.constant is None}:
+        theta = {key: value for key, value in theta.items() if key not in fitted}
+    return f(theta, row.schema.row({**row, **seen}))
 
 
 def check_names(nuisances: Mapping[str, Nuisance], init: Theta, taken: Any) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
@@ -21,10 +22,11 @@ from mest.data.table import as_table
 from mest.engine.solve.replicates import solve_replicates
 from mest.engine.variance.meat import Variance
 from mest.errors import InputError, check_choice, check_count
-from mest.fitting.gmm import GMMFit, two_step
-from mest.fitting.level_effects import solve_absorbing, warn_of_many_effects
-from mest.fitting.loaded import bind_to, fit_dataset
-from mest.fitting.problem import choose_variance
+from mest.fitting.estimate import estimate
+from mest.fitting.gmm import GMMFit, estimate_by_gmm
+from mest.fitting.guards import vetted
+from mest.fitting.level_effects import warn_of_many_effects
+from mest.fitting.problem import Problem, choose_variance
 from mest.process import in_turn
 from mest.results.combination import median_of
 from mest.results.concentration import (
@@ -50,7 +52,7 @@ from mest.study.first_stage import (
 )
 from mest.study.instruments import Instruments
 from mest.study.models import StudyModels
-from mest.study.nuisances import Nuisance, check_names, in_stack
+from mest.study.nuisances import Nuisance, check_names, in_stack, seen_by
 from mest.study.orthogonality import check_orthogonal
 from mest.study.overlap import check_overlap, propensity_histogram
 from mest.study.roles import Role
@@ -194,13 +196,25 @@ class Study(StudyModels):
     def _in_stack(self, psi: Psi, init: Theta) -> tuple[Psi, Theta]:
         if not callable(psi):
             raise InputError("psi must be a function of (theta, row).")
-        centres = (
-            {} if self._centre else {k: d.centre for k, d in self.designs.items() if d.centre.any()}
-        )
         if self._stack:
             check_names({}, init, ())
             init = {**init, **self._stack_start()}
-        return in_stack(psi, self._stack, centres), init
+        return in_stack(psi, self._stack, self._centres), init
+
+    @property
+    def _centres(self) -> dict[str, np.ndarray]:
+        """What must be added to each design to give a psi the columns that it expects."""
+        return (
+            {} if self._centre else {k: d.centre for k, d in self.designs.items() if d.centre.any()}
+        )
+
+    def _within_stack(self, f: Psi) -> Psi:
+        return functools.partial(seen_by, f, self._stack, tuple(self._centres.items()))
+
+    @staticmethod
+    def _as_answer(problem: Problem) -> Problem:
+        """mest's own estimators warn of their targets, and a user's psi is warned of as a whole."""
+        return replace(problem, is_answer=problem.bound.is_users, is_in_study=True)
 
     @in_turn
     def fit(
@@ -224,16 +238,16 @@ class Study(StudyModels):
 
         def run(study: Study) -> StudyFit:
             whole, start = study._in_stack(psi, init)
-            variance, levels = study._variance_for(start, n_parameters), None
-            if places := study._places(start):
-                if meat is not None:
-                    raise InputError("meat= cannot honour absorb=. Fit it on study.within().")
-                levels = solve_absorbing(study._dataset, whole, start, places)
-                fit = levels.fit(variance)
-            else:
-                in_meat = meat and study._in_stack(meat, init)[0]
-                fit = study._guarded(fit_dataset(study._dataset, whole, start, variance, in_meat))
-            solved = study._solved(fit.estimate, levels)
+            variance, places = study._variance_for(start, n_parameters), study._places(start)
+            if places and meat is not None:
+                raise InputError("meat= cannot honour absorb=. Fit it on study.within().")
+            problem = study._as_answer(Problem.on(study._dataset, whole, start, variance, places))
+            problem = problem.with_checks_of(psi, init, study._within_stack)
+            if meat is not None:
+                problem = problem.with_meat(study._in_stack(meat, init)[0])
+            fit, solution = estimate(problem)
+            fit = fit if places else study._guarded(fit)
+            solved = study._solved(fit.estimate, solution)
             stacked = {k: model.design for k, model in study._stack if model.constant is None}
             fit = self.uncentre(fit, stacked) if stacked else fit
             return StudyFit.of(fit, _study=solved)
@@ -305,12 +319,12 @@ class Study(StudyModels):
             covariates: The key in `init` of the coefficients to partial out.
         """
         self._refuse_absorbing("Study.gmm")
-        bound, start = bind_to(self._dataset, *self._in_stack(psi, init))
-        variance = self._variance_for(init, None)
-        partialled = np.zeros(len(start), bool)
-        partialled[bound.layout.template[covariates].span] = True
+        problem = Problem.on(self._dataset, *self._in_stack(psi, init))
+        problem = self._as_answer(replace(problem, variance=self._variance_for(init, None)))
+        partialled = np.zeros(len(problem.start), bool)
+        partialled[problem.bound.layout.template[covariates].span] = True
         with self._explaining():
-            fit = two_step(bound, self._dataset, start, variance, instruments, partialled)
+            fit = estimate_by_gmm(problem, "two-step", instruments, partialled)
         return self._guarded(fit)
 
     def require_full_rank(self) -> None:
@@ -362,7 +376,8 @@ class Study(StudyModels):
             columns: Entries of a row that differ between resamples, with a row for each of those.
         """
         self._refuse_absorbing("Study.refit")
-        bound, start = bind_to(self._dataset, *self._in_stack(psi, theta))
+        problem = vetted(Problem.on(self._dataset, *self._in_stack(psi, theta)))
+        bound, start = problem.bound, problem.start
         roots = solve_replicates(bound.model, self._dataset.chunk, start, counts, columns)
         return np.where(np.isnan(roots[:, :1]), np.nan, values_at(of, bound.layout, roots))
 

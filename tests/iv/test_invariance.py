@@ -14,7 +14,7 @@ import mest
 from mest import equations as eq
 from mest import iv
 from mest.engine import devices
-from mest.fitting import vetting
+from mest.fitting import guards
 from mest.iv.exclusion import scoring
 from tests.support import ROLES, close, nested, same, trial
 
@@ -213,15 +213,15 @@ def test_missing_values_share_one_mask(name):
 @pytest.fixture
 def gaps(monkeypatch):
     """Has mest's own functions checked against plain JAX as a user's are, and lists the gaps."""
-    found, proved = [], vetting.proved
+    found, proved = [], guards.proved
 
     def recording(*arguments):
         model, gap = proved(*arguments)
         found.append(gap)
         return model, gap
 
-    monkeypatch.setattr(vetting, "proved", recording)
-    monkeypatch.setattr(vetting, "_is_due", lambda bound: True)
+    monkeypatch.setattr(guards, "proved", recording)
+    monkeypatch.setattr(guards, "_is_due", lambda bound: True)
     return found
 
 

@@ -17,8 +17,8 @@ from mest.engine.model import trace_model
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import mean_value
 from mest.engine.solve.diagnosis import Names
-from mest.engine.solve.stagewise import ACCEPTABLE
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+from mest.tolerances import ACCEPTABLE
 
 _NUDGE = 0.05  # of an effect's spread for one row
 _UNMOVED = 1e-12  # of an equation's scale, by which a nudge may move it

@@ -21,12 +21,11 @@ from mest.engine.solve import diagnosis
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import is_root, newton_at
 from mest.engine.solve.root import Root
-from mest.engine.solve.stagewise import ACCEPTABLE
 from mest.engine.threads import quiet_blas
 from mest.engine.variance.meat import ClusterSums, Variance
 from mest.errors import MestError
+from mest.tolerances import ACCEPTABLE, SUM_ROUNDING
 
-_ROUNDING = 8 * np.finfo(float).eps  # of a sum, relative to the size of its terms
 _ATTEMPTS = 3  # each starts from the last, and so wins back what a far start cost in rounding
 _CURVATURE_ROWS = 256  # enough to see whether a ratio is the same in every row
 _UNEQUAL = 1e-6  # a difference between two such ratios that is more than rounding
@@ -63,7 +62,7 @@ def certified(
         with np.errstate(all="ignore"):
             last = newton_at(theta, point, levels.shared_stages)
             cancelled = np.abs(reduction.sums.into_shared).T @ np.abs(found.alpha)
-            lost = _ROUNDING * (reduction.terms @ np.abs(theta) + cancelled)
+            lost = SUM_ROUNDING * (reduction.terms @ np.abs(theta) + cancelled)
             last = last._replace(
                 noise=last.noise + np.abs(last.inverse) @ lost, value_noise=last.value_noise + lost
             )

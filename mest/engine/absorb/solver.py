@@ -19,14 +19,19 @@ from mest.engine.solve.ascent import curves_alike, is_saddle
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, newton_at
 from mest.engine.solve.root import CHEAP_PASS
-from mest.engine.solve.stagewise import ACCEPTABLE, ONE_STEP_AWAY, TOLERANCE
-from mest.engine.stages import CONDITION_LIMIT, Stage, one_stage
+from mest.engine.stages import Stage, one_stage
 from mest.engine.threads import load_scipy_blas, quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+from mest.tolerances import (
+    ACCEPTABLE,
+    CONDITION_LIMIT,
+    DIFFERENCE_ROUNDING,
+    ONE_STEP_AWAY,
+    TOLERANCE,
+)
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding
 _COLLAPSED = 1e8  # and by which one of its directions may go flat, beside the others
-_ROUNDING = 64 * np.finfo(float).eps  # of a level's sum, relative to its terms
 _SMALLEST_DAMPING = 1e-12  # a shorter step than this no longer changes anything
 _BLOW_UP = 100  # growth in one step that shows it to be far too long
 _LONGEST_STEP = 3.0  # for one effect, in units of its first spread; further out a logit is flat
@@ -173,7 +178,7 @@ class _Search:
             stages = self.levels.shared_stages if size == len(theta) else one_stage(size)
             newton = newton_at(theta[shared.parameters], reduction.point, stages)
             # Elimination leaves the rounding of the terms that cancelled.
-            lost = _ROUNDING * (reduction.terms @ np.abs(newton.theta))
+            lost = DIFFERENCE_ROUNDING * (reduction.terms @ np.abs(newton.theta))
             newton = newton._replace(
                 noise=newton.noise + np.abs(newton.inverse) @ lost,
                 value_noise=newton.value_noise + lost,
@@ -194,7 +199,7 @@ class _Search:
         inherited = np.abs(sums.own_derivative * by.alpha) + np.abs(sums.from_shared) @ np.abs(
             by.theta
         )
-        allowed = tolerance * by.reduction.level_scale + _ROUNDING * inherited
+        allowed = tolerance * by.reduction.level_scale + DIFFERENCE_ROUNDING * inherited
         misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
         sizes = [misfit[active].max(initial=0.0)]
         if by.newton is not None:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mest.engine.passes.point import Point
-from mest.engine.stages import CONDITION_LIMIT, Stage, balance, invert, one_stage
+from mest.engine.stages import Stage, balance, invert, one_stage
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+from mest.tolerances import CONDITION_LIMIT
 
 _COLLAPSED = 1e-6  # of the Jacobian at the start, below which a direction has gone flat
 _RAN_AWAY = 0.2  # of the furthest that any parameter went, from which one is named too

@@ -17,8 +17,8 @@ from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import RowWise, blocks_for, linearise
 from mest.engine.solve.diagnosis import Names
-from mest.engine.stages import CONDITION_LIMIT
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
+from mest.tolerances import CONDITION_LIMIT
 
 Evaluate = Callable[[np.ndarray], Point]
 

@@ -22,13 +22,13 @@ from mest.engine.passes.run import linearise, mean_value
 from mest.engine.solve.ascent import FLAT, curvatures
 from mest.engine.solve.edges import lost_in_rounding
 from mest.engine.stages import Stage
+from mest.tolerances import SUM_ROUNDING
 
 _HALVINGS = 40
 _MEMORY = 20  # steps that L-BFGS remembers
 _STEPS_OF_LBFGS = 4  # for each of Newton's
 _ARRIVED = 1e-5  # a step, in each parameter's spread for one row, that the solver can finish
 _LEVEL = 1e-7  # a difference in the objective, over its rise from the start, that counts as none
-_ROUNDING = 8 * np.finfo(float).eps
 _SUFFICIENT, _CURVED = 1e-4, 0.9  # Wolfe's two constants
 
 
@@ -111,7 +111,7 @@ class Climb:
             steps = [inverse @ point.value]
             is_small = np.abs(steps[0]) <= _ARRIVED * np.abs(inverse) @ point.scale
             has_settled = is_small.all() and (np.abs(point.value) <= _ARRIVED * point.scale).all()
-            if is_concave and (has_settled or point.value @ steps[0] < _ROUNDING * abs(height)):
+            if is_concave and (has_settled or point.value @ steps[0] < SUM_ROUNDING * abs(height)):
                 is_maximum = self._is_a_peak(own, height) and not self._is_rounding(own, point)
                 return Maximum(own, height, is_maximum, was_concave)
             if not is_concave:
@@ -151,7 +151,7 @@ class Climb:
         for _ in range(max_steps):
             direction, state = update(-jacobian * units, state, own / units)
             step = -np.asarray(direction) * units
-            if not jacobian @ step > _ROUNDING * abs(height):
+            if not jacobian @ step > SUM_ROUNDING * abs(height):
                 break
             short, long, length = 0.0, np.inf, 1.0
             for _ in range(_HALVINGS):

@@ -21,9 +21,9 @@ from mest.engine.shapes import (
     PerParameter,
     Scalar,
 )
-from mest.engine.stages import CONDITION_LIMIT, Stage, invert, pairing, times
+from mest.engine.stages import Stage, invert, pairing, times
+from mest.tolerances import CONDITION_LIMIT, SUM_ROUNDING
 
-_ROUNDING = 8 * np.finfo(float).eps  # of a sum, relative to the size of its terms
 _SMALLEST_DAMPING = 1e-14  # a shorter step than this no longer changes theta
 _NO_STEP = 1e-13  # a tolerance so small that a step within it is only rounding
 _WELL_CONDITIONED = 1e3  # up to which equations share their rounding in full
@@ -64,7 +64,7 @@ class Newton(NamedTuple):
         An equation that is proportional to that parameter would otherwise shrink for ever.
         """
         theta = self.theta + self.step
-        return np.where(np.abs(theta) <= _ROUNDING * np.abs(self.step), 0.0, theta)
+        return np.where(np.abs(theta) <= SUM_ROUNDING * np.abs(self.step), 0.0, theta)
 
     def finished(self, tolerance: float, xp: ArrayModule = np) -> PerParameter:
         """Theta after the last step, if that is within tolerance and more than mere rounding."""
@@ -83,7 +83,7 @@ def newton_at(
     value, scale, jacobian, _ = point.square()
     inverse, condition = invert(jacobian, stages, xp)
     magnitude, weights = xp.abs(inverse), xp.abs(jacobian)
-    rounding = _ROUNDING * (times(weights, xp.abs(theta) + xp.abs(last_step)) + scale)
+    rounding = SUM_ROUNDING * (times(weights, xp.abs(theta) + xp.abs(last_step)) + scale)
     step, spread = -times(inverse, value), times(magnitude, scale)
     if len(stages) > 1:  # an equation with no randomness of its own inherits the earlier stages'
         equation_of, level = pairing(stages)
@@ -154,6 +154,6 @@ def is_root(last: Newton, meat: Meat, tolerance: float, xp: ArrayModule = np) ->
     """
     spread = xp.sqrt(xp.abs(((last.inverse @ meat) * last.inverse).sum(axis=1)))
     rounding = last.noise / xp.where(last.spread > 0, last.spread, np.inf)
-    summation = _ROUNDING * last.spread
+    summation = SUM_ROUNDING * last.spread
     small = xp.abs(last.step) <= spread * (tolerance + rounding) + summation
     return last.finite & (small | ((rounding >= 1) & (xp.abs(last.step) <= last.noise))).all()

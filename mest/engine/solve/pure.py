@@ -16,9 +16,9 @@ from mest.engine.passes.point import Point
 from mest.engine.shapes import BlockColumns, Consts, PerParameter, RowWeights, Scalar
 from mest.engine.solve.guards import FLAT, SMALLEST_JUMP
 from mest.engine.solve.newton import Newton, is_root, iterate, newton_at
-from mest.engine.solve.stagewise import ACCEPTABLE, TOLERANCE
 from mest.engine.stages import invert, one_stage, pairing
 from mest.engine.sums import weighted_sum
+from mest.tolerances import ACCEPTABLE, TOLERANCE
 
 # Lower than the host's limit, since there is no second pass here to win back digits.
 _CONDITION_LIMIT = 1e12

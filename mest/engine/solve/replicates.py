@@ -18,17 +18,11 @@ from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import newton_at
 from mest.engine.solve.pure import summed
 from mest.engine.solve.root import find_root
-from mest.engine.solve.stagewise import (
-    ACCEPTABLE,
-    ILL_CONDITIONED,
-    ROUGH,
-    TOLERANCE,
-    sample_size,
-    starting_sample,
-)
-from mest.engine.stages import CONDITION_LIMIT, times
+from mest.engine.solve.stagewise import sample_size, starting_sample
+from mest.engine.stages import times
 from mest.engine.threads import quiet_blas
 from mest.errors import MestError
+from mest.tolerances import ACCEPTABLE, CONDITION_LIMIT, ILL_CONDITIONED, ROUGH, TOLERANCE
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
 _FULL_STEPS = 9  # with each replicate's own Jacobian, after which the solver takes over

@@ -19,19 +19,17 @@ from mest.engine.passes.run import Sum, compile_together, linearised_sum, mean_v
 from mest.engine.solve.diagnosis import Names, unidentified
 from mest.engine.solve.maximum import Objective
 from mest.engine.solve.newton import Newton, is_root, iterate, newton_at
-from mest.engine.solve.stagewise import (
+from mest.engine.solve.stagewise import SAMPLE_STEPS, StageSearch, starting_sample
+from mest.engine.threads import quiet_blas
+from mest.engine.variance.meat import Variance
+from mest.tolerances import (
     ACCEPTABLE,
+    CONDITION_LIMIT,
     ILL_CONDITIONED,
     ONE_STEP_AWAY,
     ROUGH,
-    SAMPLE_STEPS,
     TOLERANCE,
-    StageSearch,
-    starting_sample,
 )
-from mest.engine.stages import CONDITION_LIMIT
-from mest.engine.threads import quiet_blas
-from mest.engine.variance.meat import Variance
 
 _FINAL_PASSES = 4  # to confirm a root; the last accepts what rounding allows
 _SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays

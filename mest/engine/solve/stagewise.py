@@ -26,20 +26,15 @@ from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.edges import at_a_fold, lost_in_rounding, rows_disagree
 from mest.engine.solve.maximum import Climb, Objective
 from mest.engine.solve.newton import Newton, iterate, newton_at
-from mest.engine.stages import CONDITION_LIMIT, Stage, components, invert, one_stage
+from mest.engine.stages import Stage, components, invert, one_stage
 from mest.errors import ConvergenceError, listing, warn
+from mest.tolerances import CONDITION_LIMIT, ILL_CONDITIONED, ROUGH, TOLERANCE
 
-# Tolerances are steps, in standard deviations of one row's influence.
-TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding
-ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
-ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
-ROUGH = 2e-3  # for a start from a sample, whose own sampling error is larger
 SAMPLE_STEPS = 25  # a sample that needs more is no short cut
 _TURNS = 4  # for each piece of psi
 _JACOBIANS = 4  # that are compared to see whether psi is a gradient
 _NUDGE = 0.05  # of the distance over which psi changes by its own size
 _PATIENCE = 10  # steps, after which Newton's method may be running away from a maximum
-ILL_CONDITIONED = 1e7  # a condition number at which a sandwich loses half its digits
 
 
 def sample_size(n_parameters: int) -> int:

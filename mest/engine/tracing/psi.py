@@ -163,7 +163,7 @@ class TracedPsi:
         return parts if [part.aval.ndim for part in parts] == [1, 0] else [atom]
 
     def is_symmetric(self, piece: int, cut: int) -> bool:
-        """Whether a piece is x times a number and a cut is x @ beta, so that its Jacobian is x x'."""
+        """Whether a piece is x times a number and a cut is x @ beta, so that A has x x'."""
         if cut >= len(self._products) or self._products[cut].result.aval.size != 1:
             return False
         vector, *number = self._as_factors(self._graph.outputs[piece])

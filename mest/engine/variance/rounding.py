@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mest.engine.threads import quiet_blas
+from mest.tolerances import DIFFERENCE_ROUNDING
 
 if TYPE_CHECKING:
     from mest.engine.solve.root import Root
 
-_CANCELLATION = 64 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 _EXACT_FIT = 4.0  # times an equation's rounding error, below which its values are only that
 _VANISHED = 1e-12  # no real dependence between rows shrinks a variance by this factor
 
@@ -38,7 +38,7 @@ def without_noise(
     def variances(meat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's variance per row, and the rounding error of that product."""
         bound = np.abs(inverse) @ np.sqrt(np.abs(np.diag(meat)))
-        return np.abs(((inverse @ meat) * inverse).sum(axis=1)), _CANCELLATION * bound**2
+        return np.abs(((inverse @ meat) * inverse).sum(axis=1)), DIFFERENCE_ROUNDING * bound**2
 
     def inherited(size: np.ndarray) -> np.ndarray:
         """The variance that comes of equations which fit every row exactly."""

@@ -22,12 +22,11 @@ from mest.iv.exclusion.scoring import (
 from mest.iv.linear.estimator import linear_effect
 from mest.iv.planning import effective_sample_size
 from mest.learners import cross_fit
-from mest.learners.adapter import as_learner
-from mest.learners.task import Predictor
 from mest.process import filtering, in_turn
 from mest.progress import progress
 from mest.results.deferred import Deferred
 from mest.study import Columns, Effect, Study
+from mest.study.internal import Predictor, as_learner
 from mest.tolerances import SAME_VALUE
 
 _INNER_FOLDS = 5

@@ -11,10 +11,10 @@ import pandas as pd
 
 from mest.aliases import Data
 from mest.iv.planning import power
-from mest.learners.task import Features, Predictor
 from mest.plots import intervals, style
 from mest.results.deferred import Deferred
 from mest.study import Design, Effect
+from mest.study.internal import Features, Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,10 +11,9 @@ import numpy as np
 from mest.aliases import Row
 from mest.iv.discontinuity.window import basis
 from mest.learners import GLM
-from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
-from mest.learners.task import Features, Predictor
 from mest.storage import Stored
 from mest.study import Nuisance, Study
+from mest.study.internal import Features, Predictor, blaming, fitted_copy, warn_if_holding_rows
 from mest.tolerances import SAME_VALUE, ZERO_GRAM_EIGENVALUE
 
 _GRID_SIZE = 100  # thresholds tried, which is about one for each percentile

@@ -11,8 +11,8 @@ import pandas as pd
 from jax.lax import stop_gradient
 
 from mest.aliases import Equations, Row, Theta, Value
-from mest.learners.regression import Regression
 from mest.study import Design
+from mest.study.internal import Regression
 from mest.tolerances import SAME_RUNNING_SUM, SAME_VALUE, STRATA_DECIMALS, ZERO_SHARE_OF_ROWS
 
 STRATA = 5  # quintiles of the principal score, as in the paper

@@ -13,10 +13,10 @@ from mest.binding.functions import Static
 from mest.errors import ConvergenceError, IdentificationError
 from mest.iv.synthetic import candidates
 from mest.iv.synthetic.candidates import NEEDS, ON_THE_SCORE
-from mest.learners.regression import Regression
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Nuisance, Study
+from mest.study.internal import Regression
 
 _UNSOLVABLE = ConvergenceError, IdentificationError
 
