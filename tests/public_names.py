@@ -1,12 +1,18 @@
-"""A description of mest's public interface, to store with a release and to compare with one."""
+"""A description of mest's public interface, to store with a release and to compare with one.
+
+At a release: python -m tests.public_names > tests/stored/interface-N.json
+"""
 
 import dataclasses
 import importlib
 import inspect
+import json
 
 MODULES = ["", ".datasets", ".equations", ".iv", ".learners", ".plots", ".verify"]
-# The manual of the first release gave this class by its module.
-OTHERS = ["mest.inference.fitting.Diagnostics"]
+# The manuals of the first and the second release gave this class by its module.
+OTHERS = ["mest.inference.fitting.Diagnostics", "mest.results.fit.Diagnostics"]
+MADE_BY_USERS = {"GLM", "Network", "Nuisance", "Stack", "Study"}
+OPERATORS = {"__bool__", "__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 
 
 def find(path):
@@ -22,13 +28,18 @@ def parameters(function):
     ]
 
 
+def is_method(member):
+    return inspect.isfunction(member) or inspect.ismethod(member)
+
+
 def members(kind):
     """A class's public attributes, with the parameters of those that are methods."""
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     own = [base for base in kind.__mro__ if base.__module__.startswith("mest")]
-    names = {*fields, *(name for base in own for name in vars(base))}
+    names = {*fields, *(n for base in own for n in [*vars(base), *inspect.get_annotations(base)])}
     found = {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
-    return {k: parameters(v) if inspect.isfunction(v) else None for k, v in found.items()}
+    described = {k: parameters(v) if is_method(v) else None for k, v in found.items()}
+    return described | dict.fromkeys(names & OPERATORS)
 
 
 def describe(thing):
@@ -37,8 +48,9 @@ def describe(thing):
     if not inspect.isclass(thing):
         return {"parameters": parameters(thing)}
     bases = [base.__name__ for base in thing.__mro__ if not base.__name__.startswith("_")]
-    is_made_by_users = thing.__module__.startswith("mest.learners")
-    made = {"parameters": parameters(thing)} if is_made_by_users else {}
+    # A named tuple's constructor gives the order in which it unpacks.
+    has_constructor = thing.__name__ in MADE_BY_USERS or issubclass(thing, tuple)
+    made = {"parameters": parameters(thing)} if has_constructor else {}
     return {"members": members(thing), "bases": bases} | made
 
 
@@ -55,4 +67,26 @@ def flags():
 def public_interface():
     modules = [importlib.import_module(f"mest{name}") for name in MODULES]
     paths = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
-    return {"names": {path: describe(find(path)) for path in paths + OTHERS}, "flags": flags()}
+    things = {path: find(path) for path in paths + OTHERS}
+    names = {path: describe(thing) for path, thing in things.items()}
+    classes = {path: thing for path, thing in things.items() if inspect.isclass(thing)}
+    for path, kind in classes.items():  # a base that users cannot name is free to go
+        names[path]["bases"] = [
+            base.__name__
+            for base in kind.__mro__
+            if base in classes.values() or base.__module__ in ("builtins", "collections.abc")
+        ]
+    return {"names": names, "flags": flags()}
+
+
+def as_json(interface):
+    """With a line for each name and each command, so that two records can be compared."""
+    parts = []
+    for part, entries in sorted(interface.items()):
+        lines = [f'"{k}": {json.dumps(v, sort_keys=True)}' for k, v in sorted(entries.items())]
+        parts.append(f'"{part}": {{\n' + ",\n".join(lines) + "\n}")
+    return "{" + ",\n".join(parts) + "}"
+
+
+if __name__ == "__main__":
+    print(as_json(public_interface()))

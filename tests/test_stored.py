@@ -14,6 +14,7 @@ import pytest
 import mest
 from mest import storage
 
+from .stored.questions import QUESTIONS, plain
 from .support import STORED, close, trial
 
 
@@ -66,6 +67,34 @@ def test_stored_formulas_and_learners_answer_as_they_did(path, read):
     close(result.effects, answers["effects"], 0)
     for name in "report", "set", "test", "learners", "simulation":
         assert str(stored[name][0]) == stored[name][1]["text"]
+
+
+KINDS = opened(STORED / "kinds-2.pickle.gz")
+
+
+def assert_alike(now, then):
+    if isinstance(then, dict):
+        assert now.keys() >= then.keys()
+        for key, value in then.items():
+            assert_alike(now[key], value)
+    elif isinstance(then, np.ndarray):
+        np.testing.assert_allclose(now, then, 1e-9, 1e-13)
+    else:
+        assert now == then
+
+
+@pytest.mark.parametrize("name", KINDS["results"])
+def test_each_kind_of_result_answers_as_it_did(name):
+    stored, answers = KINDS["results"][name]
+    result = pickle.loads(stored)
+    for version in result, pickle.loads(pickle.dumps(result)):
+        assert_alike(
+            {question: plain(QUESTIONS[question](version)) for question in answers}, answers
+        )
+
+
+def test_no_released_kind_is_forgotten():
+    assert set(KINDS["released"]) <= {*storage.KINDS, *storage._OTHERS}
 
 
 @pytest.mark.parametrize("prefix", ["results", "models"])
