@@ -133,8 +133,11 @@ def bind_levels(psi: Psi, layout: Layout, schema: Schema, places: Sequence[Place
 
 def shared_names(bound: Bound) -> Names:
     """Labels for the parameters and the equations that are not per level."""
+    parameters = list(bound.layout.labels)
     equations = [label.removeprefix("psi.0").lstrip(".") for label in bound.result.labels]
-    return Names(list(bound.layout.labels), equations[: len(bound.layout)])
+    # An entry of a bare vector has no name but that of the parameter in its place.
+    named = zip(equations, parameters, strict=False)
+    return Names(parameters, [other if own.startswith("[") else own for own, other in named])
 
 
 def _with_levels(psi: Psi, places: tuple[Place, ...], theta: Theta, row: TracedRow) -> Equations:

@@ -165,7 +165,7 @@ def as_written(
     """By plain JAX, each row's psi, and its derivative as theta and any `moving` columns move."""
     program, definition = model.program, model.definition
     if (key := ("as written", definition.key)) not in program.compiled:
-        kernel = functools.partial(_plain, definition, program.traced.reverse_only)
+        kernel = functools.partial(_plain, definition)
         program.compiled[key] = program.jit(kernel, Effort.LEAST)
 
     count = len(columns[next(iter(model.columns))])
@@ -178,7 +178,6 @@ def as_written(
 
 def _plain(
     definition: Definition,
-    reverse_only: bool,
     consts: Sequence[Any],
     theta: jax.Array,
     direction: jax.Array,
@@ -191,7 +190,8 @@ def _plain(
             value = definition(consts, theta + distance * direction, row | moved)
             return value, value
 
-        derivative, value = (jax.jacrev if reverse_only else jax.jacfwd)(psi, has_aux=True)(0.0)
+        differentiate = jax.jacrev if definition.reverse_only else jax.jacfwd
+        derivative, value = differentiate(psi, has_aux=True)(0.0)
         return value, derivative
 
     return jax.vmap(one_row)(rows, moves)  # type: ignore[no-any-return]
@@ -210,9 +210,7 @@ def is_refuted(model: Model, theta: jax.Array, columns: Sequence[jax.Array]) -> 
         response = (jnp.abs(jacobian) / jnp.where(size > 0, size, np.inf)[:, None]).max(axis=0)
         direction = jnp.where(response > 0, 1 / response, 1.0) * random.uniform(0.2, 1, len(at))
         rows = _Row(zip(names, some, strict=True))
-        values, derivatives = _plain(
-            definition, program.traced.reverse_only, written, at, direction, rows, _Row()
-        )
+        values, derivatives = _plain(definition, written, at, direction, rows, _Row())
         of_derivative = size + jnp.abs(jacobian) @ direction
         meat = program.outer(consts, at, some, share)
         gaps = [

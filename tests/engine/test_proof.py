@@ -165,3 +165,23 @@ def test_it_is_for_users_functions_and_blocks():
     assert mest.iv.weighted_late(F, **ROLES).fit.diagnostics.checked is None
     own = mest.iv.weighted_late(F, **ROLES, covariates=["a"], weighting=lambda e: e * (1 - e))
     assert own.fit.diagnostics.checked < 1e-12
+
+
+@jax.custom_vjp
+def softplus(eta):
+    return jnp.logaddexp(0, eta)
+
+
+softplus.defvjp(lambda eta: (softplus(eta), eta), lambda eta, g: (g * jax.nn.sigmoid(eta),))
+
+
+@pytest.mark.parametrize("route", ["fit", "maximize", "solve"])
+def test_an_objective_with_a_rule_for_reverse_mode_alone(route):
+    def likelihood(theta, row):
+        return row["event"] * theta - softplus(theta)
+
+    data = {"event": 1.0 * (np.arange(100) < 20)}
+    with jax.enable_x64(True):
+        psi = likelihood if route == "maximize" else jax.grad(likelihood)
+        found = getattr(mest, route)(psi, data, 0.0)
+    np.testing.assert_allclose([found.estimate, found.se], [np.log(1 / 4), 1 / 4], 1e-9)

@@ -170,3 +170,16 @@ def test_a_separating_column_and_an_absorbed_one_are_told_apart(response, family
         mest.fit(eq.glm(response, ["x", "flag"], family=family, absorb="hospital"), frame)
     with pytest.raises(mest.IdentificationError, match="^'beds' is absorbed"):
         mest.fit(eq.glm(response, ["x", "beds"], family=family, absorb=FACTORS), frame)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_sparse_table_of_two_factors(seed):
+    """Far from the root, the eliminated equations change as much as the residuals do."""
+    random, n = np.random.default_rng(seed), 450
+    surgeon = random.integers(0, 90, n)
+    hospital, x = surgeon // 2 + random.integers(0, 3, n), random.normal(size=n)
+    count = random.poisson(np.exp(-1 + 0.3 * x + 0.7 * random.normal(size=90)[surgeon]))
+    frame = pd.DataFrame({"surgeon": surgeon, "hospital": hospital, "x": x, "count": count})
+    fit = mest.fit(eq.glm("count", ["x"], family="poisson", absorb=FACTORS), frame)[["x"]]
+    used = frame.loc[fit.influence().index]
+    close([*fit.vector, *fit.se], with_dummies(used, "count", sm.families.Poisson()), 1e-7)

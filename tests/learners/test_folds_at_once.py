@@ -24,7 +24,7 @@ def cohort():
 
 
 def test_each_fold_equals_statsmodels(monkeypatch):
-    monkeypatch.delattr(glm, "solve_bound")  # the way for one fold at a time
+    monkeypatch.delattr(glm, "solve")  # the way for one fold at a time
     frame = cohort()
     study = iv.Study(frame, **ROLES, covariates=NAMES, folds="fold")
     wanted = {v + str(arm): iv.Nuisance(v, arm=arm) for v in "yd" for arm in (0, 1)}

@@ -117,6 +117,16 @@ class Reduction:
         direct = self.sums.shared.within(self.shared).jacobian
         return np.asarray(np.abs(direct) + np.abs(self._through_levels[:, :-1]))
 
+    def residual_of(self, other: Reduction) -> np.ndarray:
+        """The reduced equations at another point, with the effects eliminated as they are here."""
+        if other is self:
+            return np.asarray(self.point.value)
+        sizes = np.add.reduceat(other.sums.size, self.levels.starts[:-1])
+        moves = self._system.solve(other.sums.value[:, None], sizes[:, None])[:, 0]
+        return np.asarray(
+            (other.sums.shared.value - moves @ self.sums.into_shared)[self.shared.equations]
+        )
+
     def level_step(self, shared_step: np.ndarray) -> np.ndarray:
         """Newton's step for the effects, given that for beta."""
         return np.asarray(-(self._solved @ np.append(shared_step, 1.0)))

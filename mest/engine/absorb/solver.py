@@ -203,7 +203,8 @@ class _Search:
         misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
         sizes = [misfit[active].max(initial=0.0)]
         if by.newton is not None:
-            sizes.append(by.newton.size(by.newton.inverse @ there.reduction.point.value, tolerance))
+            step = by.newton.inverse @ by.reduction.residual_of(there.reduction)
+            sizes.append(by.newton.size(step, tolerance))
         return float(np.max(sizes))
 
     def solve(

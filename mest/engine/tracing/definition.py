@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from mest.engine.tracing.graph import structure_of
+from mest.engine.tracing.graph import primitive_names, structure_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,11 @@ class Definition:
     def key(self) -> Hashable:
         """Equal for two definitions with the same operations on the same columns."""
         return structure_of(self.jaxpr), tuple(self.columns)
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether it holds a `custom_vjp`, even one whose value is unused, as under `jax.grad`."""
+        return "custom_vjp_call" in primitive_names(self.jaxpr.eqns)
 
     def __call__(
         self, consts: Sequence[Any], theta: jax.Array, row: Mapping[Any, Any]
