@@ -9,6 +9,7 @@ import sys
 EPSILON = sys.float_info.epsilon
 SUM_ROUNDING = 8 * EPSILON  # of a sum, relative to the size of its terms
 DIFFERENCE_ROUNDING = 64 * EPSILON  # the same where sums have been subtracted, as in elimination
+BETWEEN_COMPILATIONS = 1e-9  # of an equation's largest value, by which two of them may differ
 
 # Newton's step, in standard deviations of one row's influence.
 TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding

@@ -18,7 +18,7 @@ from mest.data.table import Batch, MemoryTable, Table
 from mest.engine import devices
 from mest.engine.memory import aligned_copy
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
-from mest.engine.variance.meat import add_by_group
+from mest.engine.sums import add_by_group
 from mest.errors import InputError
 
 # Rows, and for each the place of the row that it is a piece of; None if no row was divided.

@@ -7,6 +7,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from types import MethodType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -32,15 +33,16 @@ from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.definition import Definition
 from mest.engine.tracing.psi import TracedPsi
 from mest.process import in_turn
+from mest.tolerances import BETWEEN_COMPILATIONS
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Kernel = Callable[..., Any]  # of (consts, theta, columns, weight), for one block of rows
 
 _MOST_PROGRAMS = 128  # kept compiled, so that a long session does not fill the memory
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _programs_lock = threading.Lock()
 _FEW = 300  # parameters, up to which a function of them alone runs in no time however compiled
-_ROUNDING = 1e-9  # of an equation's largest value: two compilations may differ by so much
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -87,11 +89,11 @@ class Program:
         told = compiler_options(self.traced.uses_lapack, effort)
         return jax.jit(kernel, compiler_options=told, **options)
 
-    def kernel(self, name: str, over: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
-        """One of its own kernels, spread `over` the devices and compiled on first use."""
-        if (name, effort) not in self.compiled:
-            self.compiled[name, effort] = self.jit(over(getattr(self, name)), effort)
-        return self.compiled[name, effort]  # type: ignore[no-any-return]
+    def kernel(self, method: Kernel, over: Callable[[Kernel], Kernel], effort: Effort) -> Kernel:
+        """One of its own methods, spread `over` the devices and compiled on first use."""
+        if (method, effort) not in self.compiled:
+            self.compiled[method, effort] = self.jit(over(MethodType(method, self)), effort)
+        return self.compiled[method, effort]  # type: ignore[no-any-return]
 
     def leading(self, count: int) -> Program:
         """The program of the first few pieces of psi."""
@@ -140,7 +142,9 @@ class Program:
         one_row = functools.partial(self.traced.disturbed_pieces, consts, theta)
         spoilt = jnp.concatenate(jax.vmap(one_row, axis_size=len(weight))(columns), axis=1)
         plain = jnp.concatenate(self._pieces(consts, theta, columns, weight), axis=1)
-        rounding = _ROUNDING * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(axis=0)
+        rounding = BETWEEN_COMPILATIONS * jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0.0).max(
+            axis=0
+        )
         differs = (jnp.abs(spoilt - plain) > rounding) | (jnp.isnan(spoilt) != jnp.isnan(plain))
         return differs.any(axis=1) & (weight != 0)
 
@@ -206,13 +210,6 @@ class Program:
         """`linearised`, from the two parts of `linearised_apart`, summed over any rows."""
         jacobian = with_squares(self.traced, consts, theta, rest[:, 2:], formed)
         return jnp.column_stack([rest[:, :2], jacobian])
-
-    def rooted_values(
-        self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
-    ) -> RowValues:
-        """Each row's psi times the root of its weight, whose square is `outer`."""
-        root, pieces = jnp.sqrt(weight)[:, None], self._pieces(consts, theta, columns, weight)
-        return jnp.concatenate([without_absent(weight, root * piece) for piece in pieces], axis=1)
 
     def outer(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights

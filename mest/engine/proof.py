@@ -21,7 +21,7 @@ from mest.engine.compiling import Effort
 from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows
-from mest.engine.passes.run import compile_together, linearise
+from mest.engine.passes.run import linearise
 from mest.engine.solve.root import final_pass
 from mest.engine.tracing.definition import Definition
 from mest.engine.variance.meat import Variance
@@ -100,7 +100,6 @@ def _weighted_sample(rows: MemoryRows) -> MemoryRows:
 def dense_gap(start: np.ndarray, model: Model, sample: MemoryRows) -> float:
     """The largest gap in the mean of psi and of its square, and in A and B times a direction."""
     random = np.random.default_rng(1)
-    compile_together(model, sample, start)
     units = reach(start, linearise(model, sample, start))
     away, direction = units * random.uniform(0.2, 1, (2, len(start))) / np.sqrt(len(start))
     direction *= random.choice([-1, 1], len(start))
@@ -172,7 +171,8 @@ def as_written(
     padded = np.arange(ROWS) % count  # so that one compilation serves any number of rows
     row = _Row({k: columns[k][padded].astype(s.dtype) for k, s in model.columns.items()})
     moves = _Row({name: move[padded] for name, move in (moving or {}).items() if name in row})
-    values, derivatives = program.compiled[key](model.written_consts, theta, direction, row, moves)
+    given = devices.replicate((model.written_consts, theta, direction, row, moves))
+    values, derivatives = program.compiled[key](*given)
     return np.asarray(values)[:count], np.asarray(derivatives)[:count]
 
 

@@ -12,14 +12,12 @@ import jax
 import numpy as np
 
 from mest.engine.shapes import ArrayModule, Inverse, Jacobian, PerEquation, PerParameter, Scalar
-from mest.engine.threads import side_by_side
 from mest.tolerances import CONDITION_LIMIT
 
 _BALANCING_ROUNDS = 12  # ample, since only the order of magnitude matters
 _RIDGE = 1e-12  # just enough to make a singular system's normal equations solvable
 _BALANCED = 1.2  # a round that changes no factor by more than this is the last
 _UNDERFLOW = 1e-300  # below which a reciprocal would overflow
-_WORTH_A_THREAD = 100  # rows of a matrix that is to be inverted
 
 
 class Stage(NamedTuple):
@@ -142,8 +140,6 @@ def _invert_block(block: Jacobian, xp: ArrayModule) -> tuple[Inverse, Scalar]:
 
 
 def _plain_inverse(matrix: Jacobian, xp: ArrayModule) -> Inverse:
-    if xp is np and matrix.ndim == 3 and matrix.shape[-1] > _WORTH_A_THREAD:
-        return np.array(side_by_side(lambda one: _plain_inverse(one, np), list(matrix)))
     try:
         return xp.linalg.inv(matrix)
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""Weighted sums and cross-products over the rows of one block."""
+"""Weighted sums and cross-products over the rows of one block, and sums by group on the host."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from mest.engine.shapes import Meat
@@ -75,3 +76,23 @@ def outer_of_pieces(weight: jax.Array, pieces: list[Piece]) -> Meat:
         return jnp.zeros((u_length, v_length)).at[u_place, v_place].add((u * v)[:, 0])
 
     return jnp.block([[product(i, j) for j in range(len(groups))] for i in range(len(groups))])
+
+
+def add_by_group(
+    totals: np.ndarray, codes: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+) -> None:
+    """Add each row of `values` to the row of `totals` that its code names."""
+    from scipy import sparse
+
+    groups: slice | np.ndarray
+    if _is_compact(codes):
+        groups, places = slice(codes.min(), codes.max() + 1), codes - codes.min()
+    else:  # most of the groups are not among these rows
+        groups, places = np.unique(codes, return_inverse=True)
+    shape = places.max(initial=-1) + 1, len(codes)
+    weights = np.ones(len(codes)) if weights is None else weights
+    totals[groups] += sparse.csc_array((weights, places, np.arange(len(codes) + 1)), shape) @ values
+
+
+def _is_compact(codes: np.ndarray) -> bool:
+    return len(codes) > 0 and bool(np.ptp(codes) < 2 * len(codes))

@@ -10,7 +10,6 @@ from mest.binding.functions import Static
 from mest.data.dataset import Dataset
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.solve.replicates import solve_without_each
-from mest.engine.threads import side_by_side
 from mest.errors import check_between
 from mest.fitting.estimate import solve
 from mest.fitting.problem import Problem
@@ -82,7 +81,7 @@ class GLM(Learner, Stored):
         def largest_move(fold: int) -> float:
             return float(np.abs(np.vecdot(chunks[fold].columns[task.key], drifts[fold])).max())
 
-        if task.binary and max(side_by_side(largest_move, range(len(chunks)))) > _RUNS_AWAY:
+        if task.binary and max(map(largest_move, range(len(chunks)))) > _RUNS_AWAY:
             return None
         eta = _times_own_coefficients(task.features.matrix, roots, place)
         return inverse_logit(eta) if task.binary else eta
@@ -98,7 +97,7 @@ def _times_own_coefficients(
         some = slice(start, start + step)
         return np.asarray(np.vecdot(matrix[some], coefficients[folds[some]]))
 
-    return np.concatenate(side_by_side(products, range(0, len(matrix), step)))
+    return np.concatenate([products(start) for start in range(0, len(matrix), step)])
 
 
 def _is_large(task: Task, rows: np.ndarray) -> bool:

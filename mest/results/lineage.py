@@ -14,7 +14,7 @@ from mest.data.dataset import Dataset
 from mest.engine.model import in_float64
 from mest.engine.passes.rows import Chunk
 from mest.engine.sandwich import Sandwich
-from mest.engine.variance.meat import add_by_group
+from mest.engine.sums import add_by_group
 from mest.errors import InputError
 from mest.progress import progress
 from mest.randomness import row_generator

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import jax
@@ -22,25 +21,6 @@ def test_a_small_scan_needs_no_more_compiling_than_memory(tmp_path, monkeypatch)
     expected = mest.iv.weighted_late(frame, **options)
     monkeypatch.setattr(Program, "jit", lambda *_, **__: pytest.fail("A new kernel was made."))
     same(mest.iv.weighted_late(mest.scan(tmp_path, batch_rows=300), **options), expected)
-
-
-def test_kernels_that_are_compiled_together_are_each_compiled_once():
-    def note(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            threads.append(threading.get_ident())
-
-    def psi(theta, row):
-        return row["y"] - 1.2345 * theta**3
-
-    threads, data = [], {"y": np.arange(5000.0)}
-    compiling.compiler_options(False, compiling.Effort.LEAST)  # which compiles once, to ask XLA
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        fit = mest.fit(psi, data, 10.0)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-    assert len(threads) == len(set(threads)) == 2
-    close(fit.estimate, np.cbrt(data["y"].mean() / 1.2345))
 
 
 def test_a_new_psi_can_be_fitted_with_jit_turned_off():

@@ -10,7 +10,8 @@ import mest
 from mest.engine.model import trace_model
 from mest.engine.passes import squares
 from mest.engine.passes.rows import Chunk, MemoryRows
-from mest.engine.passes.run import linearised_sum, outer_sum, run_pass
+from mest.engine.passes.run import linearised_sum, run_pass
+from mest.engine.variance import meat
 from tests.support import close
 
 SIZE = 101
@@ -44,8 +45,8 @@ def test_sums_equal_those_of_each_rows_jacobian(monkeypatch):
         slope = np.column_stack([along(direction) for direction in np.eye(p)])
 
     def summed():
-        sums = linearised_sum(model, rows, theta), outer_sum(model, rows, theta)
-        assert [type(s) for s in sums] == [squares.LinearisedBySquares, squares.OuterBySquares]
+        sums = linearised_sum(model, rows, theta), meat.independent_rows(model, rows, theta)
+        assert [type(s) for s in sums] == [squares.LinearisedBySquares, meat._SquaredOnHost]
         return run_pass(model, rows, *sums)
 
     linearised, outer = summed()

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.model import Model, Program, in_float64, trace_model
 from mest.engine.stages import Stage, components, find_stages
 
 # Two more entries of a row: its own effects, and 1 for each of those that is finite.
@@ -35,6 +35,11 @@ class LevelModel:
 
     model: Model
     slots: tuple[Factor, ...]
+
+    @property
+    def program(self) -> Program:
+        """The code of its psi."""
+        return self.model.program
 
     @property
     def n_shared(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from mest.engine.absorb.model import LevelModel
 from mest.engine.absorb.solver import LevelRoot, find_level_root
 from mest.engine.absorb.sums import on_device
-from mest.engine.model import Model, in_float64, trace_model
+from mest.engine.model import Model, Program, in_float64, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
 from mest.engine.passes.run import Sum, run_pass
@@ -21,7 +21,6 @@ from mest.engine.solve import diagnosis
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import is_root, newton_at
 from mest.engine.solve.root import Root
-from mest.engine.threads import quiet_blas
 from mest.engine.variance.meat import ClusterSums, Variance
 from mest.errors import MestError
 from mest.tolerances import ACCEPTABLE, SUM_ROUNDING
@@ -78,12 +77,10 @@ def _moments_and_meat(
     model: Model, rows: Rows, theta: np.ndarray, variance: Variance
 ) -> list[np.ndarray]:
     meat = variance.accumulator(model, rows, theta)
-    if not isinstance(meat, ClusterSums):
-        return run_pass(model, rows, Sum(model, rows, "moments", theta), meat)
-    meat.moments = moments = np.zeros((len(theta), 2))  # it has each row's values already
-    with quiet_blas():
+    if isinstance(meat, ClusterSums):  # which has the moments already
         (outer,) = run_pass(model, rows, meat)
-    return [rows.combine(moments), outer]
+        return [meat.moments, outer]
+    return run_pass(model, rows, Sum(model, rows, Program.moments, theta), meat)
 
 
 def solve_resamples(

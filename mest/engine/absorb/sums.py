@@ -18,7 +18,7 @@ from mest.engine.model import Program, in_float64, trace_model
 from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import effort, mean_value
+from mest.engine.passes.run import effort, mean_value, run_pass
 from mest.engine.sums import without_absent
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
@@ -199,49 +199,68 @@ def linearise_levels(
     levels: LevelModel, rows: Rows, theta: np.ndarray, alpha: np.ndarray, finite: np.ndarray
 ) -> Linearisation:
     """Read the rows once."""
-    model, slots, p, m = levels.model, levels.slots, levels.n_shared, len(levels.slots)
-    coupled = [(int(j), int(k)) for j, k in np.argwhere(levels.coupling)]
-    pairs = tuple((j, k) for j, k in coupled if slots[j].key != slots[k].key)
-    stored = list(levels.columns)
-    order = tuple([OWN, FINITE, *stored].index(name) for name in model.columns)
-    program = model.program
-    how = effort(model, rows)
-    if (key := ("levels", order, pairs, how)) not in program.compiled:
-        kernel = functools.partial(_kernel, program, order, pairs)
-        program.compiled[key] = program.jit(kernel, how, donate_argnums=0)
-    shapes = (p, p + 2), (len(alpha), _SCALARS + m), (len(alpha), p), (len(alpha), p), (2, m, p)
-    totals = _Totals(*(jnp.array(devices.replicate(np.zeros(shape))) for shape in shapes))
-    tables = on_device(alpha), on_device(finite * 1.0), on_device(levels.starts[:-1].astype("i4"))
-    fixed, crossings = (
-        (devices.replicate(model.consts), on_device(theta), tables),
-        _Crossings(levels, pairs),
-    )
-    size = devices.block_size(program.width)
-    for block in rows.blocks(levels.columns, size * jax.local_device_count()):
-        codes = [block.columns[stored.index(factor.key)] for factor in slots]
-        totals, between = program.compiled[key](totals, *fixed, block.columns, codes, block.mass)
-        crossings.add(block, between)
-    means = (rows.combine(np.asarray(part)) / rows.mass for part in totals)
-    dense, by_level, into_shared, from_shared, magnitudes = means
-    scalars, in_own = np.split(by_level, [_SCALARS], axis=1)
-    for sizes, sums in zip(magnitudes, (into_shared, from_shared), strict=True):
-        sizes += [np.abs(sums[levels.span(slot)]).sum(axis=0) for slot in range(m)]
-    blocks = crossings.finish(rows)
-    for j, k in set(coupled) - set(pairs):
-        blocks[j, k] = scipy.sparse.diags_array(in_own[levels.span(j), k], format="csr")
-    value, absolute, square, mass = np.array(scalars.T)
-    return Linearisation(
-        shared=Point.from_means(dense),
-        value=value,
-        size=absolute,
-        square=square,
-        mass=mass,
-        own_derivative=in_own[np.arange(len(alpha)), levels.spread_out(np.arange(m))],
-        into_shared=into_shared,
-        from_shared=from_shared,
-        magnitudes=magnitudes,
-        blocks=blocks,
-    )
+    found: Linearisation = run_pass(levels, rows, _LevelSums(levels, rows, theta, alpha, finite))[0]
+    return found
+
+
+class _LevelSums:
+    """What adds up a `Linearisation`."""
+
+    def __init__(
+        self,
+        levels: LevelModel,
+        rows: Rows,
+        theta: np.ndarray,
+        alpha: np.ndarray,
+        finite: np.ndarray,
+    ) -> None:
+        program, slots, p, m = levels.program, levels.slots, levels.n_shared, len(levels.slots)
+        coupled = [(int(j), int(k)) for j, k in np.argwhere(levels.coupling)]
+        pairs = tuple((j, k) for j, k in coupled if slots[j].key != slots[k].key)
+        stored, how = list(levels.columns), effort(levels, rows)
+        order = tuple([OWN, FINITE, *stored].index(name) for name in levels.model.columns)
+        if (key := ("levels", order, pairs, how)) not in program.compiled:
+            kernel = functools.partial(_kernel, program, order, pairs)
+            program.compiled[key] = program.jit(kernel, how, donate_argnums=0)
+        shapes = (p, p + 2), (len(alpha), _SCALARS + m), (len(alpha), p), (len(alpha), p), (2, m, p)
+        starts = levels.starts[:-1].astype("i4")
+        tables = on_device(alpha), on_device(finite * 1.0), on_device(starts)
+        self._levels, self._kernel = levels, program.compiled[key]
+        self._fixed = devices.replicate(levels.model.consts), on_device(theta), tables
+        self._codes = [stored.index(factor.key) for factor in slots]
+        self._totals = _Totals(*(jnp.array(devices.replicate(np.zeros(s))) for s in shapes))
+        self._crossings, self._in_one_factor = _Crossings(levels, pairs), set(coupled) - set(pairs)
+
+    def add(self, block: DeviceBlock) -> None:
+        codes = [block.columns[place] for place in self._codes]
+        self._totals, between = self._kernel(
+            self._totals, *self._fixed, block.columns, codes, block.mass
+        )
+        self._crossings.add(block, between)
+
+    def finish(self, rows: Rows) -> Linearisation:
+        levels, m = self._levels, len(self._levels.slots)
+        means = (rows.combine(np.asarray(part)) / rows.mass for part in self._totals)
+        dense, by_level, into_shared, from_shared, magnitudes = means
+        scalars, in_own = np.split(by_level, [_SCALARS], axis=1)
+        for sizes, sums in zip(magnitudes, (into_shared, from_shared), strict=True):
+            sizes += [np.abs(sums[levels.span(slot)]).sum(axis=0) for slot in range(m)]
+        blocks = self._crossings.finish(rows)
+        for j, k in self._in_one_factor:
+            blocks[j, k] = scipy.sparse.diags_array(in_own[levels.span(j), k], format="csr")
+        value, absolute, square, mass = np.array(scalars.T)
+        return Linearisation(
+            shared=Point.from_means(dense),
+            value=value,
+            size=absolute,
+            square=square,
+            mass=mass,
+            own_derivative=in_own[np.arange(len(in_own)), levels.spread_out(np.arange(m))],
+            into_shared=into_shared,
+            from_shared=from_shared,
+            magnitudes=magnitudes,
+            blocks=blocks,
+        )
 
 
 @in_float64

@@ -49,6 +49,10 @@ class DeviceBlock(NamedTuple):
         out[: len(values)], out[len(values) :] = values, 0.0
         return devices.place(out)
 
+    def unpadded(self, values: jax.Array) -> np.ndarray:
+        """Per-row values from the device, on the host, for the real rows alone."""
+        return np.asarray(values)[: self.span.stop - self.span.start]
+
 
 class Placed:
     """The columns of a chunk that have been put on the device, whichever psi first read them."""

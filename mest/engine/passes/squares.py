@@ -11,11 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mest.engine import devices
 from mest.engine.compiling import Effort
 from mest.engine.jacobian import wide_scores
-from mest.engine.model import Model
-from mest.engine.passes.blocks import MEAT_WEIGHT, DeviceBlock
+from mest.engine.model import Model, Program
+from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.rows import Rows
 from mest.engine.threads import workers
 
@@ -28,10 +27,10 @@ class LinearisedBySquares:
 
     def __init__(self, model: Model, theta: np.ndarray, effort: Effort) -> None:
         program, sizes = model.program, model.program.traced.compact.sizes
-        self._apart = program.kernel("linearised_apart", _adding_first, effort)
-        self._joined = program.kernel("with_squares", lambda kernel: kernel, effort)
+        self._apart = program.kernel(Program.linearised_apart, _adding_first, effort)
+        self._joined = program.kernel(Program.with_squares, lambda kernel: kernel, effort)
         self._rest = np.zeros((program.n_equations, program.n_parameters + 2))
-        self._squares = [_SquareSum(sizes[piece]) for piece, _ in wide_scores(program.traced)]
+        self._squares = [SquareSum(sizes[piece]) for piece, _ in wide_scores(program.traced)]
         self._fixed = model.given(theta)
 
     def add(self, block: DeviceBlock) -> None:
@@ -54,23 +53,7 @@ def _adding_first(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return added
 
 
-class OuterBySquares:
-    """The sum of `Program.outer`, in which XLA gives only each row's psi."""
-
-    def __init__(self, model: Model, theta: np.ndarray, effort: Effort) -> None:
-        self._rooted = model.program.kernel("rooted_values", devices.rowwise, effort)
-        self._square, self._fixed = _SquareSum(model.program.n_equations), model.given(theta)
-
-    def add(self, block: DeviceBlock) -> None:
-        """Take in one block."""
-        self._square.add(self._rooted(*self._fixed, block.columns, block.column(MEAT_WEIGHT)))
-
-    def finish(self, rows: Rows) -> np.ndarray:
-        """The sum over all blocks and hosts."""
-        return np.asarray(rows.combine(self._square.finish()))
-
-
-class _SquareSum:
+class SquareSum:
     """The sum over rows of v v' or its negative, with several blocks in threads at once.
 
     Blocks are added in the order given, so the last digits do not depend on the number of cores.
@@ -80,12 +63,20 @@ class _SquareSum:
         self._total = np.zeros((size, size))
         self._waiting: deque[Future[np.ndarray]] = deque()
 
-    def add(self, vectors: Any, signs: Any = 1.0) -> None:
+    def add(self, vectors: jax.Array, signs: jax.Array) -> None:
         """Take in a block's vectors, which XLA may still be working out."""
-        self._waiting.append(workers().submit(_square, vectors, signs))
+        self._start(lambda: _square(np.asarray(vectors), np.asarray(signs)))
+
+    def add_weighted(self, vectors: jax.Array, weights: np.ndarray) -> None:
+        """The same, with a weight for each vector in place of a sign."""
+        self._start(lambda: _square(np.asarray(vectors) * np.sqrt(weights)[:, None], weights))
+
+    def _start(self, square: Callable[[], np.ndarray]) -> None:
+        self._waiting.append(workers().submit(np.errstate(all="ignore")(square)))
         self._collect(leaving=_MOST_WAITING)
 
     def finish(self) -> np.ndarray:
+        """The sum."""
         self._collect(leaving=0)
         return self._total
 
@@ -94,10 +85,8 @@ class _SquareSum:
             self._total += self._waiting.popleft().result()
 
 
-@np.errstate(all="ignore")
-def _square(vectors: Any, signs: Any) -> np.ndarray:
+def _square(vectors: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """NumPy sees that a matrix is multiplied by its own transpose, and works out only half."""
-    vectors, signs = np.asarray(vectors), np.asarray(signs)
     if not (is_negative := signs < 0).any():
         return np.asarray(vectors.T @ vectors)
     if not (signs > 0).any():

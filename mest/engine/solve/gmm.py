@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mest.engine.model import Model
+from mest.engine.model import Model, Program
 from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import RowWise, Sum, linearise, run_pass
+from mest.engine.passes.run import RowWise, Sum, linearise, run_pass, total_of
 from mest.engine.solve import diagnosis
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, iterate
@@ -106,7 +106,7 @@ class _Search:
 
     def first_whitener(self, of: Model, theta: np.ndarray) -> np.ndarray:
         self.passes += 1
-        outer = run_pass(of, self.rows, Sum(of, self.rows, "outer", theta))[0] / self.rows.mass
+        outer = total_of(of, self.rows, Program.outer, theta) / self.rows.mass
         # Uncentred, it would discount the very direction in which a distant start is wrong.
         mean = self.point(theta).value if of is self.model else np.zeros(len(outer))
         try:
@@ -184,12 +184,13 @@ class _Search:
             return block.padded(chunk.mass[span] * (1 - leverage))
 
         self.passes += 1
-        (sums,) = run_pass(self.model, rows, Sum(self.model, rows, "linearised", theta, reweighted))
+        total = Sum(self.model, rows, Program.linearised, theta, reweighted)
+        (sums,) = run_pass(self.model, rows, total)
         return _gauss_newton(point, sums[:, 2:] / rows.mass, whitener)
 
     def minimise(self, conditions: Callable[[np.ndarray], Point], start: np.ndarray) -> Newton:
         last = iterate(conditions, start, one_stage(len(start)), TOLERANCE / 100, self.max_steps)
-        if last.within(ACCEPTABLE) and last.condition <= CONDITION_LIMIT:
+        if last.has_converged(ACCEPTABLE):
             return last
         names = Names(self.names.parameters, self.names.parameters)
         raise diagnosis.explain(

@@ -12,10 +12,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from mest.engine.model import Model, in_float64, value_and_jacobian
+from mest.engine.model import Model, Program, in_float64, value_and_jacobian
+from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import RowWise, blocks_for, linearise
+from mest.engine.passes.run import RowWise, linearise, run_pass
 from mest.engine.solve.diagnosis import Names
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
 from mest.tolerances import CONDITION_LIMIT
@@ -67,23 +68,33 @@ def guarded(model: Model, rows: Rows, start: np.ndarray, names: Names, solve: Ca
 
 
 def _check_indices(model: Model, rows: Rows, theta: np.ndarray) -> None:
-    program, where = model.program, None
-    if not program.traced.has_indices:
-        return
-    may_be_out_of_bounds, out_of_bounds = (
-        RowWise(model, rows, theta, name) for name in ("may_be_out_of_bounds", "out_of_bounds")
-    )
-    indexing = [list(model.columns)[place] for place in program.traced.index_columns]
-    for block in blocks_for(model, rows):
-        if may_be_out_of_bounds.of(block).any() and (outside := out_of_bounds.of(block)).any():
+    if model.program.traced.has_indices:
+        run_pass(model, rows, _IndexCheck(model, rows, theta))
+
+
+class _IndexCheck:
+    """Looks for a row in which an index that is out of bounds changes psi."""
+
+    def __init__(self, model: Model, rows: Rows, theta: np.ndarray) -> None:
+        self._suspected = RowWise(model, rows, theta, Program.may_be_out_of_bounds)
+        self._confirmed = RowWise(model, rows, theta, Program.out_of_bounds)
+        self._indexing = [list(model.columns)[k] for k in model.program.traced.index_columns]
+        self._found: dict[str, np.ndarray] | None = None  # the first such row's indices
+
+    def add(self, block: DeviceBlock) -> None:
+        if self._found is not None or not self._suspected.of(block).any():
+            return
+        if (outside := self._confirmed.of(block)).any():
             at = block.span.start + outside.argmax()
-            values = {name: block.chunk.columns[name][at] for name in indexing}
-            said = [f"{name!r} is {value:g}" for name, value in values.items() if value.ndim == 0]
-            where = f" where {' and '.join(said)}" if said else ""
-            break
-    if rows.combine(np.array(float(where is not None))):
+            self._found = {name: block.chunk.columns[name][at] for name in self._indexing}
+
+    def finish(self, rows: Rows) -> None:
+        if not rows.combine(np.array(float(self._found is not None))):
+            return
+        said = [f"{name!r} is {v:g}" for name, v in (self._found or {}).items() if v.ndim == 0]
+        where = f" where {' and '.join(said)}" if said else ""
         raise InputError(
-            f"psi indexes past the end of an array{where or ''}. Number levels from 0, and give "
+            f"psi indexes past the end of an array{where}. Number levels from 0, and give "
             "init an element for each. If such rows are to be ignored, mask them with jnp.where."
         )
 

@@ -58,6 +58,10 @@ class Newton(NamedTuple):
         settled = xp.abs(self.value) <= tolerance * self.value_spread + self.value_noise
         return self.finite & (self.size(self.step, tolerance, xp) <= 1) & settled.all(axis=-1)
 
+    def has_converged(self, tolerance: float) -> Flag:
+        """Whether an iteration may stop here, with a Jacobian that is not singular."""
+        return self.within(tolerance) & (self.condition <= CONDITION_LIMIT)
+
     def landing(self) -> PerParameter:
         """Theta after the step, with zero for a parameter that it cancels up to rounding.
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mest.engine.model import Model, in_float64
+from mest.engine.model import Model, Program, in_float64
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
-from mest.engine.passes.run import linearise_each, sum_each
+from mest.engine.passes.run import linearised_sum, run_pass, total_of
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import newton_at
 from mest.engine.solve.pure import summed
@@ -98,7 +98,10 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
         thetas = first = mixing.next(last.theta, steps)
         for number in range(1, _SHARED_STEPS):
             values = np.zeros(thetas.shape)
-            totals = sum_each(model, parts, "totals", [thetas[uses] for uses in others > 0])
+            totals = [
+                total_of(model, part, Program.totals, thetas[uses])
+                for part, uses in zip(parts, others > 0, strict=True)
+            ]
             for total, uses in zip(totals, others > 0, strict=True):
                 values[uses] += total
             values /= remaining
@@ -133,7 +136,9 @@ def _rough_root(model: Model, parts: list[MemoryRows]) -> np.ndarray:
         theta = mixing.next(theta, step)
         if not last.size(step, ROUGH) > 1:
             break
-        step = -last.inverse @ mean(sum_each(model, parts, "total", [theta] * len(parts)), parts)
+        step = -last.inverse @ mean(
+            [total_of(model, part, Program.total, theta) for part in parts], parts
+        )
     return theta
 
 
@@ -154,3 +159,8 @@ class _Mixing:
         changes, moves = (np.diff(np.stack(past, -1)) for past in (self._steps, self._ends))
         shares = times(np.linalg.pinv(np.nan_to_num(changes), 1e-12), self._steps[-1])
         return np.asarray(self._ends[-1] - times(moves, shares))
+
+
+def linearise_each(model: Model, parts: Sequence[Rows], theta: np.ndarray) -> list[np.ndarray]:
+    """The sums of psi, its square and its Jacobian over each part."""
+    return [run_pass(model, part, linearised_sum(model, part, theta))[0] for part in parts]

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mest.engine.model import Model, in_float64
+from mest.engine.model import Model, Program, in_float64
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import Sum, compile_together, linearised_sum, mean_value, run_pass
+from mest.engine.passes.run import Sum, linearised_sum, mean_value, run_pass
 from mest.engine.solve.diagnosis import Names, unidentified
 from mest.engine.solve.maximum import Objective
 from mest.engine.solve.newton import Newton, is_root, iterate, newton_at
@@ -89,8 +89,6 @@ def find_root(
     Where a part of psi is the gradient of one of the `objectives`, only a maximum is accepted.
     """
     with np.errstate(all="ignore"), quiet_blas():
-        if variance is not None and not isinstance(init, Root):
-            compile_together(model, rows, init)
         search = _Search(model, rows, names, variance, max_steps, objectives)
         root = search.run(init)
         search.check_shape(root.theta, root.point)
@@ -224,7 +222,7 @@ def final_pass(
     if known is None:
         first = linearised_sum(model, rows, theta)
     else:
-        first = Sum(model, rows, "total", theta)
+        first = Sum(model, rows, Program.total, theta)
     sums, outer = run_pass(model, rows, first, variance.accumulator(model, rows, theta))
     means = sums / rows.mass
     point = Point.from_means(means) if known is None else known._replace(value=means)

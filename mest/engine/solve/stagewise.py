@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mest.engine.model import Model
+from mest.engine.model import Model, Program
 from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
@@ -187,7 +187,7 @@ class StageSearch:
             at = _with_part(theta, block, _nudged(theta[block.parameters], here, seed))
             weights = functools.partial(random_weights, seed)
             (sums,) = run_pass(
-                self.model, sample, Sum(self.model, sample, "linearised", at, weights)
+                self.model, sample, Sum(self.model, sample, Program.linearised, at, weights)
             )
             jacobians.append(Point.from_means(sums).within(block).jacobian)
         return gradient_form(np.array(jacobians))

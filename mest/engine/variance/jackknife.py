@@ -17,7 +17,7 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.blocks import CLUSTERS, WEIGHT
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.passes.run import linearise, row_values, run_pass
-from mest.engine.variance.meat import WAY_SIGNS, cluster_sums, independent_rows
+from mest.engine.variance.meat import WAY_SIGNS, ClusterSums, independent_rows
 from mest.errors import IdentificationError
 
 _SERIES_TERMS = 60  # enough for a leverage of 0.6; units with more are solved one by one
@@ -85,7 +85,7 @@ def _cluster_shifts(
     """Each term of the series takes one cheap pass."""
 
     def pulled_back(psi: Model, at: np.ndarray) -> np.ndarray:
-        sums = cluster_sums(psi, rows, at, {way: 1.0})
+        sums = ClusterSums(psi, rows, at, {way: 1.0})
         run_pass(psi, rows, sums)
         return np.asarray(sums.totals[0] @ inverse.T)
 
