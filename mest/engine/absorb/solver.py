@@ -15,7 +15,7 @@ from mest.engine.model import in_float64
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import MemoryRows, Rows
 from mest.engine.solve import diagnosis
-from mest.engine.solve.ascent import curves_alike, is_saddle
+from mest.engine.solve.curvature import curves_alike, is_saddle
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, newton_at
 from mest.engine.solve.root import CHEAP_PASS

@@ -19,7 +19,7 @@ from mest.engine.model import Model, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import linearise, mean_value
-from mest.engine.solve.ascent import FLAT, curvatures
+from mest.engine.solve.curvature import FLAT, curvatures
 from mest.engine.solve.edges import lost_in_rounding
 from mest.engine.stages import Stage
 from mest.tolerances import SUM_ROUNDING

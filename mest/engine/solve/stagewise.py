@@ -14,7 +14,7 @@ from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import Sum, linearise, mean_value, run_pass
 from mest.engine.solve import diagnosis
-from mest.engine.solve.ascent import (
+from mest.engine.solve.curvature import (
     climb,
     curvatures,
     curves_alike,
