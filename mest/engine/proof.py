@@ -22,7 +22,7 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.passes.run import linearise
-from mest.engine.solve.root import final_pass
+from mest.engine.solve.acceptance import final_pass
 from mest.engine.tracing.definition import Definition
 from mest.engine.variance.meat import Variance
 from mest.errors import warn

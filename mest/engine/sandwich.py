@@ -11,7 +11,7 @@ import numpy as np
 from mest.engine.model import Model, in_float64
 from mest.engine.passes.rows import MemoryRows, Rows
 from mest.engine.passes.run import row_values, run_pass
-from mest.engine.solve.root import Root, final_pass
+from mest.engine.solve.acceptance import Root, final_pass
 from mest.engine.stages import invert, one_stage
 from mest.engine.threads import quiet_blas
 from mest.engine.variance.jackknife import jackknife_cov

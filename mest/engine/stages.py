@@ -26,6 +26,10 @@ class Stage(NamedTuple):
     equations: np.ndarray
     parameters: np.ndarray
 
+    def take(self, places: np.ndarray) -> Stage:
+        """Some of its equations, each with its own parameter."""
+        return Stage(self.equations[places], self.parameters[places])
+
 
 def one_stage(size: int) -> list[Stage]:
     """A system with no known structure."""

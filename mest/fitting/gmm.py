@@ -12,9 +12,9 @@ from mest.aliases import Clusters, Data, PerRow, Psi, Theta
 from mest.binding.functions import Bound, bind
 from mest.engine.model import in_float64
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
+from mest.engine.solve.acceptance import Root, final_pass
 from mest.engine.solve.gmm import Minimum, Weighting, solve_gmm
 from mest.engine.solve.newton import newton_at
-from mest.engine.solve.root import Root, final_pass
 from mest.engine.stages import one_stage
 from mest.errors import InputError, MestError, check_choice, warn
 from mest.fitting.estimate import estimate

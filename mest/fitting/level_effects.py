@@ -25,8 +25,9 @@ from mest.engine.absorb.solver import LevelRoot, UninformativeLevelsError, find_
 from mest.engine.model import in_float64, trace_model
 from mest.engine.passes.rows import Rows
 from mest.engine.solve.diagnosis import Names
-from mest.engine.solve.maximum import Climb, Objective
-from mest.engine.solve.stagewise import require_maximum, starting_sample
+from mest.engine.solve.maximum import ByObjective, Objective, highest_maximum
+from mest.engine.solve.search import starting_sample
+from mest.engine.solve.shape import require_maximum
 from mest.engine.stages import Stage, components
 from mest.engine.variance.meat import Variance
 from mest.errors import ConvergenceError, IdentificationError, InputError, listing, warn
@@ -258,9 +259,9 @@ def _climbed(objective: Objective, rows: Rows, theta: np.ndarray, max_steps: int
     value = objective.value
     gradient = trace_model(jax.grad(lambda t, row: value(t, row)[0]), len(theta), value.columns)
     with np.errstate(all="ignore"):
-        ascent = Climb(objective, gradient, starting_sample(rows, len(theta)), theta)
-        maximum = ascent.best(max_steps)[0]
-    return ascent.whole(maximum.theta) if maximum.is_maximum else theta
+        hill = ByObjective(objective, gradient, starting_sample(rows, len(theta)), theta)
+        maximum = highest_maximum(hill, max_steps)[0]
+    return hill.whole(maximum.theta) if maximum.is_maximum else theta
 
 
 def small_levels(dataset: Dataset, fewest: int = FEW_ROWS) -> dict[Factor, float]:

@@ -27,9 +27,9 @@ from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table, as_table
 from mest.engine.absorb.model import FINITE, OWN, LevelModel
 from mest.engine.model import Model
+from mest.engine.solve.acceptance import Root
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.maximum import Objective
-from mest.engine.solve.root import Root
 from mest.engine.variance.meat import Variance
 from mest.errors import (
     InputError,

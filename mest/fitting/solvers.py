@@ -13,9 +13,10 @@ from mest.engine.model import Model, in_float64
 from mest.engine.passes.rows import Chunk
 from mest.engine.passes.run import linearise
 from mest.engine.solve import diagnosis
+from mest.engine.solve.acceptance import Root, final_pass
 from mest.engine.solve.conditioning import DOUBTFUL, rotation
 from mest.engine.solve.newton import newton_at
-from mest.engine.solve.root import Root, final_pass, find_root
+from mest.engine.solve.root import find_root
 from mest.engine.stages import invert
 from mest.engine.variance.meat import Variance
 from mest.errors import ConvergenceError, IdentificationError, listing

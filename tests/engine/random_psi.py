@@ -18,7 +18,7 @@ from mest.engine.jacobian import wide_scores
 from mest.engine.model import in_float64, trace_model
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.passes.run import mean_value, row_values
-from mest.engine.solve.root import final_pass
+from mest.engine.solve.acceptance import final_pass
 from mest.engine.variance.meat import Variance
 
 # Either side of: joining narrow pieces (4), a cut (8), a one-hot (16), a count (32), wide (100)

@@ -18,9 +18,9 @@ from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
 from mest.engine.passes.run import Sum, run_pass
 from mest.engine.solve import diagnosis
+from mest.engine.solve.acceptance import Root, is_root
 from mest.engine.solve.diagnosis import Names
-from mest.engine.solve.newton import is_root, newton_at
-from mest.engine.solve.root import Root
+from mest.engine.solve.newton import newton_at
 from mest.engine.variance.meat import ClusterSums, Variance
 from mest.errors import MestError
 from mest.tolerances import ACCEPTABLE, SUM_ROUNDING
@@ -62,9 +62,7 @@ def certified(
             last = newton_at(theta, point, levels.shared_stages)
             cancelled = np.abs(reduction.sums.into_shared).T @ np.abs(found.alpha)
             lost = SUM_ROUNDING * (reduction.terms @ np.abs(theta) + cancelled)
-            last = last._replace(
-                noise=last.noise + np.abs(last.inverse) @ lost, value_noise=last.value_noise + lost
-            )
+            last = last.with_rounding(lost)
             if is_root(last, meat, ACCEPTABLE):
                 residual = float(last.size(last.step, ACCEPTABLE) * ACCEPTABLE)
                 return found, model, Root.at(theta, last, point, meat, residual, passes + 1)

@@ -14,10 +14,11 @@ from mest.engine.absorb.sums import Linearisation, linearise_levels, size_within
 from mest.engine.model import in_float64
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import MemoryRows, Rows
+from mest.engine.shapes import Scalar
 from mest.engine.solve import diagnosis
 from mest.engine.solve.curvature import curves_alike, is_saddle
 from mest.engine.solve.diagnosis import Names
-from mest.engine.solve.newton import Newton, newton_at
+from mest.engine.solve.newton import Newton, damped_newton, newton_at
 from mest.engine.solve.root import CHEAP_PASS
 from mest.engine.stages import Stage, one_stage
 from mest.engine.threads import load_scipy_blas, quiet_blas
@@ -32,8 +33,6 @@ from mest.tolerances import (
 
 _CANCELLED = 1e10  # the factor by which elimination may shrink the Jacobian before it is rounding
 _COLLAPSED = 1e8  # and by which one of its directions may go flat, beside the others
-_SMALLEST_DAMPING = 1e-12  # a shorter step than this no longer changes anything
-_BLOW_UP = 100  # growth in one step that shows it to be far too long
 _LONGEST_STEP = 3.0  # for one effect, in units of its first spread; further out a logit is flat
 # Multiples of Newton's step that take a probit's score, and a logit's or a Poisson's, to nothing.
 _PROBES = 6.0, 40.0
@@ -179,10 +178,7 @@ class _Search:
             newton = newton_at(theta[shared.parameters], reduction.point, stages)
             # Elimination leaves the rounding of the terms that cancelled.
             lost = DIFFERENCE_ROUNDING * (reduction.terms @ np.abs(newton.theta))
-            newton = newton._replace(
-                noise=newton.noise + np.abs(newton.inverse) @ lost,
-                value_noise=newton.value_noise + lost,
-            )
+            newton = newton.with_rounding(lost)
         return _State(theta, alpha, reduction, newton)
 
     def moved(self, here: _State, damping: float) -> tuple[np.ndarray, np.ndarray]:
@@ -193,20 +189,6 @@ class _Search:
         by_level = damping * here.reduction.level_step(step)
         return theta, here.alpha + by_level.clip(-longest, longest)
 
-    def distance(self, there: _State, by: _State, tolerance: float) -> float:
-        """How far a point is from the root, in tolerances as they were `by` another point."""
-        sums, active = by.reduction.sums, by.reduction.active
-        inherited = np.abs(sums.own_derivative * by.alpha) + np.abs(sums.from_shared) @ np.abs(
-            by.theta
-        )
-        allowed = tolerance * by.reduction.level_scale + DIFFERENCE_ROUNDING * inherited
-        misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
-        sizes = [misfit[active].max(initial=0.0)]
-        if by.newton is not None:
-            step = by.newton.inverse @ by.reduction.residual_of(there.reduction)
-            sizes.append(by.newton.size(step, tolerance))
-        return float(np.max(sizes))
-
     def solve(
         self,
         theta: np.ndarray,
@@ -215,35 +197,24 @@ class _Search:
         slots: np.ndarray,
         tolerance: float,
     ) -> _State:
-        here = first = self.state(theta, alpha, shared, slots)
-        if not here.reduction.is_defined:
-            raise checks.undefined(here.reduction, self.names)
-        self.set_units(here.reduction)
-        damping = 1.0
-        for _ in range(self.max_steps):
-            if (held := self.hold_infinite(here)) is not None:
-                here = self.state(here.theta, held, shared, slots)
-                continue
-            if here is first:
-                self.require_identified(here, first, only_absorbed=True)
-            now = self.distance(here, here, tolerance)
-            if now <= 1 and (here.newton is None or here.newton.within(tolerance)):
-                self.require_identified(here, first)
-                if _is_running_away(first, here):
-                    break
-                return here
-            if now == 0:  # there is no step to take, and yet this is no root
-                break
-            there = self.state(*self.moved(here, damping), shared, slots)
-            defined = there.reduction.is_defined
-            ratio = self.distance(there, here, tolerance) / now if defined else np.inf
-            if ratio < 1:
-                here, damping = there, min(1.0, 10 * damping)
-                if here.newton is not None and _has_collapsed(first.newton, here.newton):
-                    break
-            elif (damping := damping * (0.5 if ratio < _BLOW_UP else 0.1)) < _SMALLEST_DAMPING:
-                break
-        raise self.failure(first, here)
+        first = self.state(theta, alpha, shared, slots)
+        if not first.reduction.is_defined:
+            raise checks.undefined(first.reduction, self.names)
+        self.set_units(first.reduction)
+        if (start := self.with_infinite_held(first)) is first:
+            self.require_identified(first, first, only_absorbed=True)
+        solver = _Absorbing(self, first, tolerance)
+        last = damped_newton(solver, start, self.max_steps)
+        if solver.is_solved(last) and not solver.has_collapsed(last):
+            self.require_identified(last, first)
+            if not _is_running_away(first, last):
+                return last
+        raise self.failure(first, last)
+
+    def with_infinite_held(self, here: _State) -> _State:
+        while (alpha := self.hold_infinite(here)) is not None:
+            here = self.state(here.theta, alpha, here.reduction.shared, here.reduction.slots)
+        return here
 
     def set_units(self, reduction: Reduction) -> None:
         units = reduction.spreads
@@ -333,6 +304,51 @@ class _Search:
         is_concave = not is_saddle(start.jacobian) and curves_alike(start.jacobian, end.jacobian)
         names = self.names.within(shared)
         return diagnosis.explain(start, end, travelled, names, can_separate=is_concave)
+
+
+@dataclass(frozen=True, eq=False)
+class _Absorbing:
+    """Newton's steps by eliminating the effects: the `LinearSolver` for one stage of a search."""
+
+    search: _Search
+    first: _State
+    tolerance: float
+
+    def is_solved(self, here: _State) -> bool:
+        is_near = _distance(here, here, self.tolerance) <= 1
+        return is_near and bool(here.newton is None or here.newton.within(self.tolerance))
+
+    def has_collapsed(self, here: _State) -> bool:
+        if here is self.first or here.newton is None:
+            return False
+        return _has_collapsed(self.first.newton, here.newton)
+
+    def is_finished(self, here: _State) -> bool:
+        has_no_step = not _distance(here, here, self.tolerance) > 0
+        return has_no_step or self.is_solved(here) or self.has_collapsed(here)
+
+    def trial(self, here: _State, damping: Scalar) -> tuple[_State, float]:
+        search, reduction = self.search, here.reduction
+        there = search.state(*search.moved(here, damping), reduction.shared, reduction.slots)
+        if not there.reduction.is_defined:
+            return there, np.inf
+        ratio = _distance(there, here, self.tolerance) / _distance(here, here, self.tolerance)
+        if ratio < 1 and not self.has_collapsed(there):
+            there = search.with_infinite_held(there)
+        return there, ratio
+
+
+def _distance(there: _State, by: _State, tolerance: float) -> float:
+    """How far a point is from the root, in tolerances as they were `by` another point."""
+    sums, active = by.reduction.sums, by.reduction.active
+    inherited = np.abs(sums.own_derivative * by.alpha) + np.abs(sums.from_shared) @ np.abs(by.theta)
+    allowed = tolerance * by.reduction.level_scale + DIFFERENCE_ROUNDING * inherited
+    misfit = np.abs(there.reduction.sums.value) / np.where(allowed > 0, allowed, np.inf)
+    sizes = [misfit[active].max(initial=0.0)]
+    if by.newton is not None:
+        step = by.newton.inverse @ by.reduction.residual_of(there.reduction)
+        sizes.append(by.newton.size(step, tolerance))
+    return float(np.max(sizes))
 
 
 def _is_singular(state: _State) -> bool:

@@ -1,26 +1,13 @@
-"""A way to the maximum for a psi that is a gradient, from where the objective is not concave.
-
-There Newton's method heads for a saddle or for infinity, as with a scale that starts too small.
-The objective itself is unknown here. `mest.maximize`, which knows it, is in `maximum.py`.
-"""
+"""What Jacobians say of the shape of an objective, and whether psi is the gradient of one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from mest.engine.passes.point import Point
-
-Evaluate = Callable[[np.ndarray], Point]
-
 FLAT = 1e-9  # a curvature, free of units, that is no more than rounding
-_TRIALS = 30  # of ever shorter steps
 _ASYMMETRY = 1e-7  # what rounding can leave in a Hessian, free of units
-_NEAR_THE_TOP = 1e-3  # of psi's typical size, from where Newton's method is safe
 _MOST_SORTED = 200  # equations, up to which their order is worth looking for
 _COLUMNS_COMPARED = 8
-_GROWTH = 3.0  # in psi's typical size, that one step may bring
 
 
 def _units(jacobian: np.ndarray) -> np.ndarray:
@@ -116,39 +103,3 @@ def _scales(jacobian: np.ndarray) -> np.ndarray:
         i, j = np.unravel_index(links.argmax(), links.shape)
         scales[j], is_known[j] = scales[i] * jacobian[i, j] / jacobian[j, i], True
     return scales
-
-
-def climb(evaluate: Evaluate, theta: np.ndarray, uphill: float, max_steps: int) -> np.ndarray:
-    """Take Newton's steps with every curvature given the same sign, until they are small.
-
-    They are damped as by Levenberg, and so follow the slope at first rather than leap a pole.
-    `evaluate` gives a gradient. `uphill` is 1 for a likelihood's and -1 for a loss's.
-    """
-    point, damping = evaluate(theta), 1.0
-    for _ in range(max_steps):
-        if not np.isfinite(point.jacobian).all():
-            break
-        if (np.abs(point.value) < _NEAR_THE_TOP * point.scale).all():
-            break
-        eigenvalues, directions = curvatures(point.jacobian)
-        for _ in range(_TRIALS):
-            along = point.value @ directions / (np.maximum(np.abs(eigenvalues), FLAT) + damping)
-            step = uphill * directions @ along
-            if _is_safe(point, trial := evaluate(theta + step), step):
-                break
-            damping = max(4 * damping, np.abs(eigenvalues).min())
-        else:
-            break
-        theta, point, damping = theta + step, trial, damping / 3
-    return theta
-
-
-def _is_safe(here: Point, there: Point, step: np.ndarray) -> bool:
-    """Whether the slope along a step shows no overshoot, and changed as the curvatures say."""
-    before, after = here.value @ step, there.value @ step
-    expected = step @ (here.jacobian + there.jacobian) @ step / 2
-    has_grown = np.abs(step) @ there.scale > _GROWTH * np.abs(step) @ here.scale
-    is_smooth = abs(after - before - expected) < abs(before) / 2
-    return bool(
-        np.isfinite(there.jacobian).all() and after / before > -0.5 and is_smooth and not has_grown
-    )

@@ -19,7 +19,8 @@ from mest.engine.model import Model, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import linearise, mean_value
-from mest.engine.solve.curvature import FLAT, curvatures
+from mest.engine.solve.climb import climb
+from mest.engine.solve.curvature import curvatures
 from mest.engine.solve.edges import lost_in_rounding
 from mest.engine.stages import Stage
 from mest.tolerances import SUM_ROUNDING
@@ -27,7 +28,6 @@ from mest.tolerances import SUM_ROUNDING
 _HALVINGS = 40
 _MEMORY = 20  # steps that L-BFGS remembers
 _STEPS_OF_LBFGS = 4  # for each of Newton's
-_ARRIVED = 1e-5  # a step, in each parameter's spread for one row, that the solver can finish
 _LEVEL = 1e-7  # a difference in the objective, over its rise from the start, that counts as none
 _SUFFICIENT, _CURVED = 1e-4, 0.9  # Wolfe's two constants
 
@@ -41,7 +41,7 @@ class Objective:
 
 
 class Maximum(NamedTuple):
-    """Where a climb ended."""
+    """Where a climb ended, and how high that is."""
 
     theta: np.ndarray
     height: float
@@ -50,12 +50,15 @@ class Maximum(NamedTuple):
     has_stalled: bool = True  # rather than run out of steps
 
 
-class Climb:
+class ByObjective:
     """An objective on some rows, as a function of its own parameters alone."""
+
+    damping = 0.0
 
     def __init__(self, objective: Objective, psi: Model, rows: Rows, theta: np.ndarray) -> None:
         self._psi, self._rows, self._theta = psi, rows, theta
-        self._part = objective.part
+        self._part, self.start = objective.part, theta[objective.part.parameters]
+        self._means: dict[bytes, np.ndarray] = {}
 
         def both(at: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
             return jnp.append(objective.value(at, row), psi(at, row)[self._part.equations])
@@ -70,103 +73,85 @@ class Climb:
 
     def height(self, own: np.ndarray) -> tuple[float, np.ndarray]:
         """The mean objective and its gradient; minus infinity where either is undefined."""
-        means = mean_value(self._both, self._rows, self.whole(own))
+        if (key := own.tobytes()) not in self._means:
+            self._means[key] = mean_value(self._both, self._rows, self.whole(own))
+        means = self._means[key]
         return (float(means[0]) if np.isfinite(means).all() else -np.inf), means[1:]
 
-    def point(self, own: np.ndarray) -> Point:
+    def point(self, theta: np.ndarray) -> Point:
         """The gradient, with its typical size in a row and the Hessian."""
-        return linearise(self._psi, self._rows, self.whole(own)).within(self._part)
+        return linearise(self._psi, self._rows, self.whole(theta)).within(self._part)
 
-    def best(self, max_steps: int) -> tuple[Maximum, bool]:
-        """The highest maximum, or else the highest point; and whether a climb went higher yet."""
-        start = self._theta[self._part.parameters]
-        if not self._is_defined(start):  # as for a ratio of zeros
-            start = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, len(start))
-            if not self._is_defined(start):
-                return Maximum(self._theta[self._part.parameters], -np.inf, False), False
-        found = [self._by_newton(start, max_steps)]
-        if not (found[0].was_concave and found[0].is_maximum):
-            size = self.point(start).scale
-            for units in np.ones(len(start)), 1 / np.where(size > 0, size, 1.0):
-                near = self._by_lbfgs(start, units, _STEPS_OF_LBFGS * max_steps)
-                found.append(self._by_newton(near, max_steps))
-        best = max(found, key=lambda maximum: (maximum.is_maximum, maximum.height))
-        level = _LEVEL * min(abs(best.height - self.height(start)[0]), abs(best.height))
-        return best, max(maximum.height for maximum in found) > best.height + level
+    def rise(self, theta: np.ndarray, here: Point, step: np.ndarray) -> float:
+        """What a step gains."""
+        return self.height(theta + step)[0] - self.height(theta)[0]
 
-    def _is_defined(self, own: np.ndarray) -> bool:
-        return self.height(own)[0] > -np.inf and bool(np.isfinite(self.point(own).jacobian).all())
+    def rounding(self, theta: np.ndarray) -> float:
+        """The least gain that could be seen."""
+        return SUM_ROUNDING * abs(self.height(theta)[0])
 
-    def _by_newton(self, own: np.ndarray, max_steps: int) -> Maximum:
-        """Newton's steps with every curvature taken as downward. A saddle is left by its ridge."""
-        height, was_concave = self.height(own)[0], True
-        for _ in range(max_steps):
-            point = self.point(own)
-            if not np.isfinite(point.jacobian).all():
-                break
-            eigenvalues, directions = curvatures(point.jacobian)
-            is_concave = bool(eigenvalues[-1] < -FLAT)
-            was_concave &= is_concave
-            inverse = directions / np.maximum(np.abs(eigenvalues), FLAT) @ directions.T
-            steps = [inverse @ point.value]
-            is_small = np.abs(steps[0]) <= _ARRIVED * np.abs(inverse) @ point.scale
-            has_settled = is_small.all() and (np.abs(point.value) <= _ARRIVED * point.scale).all()
-            if is_concave and (has_settled or point.value @ steps[0] < SUM_ROUNDING * abs(height)):
-                is_maximum = self._is_a_peak(own, height) and not self._is_rounding(own, point)
-                return Maximum(own, height, is_maximum, was_concave)
-            if not is_concave:
-                steps += [steps[0] + directions[:, -1], steps[0] - directions[:, -1]]
-            # Far from level ground the plain step is enough.
-            tried = (self._along(own, height, s) for s in (steps if has_settled else steps[:1]))
-            higher, there = max(tried, key=lambda pair: pair[0])
-            if not higher > height:
-                is_maximum = is_concave and has_settled and not self._is_rounding(own, point)
-                return Maximum(own, height, is_maximum, was_concave)
-            own, height = there, higher
-        else:
-            return Maximum(own, height, False, was_concave, has_stalled=False)
-        return Maximum(own, height, False, was_concave)
 
-    def _is_rounding(self, own: np.ndarray, point: Point) -> bool:
-        return bool(lost_in_rounding(lambda at: self.height(at)[1], own, point).any())
+def highest_maximum(hill: ByObjective, max_steps: int) -> tuple[Maximum, bool]:
+    """The highest maximum, or else the highest point; and whether a climb went higher yet."""
+    start = hill.start
+    if not _is_defined(hill, start):  # as for a ratio of zeros
+        start = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, len(start))
+        if not _is_defined(hill, start):
+            return Maximum(hill.start, -np.inf, False), False
+    found = [_climbed(hill, start, max_steps)]
+    if not (found[0].was_concave and found[0].is_maximum):
+        size = hill.point(start).scale
+        for units in np.ones(len(start)), 1 / np.where(size > 0, size, 1.0):
+            near = _by_lbfgs(hill, start, units, _STEPS_OF_LBFGS * max_steps)
+            found.append(_climbed(hill, near, max_steps))
+    best = max(found, key=lambda maximum: (maximum.is_maximum, maximum.height))
+    level = _LEVEL * min(abs(best.height - hill.height(start)[0]), abs(best.height))
+    return best, max(maximum.height for maximum in found) > best.height + level
 
-    def _is_a_peak(self, own: np.ndarray, height: float) -> bool:
-        """Whether it falls away along its flattest direction, which on a plateau it does not."""
-        eigenvalues, directions = curvatures(self.point(own).jacobian)
-        reach = np.sqrt(max(abs(height), 1e-300) * 1e-6 / -eigenvalues[-1])
-        return all(self.height(own + s * reach * directions[:, -1])[0] < height for s in (1, -1))
 
-    def _along(self, own: np.ndarray, height: float, step: np.ndarray) -> tuple[float, np.ndarray]:
-        """The first point that is higher, halving the step."""
+def _is_defined(hill: ByObjective, own: np.ndarray) -> bool:
+    return hill.height(own)[0] > -np.inf and bool(np.isfinite(hill.point(own).jacobian).all())
+
+
+def _climbed(hill: ByObjective, start: np.ndarray, max_steps: int) -> Maximum:
+    end = climb(hill, start, max_steps)
+    is_maximum = end.is_level and _is_a_peak(hill, end.theta)
+    height = hill.height(end.theta)[0]
+    return Maximum(end.theta, height, is_maximum, end.was_concave, end.has_stalled)
+
+
+def _is_a_peak(hill: ByObjective, own: np.ndarray) -> bool:
+    """Whether level ground is no plateau, and its gradient no mere rounding error."""
+    point, height = hill.point(own), hill.height(own)[0]
+    eigenvalues, directions = curvatures(point.jacobian)
+    flattest = directions[:, -1] * np.sqrt(max(abs(height), 1e-300) * 1e-6 / -eigenvalues[-1])
+    falls_away = all(hill.height(own + sign * flattest)[0] < height for sign in (1, -1))
+    return falls_away and not lost_in_rounding(lambda at: hill.height(at)[1], own, point).any()
+
+
+def _by_lbfgs(hill: ByObjective, own: np.ndarray, units: np.ndarray, max_steps: int) -> np.ndarray:
+    """optax's L-BFGS. The line search is here, since each value is a pass from the host."""
+    initial, update = _lbfgs()
+    (height, gradient), state = hill.height(own), initial(own)
+    for _ in range(max_steps):
+        direction, state = update(-gradient * units, state, own / units)
+        step = -np.asarray(direction) * units
+        if not gradient @ step > SUM_ROUNDING * abs(height):
+            break
+        short, long, length = 0.0, np.inf, 1.0
         for _ in range(_HALVINGS):
-            if (found := self.height(own + step)[0]) > height:
-                return found, own + step
-            step = step / 2
-        return height, own
-
-    def _by_lbfgs(self, own: np.ndarray, units: np.ndarray, max_steps: int) -> np.ndarray:
-        """optax's L-BFGS. The line search is here, since each value is a pass from the host."""
-        initial, update = _lbfgs()
-        (height, jacobian), state = self.height(own), initial(own)
-        for _ in range(max_steps):
-            direction, state = update(-jacobian * units, state, own / units)
-            step = -np.asarray(direction) * units
-            if not jacobian @ step > SUM_ROUNDING * abs(height):
-                break
-            short, long, length = 0.0, np.inf, 1.0
-            for _ in range(_HALVINGS):
-                trial = self.height(own + length * step)
-                if not trial[0] >= height + _SUFFICIENT * length * (jacobian @ step):
-                    long = length
-                elif trial[1] @ step > _CURVED * (jacobian @ step):
-                    short = length
-                else:
-                    break
-                length = 2 * short if long == np.inf else (short + long) / 2
+            trial = hill.height(own + length * step)
+            if not trial[0] >= height + _SUFFICIENT * length * (gradient @ step):
+                long = length
+            elif trial[1] @ step > _CURVED * (gradient @ step):
+                short = length
             else:
-                return own + short * step
-            own, (height, jacobian) = own + length * step, trial
-        return own
+                break
+            length = 2 * short if long == np.inf else (short + long) / 2
+        else:
+            return own + short * step
+        own, (height, gradient) = own + length * step, trial
+    return own
 
 
 @functools.cache

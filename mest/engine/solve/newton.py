@@ -1,12 +1,14 @@
-"""Damped Newton iteration, written once for NumPy on the host and for `jax.numpy` under `jit`.
+"""The two loops that step towards a root: damped Newton, and steps that reuse one Jacobian.
 
-A step is measured against each parameter's own spread, so no rule here depends on units.
+A step is measured against each parameter's own spread, so no rule here depends on units. Damped
+Newton is written once for NumPy, where it allows batch axes, and for `jax.numpy` under `jit`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +18,6 @@ from mest.engine.shapes import (
     ArrayModule,
     Flag,
     Inverse,
-    Meat,
     PerEquation,
     PerParameter,
     Scalar,
@@ -29,6 +30,12 @@ _NO_STEP = 1e-13  # a tolerance so small that a step within it is only rounding
 _WELL_CONDITIONED = 1e3  # up to which equations share their rounding in full
 _CONSTANT = 0.999  # an equation's mean over its size, from which it hardly varies between rows
 _BLOW_UP = 100  # growth in one step that shows it to be far too long
+_SLOW_CONTRACTION = 0.4  # a step over the one before, above which a new Jacobian pays
+_SLOW_STEPS = 3  # that are put up with
+_DIVERGING = 1.5  # the same ratio, from which a step is not taken
+_NOT_BEGUN = -1.0  # the condition number of a start that has yet to be evaluated
+
+State = TypeVar("State")
 
 
 class Newton(NamedTuple):
@@ -61,6 +68,15 @@ class Newton(NamedTuple):
     def has_converged(self, tolerance: float) -> Flag:
         """Whether an iteration may stop here, with a Jacobian that is not singular."""
         return self.within(tolerance) & (self.condition <= CONDITION_LIMIT)
+
+    def with_value(self, value: PerEquation) -> Newton:
+        """The step for another residual, as of more rows, by the same Jacobian."""
+        return self._replace(value=value, step=-times(self.inverse, value))
+
+    def with_rounding(self, lost: PerEquation) -> Newton:
+        """The same, given that rounding has cost each equation so much more."""
+        noise = self.noise + times(np.abs(self.inverse), lost)
+        return self._replace(noise=noise, value_noise=self.value_noise + lost)
 
     def landing(self) -> PerParameter:
         """Theta after the step, with zero for a parameter that it cancels up to rounding.
@@ -101,6 +117,93 @@ def newton_at(
     return Newton(theta, step, inverse, condition, spread, noise, value, scale, rounding, finite)
 
 
+class LinearSolver(Protocol[State]):
+    """What works out Newton's steps: `Dense`, or that of `absorb/solver.py` for level effects.
+
+    A state is a point, with the step from it.
+    """
+
+    def is_finished(self, here: State) -> Flag:
+        """Whether the step is within tolerance, or there is none worth taking."""
+
+    def trial(self, here: State, damping: Scalar) -> tuple[State, Scalar]:
+        """The state after a share of the step, and the next step's length over this one's.
+
+        Both lengths go by the Jacobian `here`, which is Deuflhard's (2004) test.
+        """
+
+
+def damped_newton(
+    solver: LinearSolver[State], start: State, max_steps: int, xp: ArrayModule = np
+) -> State:
+    """Step until the solver is finished. A step that leaves a longer one is shortened."""
+
+    def unfinished(loop: tuple[State, Scalar, int]) -> Flag:
+        here, damping, count = loop
+        is_hopeful = xp.logical_not(solver.is_finished(here)) & (damping > _SMALLEST_DAMPING)
+        return xp.any(is_hopeful) & (count < max_steps)
+
+    def advance(loop: tuple[State, Scalar, int]) -> tuple[State, Scalar, int]:
+        here, damping, count = loop
+        there, ratio = solver.trial(here, damping)
+        shortened = damping * xp.where(ratio < _BLOW_UP, 0.5, 0.1)
+        damping = xp.where(ratio < 1, xp.minimum(1.0, 10 * damping), shortened)
+        return _where(ratio < 1, there, here, xp), damping, count + 1
+
+    loop = start, np.ones(()), 0
+    if xp is not np:
+        return jax.lax.while_loop(unfinished, advance, loop)[0]  # type: ignore[no-any-return]
+    while unfinished(loop):
+        loop = advance(loop)
+    return loop[0]
+
+
+def _where(flag: Flag, chosen: State, other: State, xp: ArrayModule = np) -> State:
+    """One state or the other, for each member of a batch."""
+    if xp is np and np.ndim(flag) == 0:
+        return chosen if flag else other
+
+    def pick(a: Any, b: Any) -> Any:
+        return xp.where(flag.reshape(flag.shape + (1,) * (a.ndim - flag.ndim)), a, b)
+
+    return jax.tree.map(pick, chosen, other)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """Newton's steps by inverting the whole Jacobian."""
+
+    evaluate: Callable[[PerParameter], Point]
+    stages: Sequence[Stage]
+    tolerance: float
+    xp: ArrayModule = np
+
+    def at(self, theta: PerParameter) -> Newton:
+        """The state at a start."""
+        return newton_at(theta, self.evaluate(theta), self.stages)
+
+    def is_finished(self, here: Newton) -> Flag:
+        """Whether the step is within tolerance, or is undefined."""
+        has_begun = here.condition != _NOT_BEGUN
+        return has_begun & (~here.finite | here.within(self.tolerance, self.xp))
+
+    def trial(self, here: Newton, damping: Scalar) -> tuple[Newton, Scalar]:
+        """The state after a share of the step, and the next step's length over this one's."""
+        xp, move = self.xp, damping[..., None] * here.step
+        point = self.evaluate(here.theta + move)
+        there = newton_at(here.theta + move, point, self.stages, move, xp)
+        following = times(here.inverse, point.value)
+        ratio = here.size(following, self.tolerance, xp) / here.size(here.step, self.tolerance, xp)
+        # A long step into a flat region can pass that test, and leaves no way back.
+        is_lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
+        ratio = xp.where(is_lost | ~there.finite, xp.maximum(ratio, 1.0), ratio)
+        # So can a step far up an exponential, in a direction that the test's norm hardly sees.
+        is_random = xp.abs(here.value) < _CONSTANT * here.value_spread
+        has_grown = is_random & ~(there.value_spread <= _BLOW_UP * here.value_spread)
+        ratio = xp.where(has_grown.any(axis=-1), np.inf, ratio)
+        return there, xp.where(here.condition == _NOT_BEGUN, 0.0, ratio)
+
+
 def iterate(
     evaluate: Callable[[PerParameter], Point],
     theta: PerParameter,
@@ -109,55 +212,35 @@ def iterate(
     max_steps: int,
     xp: ArrayModule = np,
 ) -> Newton:
-    """Step until the next step is within tolerance, or no step helps."""
-
-    def unfinished(state: tuple[Newton, Scalar, Scalar]) -> Flag:
-        here, damping, count = state
-        hopeful = here.finite & (damping > _SMALLEST_DAMPING) & (count <= max_steps)
-        return (count == 0) | (hopeful & ~here.within(tolerance, xp))
-
-    def advance(state: tuple[Newton, Scalar, Scalar]) -> tuple[Newton, Scalar, Scalar]:
-        here, damping, count = state
-        move = damping * here.step
-        point = evaluate(here.theta + move)
-        there = newton_at(here.theta + move, point, stages, move, xp)
-        # Deuflhard's test: with the old Jacobian, the next step must be the shorter one.
-        left = here.inverse @ point.value if xp is not np or count else here.step
-        following = here.size(left, tolerance, xp)
-        ratio = following / here.size(here.step, tolerance, xp)
-        # A long step into a flat region also passes that test, and leaves no way back.
-        lost = (there.condition > CONDITION_LIMIT) & (here.condition < CONDITION_LIMIT**0.5)
-        # So can a step far up an exponential, in a direction that the test's norm hardly sees.
-        random = xp.abs(here.value) < _CONSTANT * here.value_spread
-        blown = (random & ~(there.value_spread <= _BLOW_UP * here.value_spread)).any()
-        accept = (count == 0) | (there.finite & (ratio < 1) & ~lost & ~blown)
-        shrink = xp.where((ratio < _BLOW_UP) & ~blown, 0.5, 0.1)
-        damping = xp.where(accept, xp.minimum(1.0, 10 * damping), shrink * damping)
-        if xp is np:
-            return there if accept else here, damping, count + 1
-        return jax.tree.map(lambda a, b: xp.where(accept, a, b), there, here), damping, count + 1
-
+    """Damped Newton with the dense solver."""
+    solver = Dense(evaluate, stages, tolerance, xp)
+    if xp is np:
+        return damped_newton(solver, solver.at(theta), max_steps)
     # The first round takes a step of zero, so that `evaluate` is compiled only once.
     zeros = np.zeros(len(theta))
-    start = Newton(*[zeros] * len(Newton._fields))
-    start = start._replace(
-        theta=theta, inverse=np.diag(zeros), condition=np.float64(0), finite=np.True_
+    start = Newton(*[zeros] * len(Newton._fields))._replace(
+        theta=theta, inverse=np.diag(zeros), condition=np.float64(_NOT_BEGUN), finite=np.True_
     )
-    state = start, np.float64(1), np.int64(0)
-    if xp is not np:
-        return jax.lax.while_loop(unfinished, advance, state)[0]
-    while unfinished(state):
-        state = advance(state)
-    return state[0]
+    return damped_newton(solver, start, max_steps + 1, xp)
 
 
-def is_root(last: Newton, meat: Meat, tolerance: float, xp: ArrayModule = np) -> Flag:
-    """The final test, against each parameter's true spread rather than a bound on it.
-
-    Under separation the residual vanishes while the step does not, and only this test can tell.
-    """
-    spread = xp.sqrt(xp.abs(((last.inverse @ meat) * last.inverse).sum(axis=1)))
-    rounding = last.noise / xp.where(last.spread > 0, last.spread, np.inf)
-    summation = SUM_ROUNDING * last.spread
-    small = xp.abs(last.step) <= spread * (tolerance + rounding) + summation
-    return last.finite & (small | ((rounding >= 1) & (xp.abs(last.step) <= last.noise))).all()
+def reuse_jacobian(
+    value_at: Callable[[PerParameter], PerEquation], here: Newton, tolerance: float
+) -> Newton:
+    """Step with passes for psi alone while that contracts, mending A by Broyden's (1965) rule."""
+    metric = np.where(here.spread > 0, here.spread, np.inf) ** -2.0
+    slow_steps = np.zeros(np.shape(here.condition))
+    while (is_going := (slow_steps < _SLOW_STEPS) & ~here.within(tolerance)).any():
+        theta = here.theta + here.step
+        value = value_at(theta)
+        step = -times(here.inverse, value)
+        ratio = here.size(step, tolerance) / here.size(here.step, tolerance)
+        slow_steps += np.where(ratio < _DIVERGING, ratio > _SLOW_CONTRACTION, np.inf)
+        along = metric * here.step
+        row = times(here.inverse.mT, along) / np.vecdot(along, here.step - step)[..., None]
+        correction = step[..., :, None] * row[..., None, :]
+        is_defined = np.isfinite(correction).all(axis=(-2, -1), keepdims=True)
+        inverse = here.inverse + np.where(is_defined, correction, 0.0)
+        there = here._replace(theta=theta, inverse=inverse).with_value(value)
+        here = _where(is_going & (ratio < _DIVERGING), there, here)
+    return here

@@ -14,8 +14,9 @@ from mest.engine import devices
 from mest.engine.model import Program
 from mest.engine.passes.point import Point
 from mest.engine.shapes import BlockColumns, Consts, PerParameter, RowWeights, Scalar
+from mest.engine.solve.acceptance import is_root
 from mest.engine.solve.guards import FLAT, SMALLEST_JUMP
-from mest.engine.solve.newton import Newton, is_root, iterate, newton_at
+from mest.engine.solve.newton import Newton, iterate, newton_at
 from mest.engine.stages import invert, one_stage, pairing
 from mest.engine.sums import weighted_sum
 from mest.tolerances import ACCEPTABLE, TOLERANCE

@@ -11,7 +11,7 @@ from mest.engine.threads import quiet_blas
 from mest.tolerances import DIFFERENCE_ROUNDING
 
 if TYPE_CHECKING:
-    from mest.engine.solve.root import Root
+    from mest.engine.solve.acceptance import Root
 
 _EXACT_FIT = 4.0  # times an equation's rounding error, below which its values are only that
 _VANISHED = 1e-12  # no real dependence between rows shrinks a variance by this factor
