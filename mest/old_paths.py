@@ -28,7 +28,7 @@ MOVED: dict[str, dict[str, str]] = {
         "FirstStage": "mest.study.first_stage",
         "IVResult": "mest.study.effect",
     },
-    "mest.iv.overlap": {"BalancedEffect": "mest.study.balance"},
+    "mest.iv.overlap": {"BalancedEffect": "mest.study.diagnostics.balance"},
     "mest.study.follow_up": {"Steps": "mest.iv.survival.follow_up"},  # a tuple, pickled by its path
 }
 

@@ -20,7 +20,7 @@ FORMAT = 2
 KINDS = {
     "Absorbed": "results.absorbed:Absorbed",
     "AsymptoticReport": "verify.large_samples:AsymptoticReport",
-    "BalancedEffect": "study.balance:BalancedEffect",
+    "BalancedEffect": "study.diagnostics.balance:BalancedEffect",
     "Blend": "learners.stacking:_Blend",
     "Bootstrap": "results.estimates:Bootstrap",
     "Category": "data.design:Category",

@@ -39,10 +39,12 @@ from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.lineage import resamples
-from mest.study.balance import BalancedEffect, Weight, balance_table, by_both_roles
-from mest.study.clustering import check_effects_above_clusters
 from mest.study.columns import WEIGHTS
 from mest.study.comparisons import comparisons
+from mest.study.diagnostics.balance import BalancedEffect, Weight, balance_table, by_both_roles
+from mest.study.diagnostics.clustering import check_effects_above_clusters
+from mest.study.diagnostics.orthogonality import check_orthogonal
+from mest.study.diagnostics.overlap import check_overlap, propensity_histogram
 from mest.study.effect import Effect, ratio_and_parts
 from mest.study.first_stage import (
     FirstStage,
@@ -53,8 +55,6 @@ from mest.study.first_stage import (
 from mest.study.instruments import Instruments
 from mest.study.models import StudyModels
 from mest.study.nuisances import Nuisance, check_names, in_stack, seen_by
-from mest.study.orthogonality import check_orthogonal
-from mest.study.overlap import check_overlap, propensity_histogram
 from mest.study.roles import Role
 from mest.study.rows import DESCRIBED, listed
 

@@ -1,0 +1,1 @@
+"""What is checked and shown beside an effect: balance, overlap, clusters and orthogonality."""
