@@ -9,26 +9,25 @@ from typing import cast
 
 import numpy as np
 
-from mest.aliases import Row, Value
 from mest.binding.functions import Static
 from mest.binding.per_level import Place
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.level_counts import level_sizes, totals_by_level
 from mest.data.separation import binary_sides, separated_by_two
+from mest.engine.absorb.solver import LevelRoot
 from mest.engine.passes.rows import Chunk
 from mest.fitting.estimate import solve
-from mest.fitting.level_effects import Effects, LevelSolution
+from mest.fitting.level_effects import LevelSolution
 from mest.fitting.problem import Problem
 from mest.learners.regression import (
     RARE_PENALTY,
-    RareColumns,
     Regression,
+    Solved,
     fit_regressions,
     model_scores,
     starting_values,
 )
-from mest.progress import progress
 
 _TRAINING = "<training>"
 
@@ -66,61 +65,40 @@ def shrunk_if_needed(dataset: Dataset, model: Regression) -> Regression:
     return model
 
 
-def predict(model: Regression, coefficients: Value, effects: Effects, columns: Row) -> np.ndarray:
-    """The fitted mean for NumPy columns, with each row's own effects."""
-    offset = sum(values[columns[key]] for key, values in effects)
-    return np.asarray(model.predict(coefficients, columns, offset))
-
-
-def cross_fit_absorbing(
+def with_effects_by_fold(
     dataset: Dataset,
     designs: Mapping[str, Design],
-    models: Mapping[str, tuple[Regression, float]],
+    name: str,
+    model: Regression,
+    ridge: float,
     n_folds: int,
-) -> tuple[Dataset, RareColumns]:
-    """Add held-out predictions for models, each given with its ridge.
+) -> tuple[list[Solved], list[str]]:
+    """A model fitted without each fold in turn, and its rare columns.
 
     The effects are always shrunk, since a fold usually lacks some level or is constant in it.
     """
-    trained: dict[str, list[functools.partial[np.ndarray]]] = {name: [] for name in models}
-    rare_columns, latest = RareColumns(), dict[str, LevelSolution]()
+    conditions = (*model.conditions, (_TRAINING, 1, True))
+    wanted = {name: replace(model, conditions=conditions, is_shrunk=True)}
+    by_fold, rare_columns, roots = [], list[str](), list[LevelRoot]()
 
-    def run(rows: Dataset, stack: dict[str, Regression]) -> LevelSolution | None:
-        (name,) = stack
+    def run(rows: Dataset, stack: dict[str, Regression]) -> Solved:
         if not (zeros := starting_values(stack, designs)):
-            return None
+            return Solved(stack[name], np.zeros(0))
         psi = Static(model_scores, (tuple(stack.items()),))
         problem = Problem.on(rows, psi, zeros, places=places_of(rows, stack))
-        if name in latest and not (last := latest[name].root).runaway.any():
-            problem = replace(problem, start=last.theta, effects=last.alpha)
-        latest[name] = cast(LevelSolution, solve(problem))
-        return latest[name]
+        if roots and not roots[-1].runaway.any():
+            problem = replace(problem, start=roots[-1].theta, effects=roots[-1].alpha)
+        solution = cast(LevelSolution, solve(problem))
+        roots[:] = [solution.root]
+        return Solved(stack[name], solution.root.theta, solution.effects(name))
 
-    with progress(len(models) * n_folds, "cross-fitting") as bar:
-        for fold in range(n_folds):
-            rows = dataset.with_columns(functools.partial(_outside, fold))
-            for name, (model, ridge) in models.items():
-                conditions = (*model.conditions, (_TRAINING, 1, True))
-                wanted = {name: replace(model, conditions=conditions, is_shrunk=True)}
-                solved, fitted, rare = fit_regressions(
-                    rows, designs, wanted, functools.partial(run, rows), {name: ridge}
-                )
-                found = (solved.root.theta, solved.effects(name)) if solved else (np.zeros(0), [])
-                trained[name].append(functools.partial(predict, fitted[name], *found))
-                for column in rare.get(name, []):
-                    rare_columns.setdefault(name, []).append(column)
-                bar.update()
-
-    def held_out(chunk: Chunk) -> dict[str, np.ndarray]:
-        predictions = {name: np.zeros(len(chunk)) for name in models}
-        for fold in range(n_folds):
-            held = np.flatnonzero(chunk.columns["fold"] == fold)
-            columns = chunk.take(held).columns
-            for name, values in predictions.items():
-                values[held] = trained[name][fold](columns)
-        return predictions
-
-    return dataset.with_columns(held_out), rare_columns
+    for fold in range(n_folds):
+        rows = dataset.with_columns(functools.partial(_outside, fold))
+        on_rows = functools.partial(run, rows)
+        solved, _, rare = fit_regressions(rows, designs, wanted, on_rows, {name: ridge})
+        by_fold.append(solved)
+        rare_columns += rare.get(name, [])
+    return by_fold, rare_columns
 
 
 def _outside(fold: int, chunk: Chunk) -> dict[str, np.ndarray]:

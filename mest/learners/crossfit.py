@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +16,12 @@ from mest.engine.passes.rows import Chunk
 from mest.errors import InputError
 from mest.fitting.estimate import root_of
 from mest.fitting.problem import Problem
-from mest.learners.absorbing import cross_fit_absorbing
-from mest.learners.glm import GLM, predictor
+from mest.learners.absorbing import with_effects_by_fold
+from mest.learners.glm import GLM, folds_at_once
 from mest.learners.regression import (
     RareColumns,
     Regression,
+    Solved,
     fit_regressions,
     model_scores,
     starting_values,
@@ -26,12 +29,27 @@ from mest.learners.regression import (
 from mest.learners.task import Features, Learner, Predictor, Split, Task
 from mest.progress import progress
 
-Train = Callable[
-    [np.ndarray, int], Predictor
-]  # from the positions to train on, and the fold left out
+Train = Callable[[np.ndarray, int], Predictor]  # from positions to train on, and the fold left out
 Wanted = Mapping[str, tuple[Regression, Learner]]  # what to predict from which rows, and how
 
 _STREAMED_AT_ONCE = 600  # coefficients; beyond this, a pass's arithmetic outweighs its reading
+
+
+class Trained(NamedTuple):
+    """A model without each fold in turn, which predicts a chunk's rows at some positions."""
+
+    name: str
+    by_fold: list[Callable[[Chunk, np.ndarray], np.ndarray]]
+    rare_columns: list[str]
+
+
+def held_out(folds: np.ndarray, predict: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+    """The one cross-fitting loop. `predict` takes a fold, and the positions of its rows."""
+    predictions = np.zeros(len(folds))
+    for fold in np.unique(folds).astype(int).tolist():
+        positions = np.flatnonzero(folds == fold)
+        predictions[positions] = predict(fold, positions)
+    return predictions
 
 
 def cross_fit(
@@ -54,12 +72,13 @@ def cross_fit(
         >>> rows = np.arange(len(study.index))
         >>> propensity, models = mest.learners.cross_fit(train, study.features(), rows % 2, rows)
     """
-    predictions, models = np.zeros(len(folds)), []
-    for fold in np.unique(folds).astype(int).tolist():
+    models: list[Predictor] = []
+
+    def predict(fold: int, positions: np.ndarray) -> np.ndarray:
         models.append(train(usable[folds[usable] != fold], fold))
-        held = np.flatnonzero(folds == fold)
-        predictions[held] = models[-1](features.take(held))
-    return predictions, models
+        return models[-1](features.take(positions))
+
+    return held_out(folds, predict), models
 
 
 def cross_fit_models(
@@ -68,20 +87,25 @@ def cross_fit_models(
     """Add a column of predictions for each model, to a dataset that has a column "fold"."""
     _require_training_rows(dataset, models, n_folds)
     if dataset.groupings:
-        ridges = {k: (model, getattr(glm, "ridge", 0.0)) for k, (model, glm) in models.items()}
-        return cross_fit_absorbing(dataset, designs, ridges, n_folds)
-    if dataset.rows.in_memory:
-        predictions, rare_columns = _predicted_in_memory(dataset, designs, models, n_folds, seed)
-        return dataset.with_columns(lambda _: predictions), rare_columns
-    trained, rare_columns = _trained_on_files(dataset, designs, models, n_folds)
+        training = _with_effects(dataset, designs, models, n_folds)
+    elif dataset.rows.in_memory:
+        training = _in_memory(dataset, designs, models, n_folds, seed)
+    else:
+        training = _on_files(dataset, designs, models, n_folds)
+    predicted, rare = dataset, RareColumns()
+    with progress(len(models) * n_folds, "cross-fitting") as bar:
+        for trained in training:
+            predicted = predicted.with_columns(functools.partial(_predictions, trained))
+            rare[trained.name] = trained.rare_columns
+            bar.update(n_folds)
+    return predicted, {name: rare[name] for name in models if rare[name]}
 
-    def held_out(chunk: Chunk, name: str) -> np.ndarray:
-        key = models[name][0].design
-        features, no_rows = Features(chunk.columns[key], designs[key]), np.zeros(0, int)
-        return cross_fit(lambda _, k: trained[name, k], features, chunk.columns["fold"], no_rows)[0]
 
-    with_predictions = dataset.with_columns(lambda c: {name: held_out(c, name) for name in models})
-    return with_predictions, rare_columns
+def _predictions(trained: Trained, chunk: Chunk) -> dict[str, np.ndarray]:
+    values = held_out(chunk.columns["fold"], lambda fold, rows: trained.by_fold[fold](chunk, rows))
+    if not np.isfinite(values).all():
+        raise InputError(f"The learner of the {trained.name} model predicts NaN or infinity.")
+    return {trained.name: values}
 
 
 def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> None:
@@ -100,47 +124,49 @@ def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> No
         )
 
 
-def _predicted_in_memory(
+def _in_memory(
     dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int, seed: int
-) -> tuple[dict[str, np.ndarray], RareColumns]:
+) -> Iterator[Trained]:
     """Models that train on the same rows are taken together, so that those are copied once."""
     alike: dict[Hashable, list[str]] = {}
     for name, (wanted, _) in models.items():
         alike.setdefault((wanted.design, wanted.conditions), []).append(name)
-    predictions, rare, chunk = {}, {}, dataset.chunk
-    with progress(len(models) * n_folds, "cross-fitting") as bar:
-        for names in alike.values():
-            shared = models[names[0]][0]
-            inside = np.flatnonzero(np.ones(len(chunk)) * shared.inside(chunk.columns))
-            split, design = Split(chunk, shared.design, inside), designs[shared.design]
-            for name in names:
-                wanted, learner = models[name]
-                task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
-                predictions[name] = _held_out(task, split, learner, seed, bar.update)
-                rare[name] = task.rare_columns
-    return predictions, {name: rare[name] for name in models if rare[name]}
+    for names in alike.values():
+        shared, chunk = models[names[0]][0], dataset.chunk
+        inside = np.flatnonzero(np.ones(len(chunk)) * shared.inside(chunk.columns))
+        split, design = Split(chunk, shared.design, inside), designs[shared.design]
+        for name in names:
+            wanted, learner = models[name]
+            task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+            if isinstance(learner, GLM) and (
+                solved := folds_at_once(learner, task, split, n_folds)
+            ):
+                yield Trained(name, list(solved), [])
+                continue
+            own = split.folds[inside]
+            fitted = [learner._fit(task, inside[own != k], seed + k) for k in range(n_folds)]
+            by_fold = [functools.partial(_from_features, one, task.features) for one in fitted]
+            yield Trained(name, list(by_fold), task.rare_columns)
 
 
-def _held_out(
-    task: Task, split: Split, learner: Learner, seed: int, count: Callable[[int], object]
+def _from_features(
+    predictor: Predictor, features: Features, _: Chunk, positions: np.ndarray
 ) -> np.ndarray:
-    def train(rows: np.ndarray, fold: int) -> Predictor:
-        count(1)
-        return learner._fit(task, rows, seed + fold)
-
-    predictions = learner._cross_fit_at_once(task, split)
-    if predictions is None:
-        predictions = cross_fit(train, task.features, split.folds, split.rows)[0]
-    else:
-        count(len(split.by_fold))
-    if not np.isfinite(predictions).all():
-        raise InputError(f"The learner of the {task.name} model predicts NaN or infinity.")
-    return predictions
+    return predictor(features.take(positions))
 
 
-def _trained_on_files(
+def _with_effects(
     dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int
-) -> tuple[dict[tuple[str, int], Predictor], RareColumns]:
+) -> Iterator[Trained]:
+    for name, (wanted, learner) in models.items():
+        assert isinstance(learner, GLM)
+        solved, rare = with_effects_by_fold(dataset, designs, name, wanted, learner.ridge, n_folds)
+        yield Trained(name, list(solved), rare)
+
+
+def _on_files(
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int
+) -> Iterator[Trained]:
     """Reading is what costs, so many folds' GLMs are solved as one stack."""
     jobs = [(name, fold) for name in models for fold in range(n_folds)]
     at_once = max(1, _STREAMED_AT_ONCE // max(len(design.names) for design in designs.values()))
@@ -150,8 +176,7 @@ def _trained_on_files(
         psi = Static(model_scores, (tuple(stack.items()),))
         return zeros and root_of(Problem.on(dataset, psi, zeros))
 
-    trained: dict[tuple[str, int], Predictor] = {}
-    rare_columns = RareColumns()
+    trained = {name: Trained(name, [], []) for name in models}
     for start in range(0, len(jobs), at_once):
         group = {f"{name}.{fold}": (name, fold) for name, fold in jobs[start : start + at_once]}
         wanted, ridges = {}, {}
@@ -160,8 +185,8 @@ def _trained_on_files(
             assert isinstance(learner, GLM)
             conditions = (*regression.conditions, ("fold", fold, False))
             wanted[label], ridges[label] = replace(regression, conditions=conditions), learner.ridge
-        theta, stack, found = fit_regressions(dataset, designs, wanted, run, ridges)
-        trained |= {job: predictor(stack[k], theta.get(k, np.zeros(0))) for k, job in group.items()}
-        for label, rare in found.items():
-            rare_columns.setdefault(group[label][0], []).extend(rare)
-    return trained, rare_columns
+        theta, stack, rare = fit_regressions(dataset, designs, wanted, run, ridges)
+        for label, (name, _) in group.items():
+            trained[name].by_fold.append(Solved(stack[label], theta.get(label, np.zeros(0))))
+            trained[name].rare_columns.extend(rare.get(label, []))
+    yield from trained.values()

@@ -15,8 +15,8 @@ from mest.fitting.estimate import solve
 from mest.fitting.problem import Problem
 from mest.learners.regression import (
     Regression,
+    Solved,
     fit_regressions,
-    inverse_logit,
     is_untroubled_without_each,
     model_scores,
     starting_values,
@@ -62,42 +62,26 @@ class GLM(Learner, Stored):
         task.rare_columns += rare_columns.get(task.name, [])
         return _Linear(wanted[task.name], coefficients)
 
-    def _cross_fit_at_once(self, task: Task, split: Split) -> np.ndarray | None:
-        if self.ridge or not _is_large(task, split.rows):
-            return None
-        labels, place = np.unique(split.folds, return_inverse=True)
-        if not 1 < len(labels) == len(split.by_fold):
-            return None
-        plain = Regression(task.response, task.key, task.binary)
-        chunks = [part.chunk for part in split.by_fold]
-        if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
-            return None
-        psi = Static(model_scores, (((task.name, plain),),))
-        model = Problem.on(task.dataset, psi, {task.name: task.design.zeros()}).bound.model
-        roots, drifts = solve_without_each(model, split.by_fold)
-        if not np.isfinite(roots).all():
-            return None
 
-        def largest_move(fold: int) -> float:
-            return float(np.abs(np.vecdot(chunks[fold].columns[task.key], drifts[fold])).max())
-
-        if task.binary and max(map(largest_move, range(len(chunks)))) > _RUNS_AWAY:
-            return None
-        eta = _times_own_coefficients(task.features.matrix, roots, place)
-        return inverse_logit(eta) if task.binary else eta
-
-
-def _times_own_coefficients(
-    matrix: np.ndarray, coefficients: np.ndarray, folds: np.ndarray
-) -> np.ndarray:
-    """Each row times the coefficients of its fold."""
-    step = max(1, _LARGE // matrix.shape[1])
-
-    def products(start: int) -> np.ndarray:
-        some = slice(start, start + step)
-        return np.asarray(np.vecdot(matrix[some], coefficients[folds[some]]))
-
-    return np.concatenate([products(start) for start in range(0, len(matrix), step)])
+def folds_at_once(glm: GLM, task: Task, split: Split, n_folds: int) -> list[Solved] | None:
+    """The GLM without each fold, if the rows are many and there is no sign of trouble."""
+    if glm.ridge or not _is_large(task, split.rows) or not 1 < n_folds == len(split.by_fold):
+        return None
+    plain = Regression(task.response, task.key, task.binary)
+    chunks = [part.chunk for part in split.by_fold]
+    if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
+        return None
+    psi = Static(model_scores, (((task.name, plain),),))
+    model = Problem.on(task.dataset, psi, {task.name: task.design.zeros()}).bound.model
+    roots, drifts = solve_without_each(model, split.by_fold)
+    if not np.isfinite(roots).all():
+        return None
+    moves = (
+        np.vecdot(chunk.columns[task.key], by) for chunk, by in zip(chunks, drifts, strict=True)
+    )
+    if task.binary and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
+        return None
+    return [Solved(plain, root) for root in roots]
 
 
 def _is_large(task: Task, rows: np.ndarray) -> bool:
@@ -109,11 +93,6 @@ def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
     chunk = Chunk({"x": whole.columns[task.key], "y": task.target}, whole.weight, whole.count)
     everything = np.array_equal(rows, np.arange(len(chunk)))
     return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
-
-
-def predictor(regression: Regression, coefficients: np.ndarray) -> Predictor:
-    """A solved regression as a learner's result."""
-    return _Linear(replace(regression, design="x"), coefficients)
 
 
 @dataclass(frozen=True, eq=False)

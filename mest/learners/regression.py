@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -27,6 +27,7 @@ RareColumns = dict[str, list[str]]  # by model
 # give logistic coefficients. It counts for less than one row.
 RARE_PENALTY = 0.16
 _RARE_SHARE = 0.05  # of a model's rows, below which a group can easily miss an arm or a fold
+_COPIED_AT_ONCE = 200_000  # numbers, which stay in the cache
 _FEW_EVENTS = 5  # expected in a group, below which it can easily have none
 
 
@@ -69,6 +70,27 @@ class Regression(Stored):
         """One row's equations: x (response - mean) in the rows fitted, less any penalty."""
         score = self._block()(coefficients, row)
         return score if self.penalty is None else score - np.array(self.penalty) * coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A regression with its coefficients, and any level effects, each under the key of its codes."""
+
+    model: Regression
+    coefficients: np.ndarray
+    effects: Sequence[tuple[str, np.ndarray]] = ()
+
+    def predict(self, columns: Row) -> np.ndarray:
+        """The fitted mean, for NumPy columns."""
+        offset = sum(values[columns[key]] for key, values in self.effects)
+        return np.asarray(self.model.predict(self.coefficients, columns, offset))
+
+    def __call__(self, chunk: Chunk, positions: np.ndarray) -> np.ndarray:
+        """The same for the rows at some positions, which are copied a few at a time."""
+        keys = [self.model.design, *(key for key, _ in self.effects)]
+        numbers = len(positions) * chunk.columns[self.model.design].shape[1]
+        parts = np.array_split(positions, 1 + numbers // _COPIED_AT_ONCE)
+        return np.concatenate([self.predict({k: chunk.columns[k][p] for k in keys}) for p in parts])
 
 
 def inverse_logit(eta: np.ndarray) -> np.ndarray:

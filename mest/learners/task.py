@@ -156,10 +156,6 @@ class Learner(abc.ABC):
             return Constant(float(np.average(target, weights=task.weights(rows))))
         return self._train(task, rows, seed)
 
-    def _cross_fit_at_once(self, task: Task, split: Split) -> np.ndarray | None:
-        """Every row's held-out prediction, if there is a faster way than `_fit` for each fold."""
-        return None
-
 
 @dataclass(frozen=True)
 class Constant(Stored):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -53,6 +52,7 @@ from mest.learners.regression import (
     Models,
     RareColumns,
     Regression,
+    Solved,
     fit_regressions,
     model_scores,
     report_rare,
@@ -88,7 +88,7 @@ class StudyModels(StudyLevels):
     def _computed(self) -> Computed:
         own = {name: np.asarray(values) for name, values in self._coefficients.items()}
         predicted = {
-            k: functools.partial(absorbing.predict, model, own.get(k), self._effects.get(k, []))
+            k: Solved(model, own.get(k, np.zeros(0)), self._effects.get(k, [])).predict
             for k, model in self._stack
         }
         return {**super()._computed(), **predicted}
