@@ -8,11 +8,13 @@ import re
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from mest.process import turn
+
+E = TypeVar("E", bound=Exception)
 
 
 class MestError(Exception):
@@ -33,6 +35,17 @@ class IdentificationError(MestError):
 
 class MestWarning(UserWarning):
     """A result was produced, but something about it needs attention."""
+
+
+def about(error: E, parameters: Sequence[str]) -> E:
+    """An error with the labels of the parameters that it is about, for `at_fault` to give back."""
+    vars(error)["parameters"] = list(parameters)
+    return error
+
+
+def at_fault(error: Exception) -> list[str]:
+    """The labels of the parameters that a solver's error is about, if it knows them."""
+    return list(vars(error).get("parameters", ()))
 
 
 def warn(message: str) -> None:

@@ -13,7 +13,7 @@ from mest.data.design import INTERCEPT, Design
 from mest.data.rank import RankTest
 from mest.engine import rank
 from mest.engine.passes.rows import Chunk
-from mest.errors import ConvergenceError, IdentificationError, listing
+from mest.errors import ConvergenceError, IdentificationError, at_fault, listing
 
 
 class Redundant(NamedTuple):
@@ -103,7 +103,7 @@ def no_overlap(
         n, where, ones = max(one_armed)
         fact = f"{instrument!r} is {ones / n:.0f} in all {n:,.0f} rows where {where}"
     else:
-        columns = [label.partition("[")[2][:-1] for label in getattr(cause, "parameters", ())]
+        columns = [label.partition("[")[2][:-1] for label in at_fault(cause)]
         terms = (t for t, name in zip(design.terms, design.names, strict=True) if name in columns)
         culprits = listing(term for term in dict.fromkeys(terms) if term != INTERCEPT)
         fact = f"in some rows {culprits} predicts {instrument!r} perfectly"

@@ -74,7 +74,7 @@ class Regression(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A regression with its coefficients, and any level effects, each under the key of its codes."""
+    """A regression with its coefficients, and any level effects by the key of their codes."""
 
     model: Regression
     coefficients: np.ndarray

@@ -2,17 +2,60 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 
+from mest.data.collinearity import no_overlap, require_full_rank
 from mest.data.dataset import Dataset
 from mest.engine.passes.rows import Chunk
-from mest.errors import ConvergenceError, IdentificationError
+from mest.errors import ConvergenceError, IdentificationError, MestError, at_fault
 from mest.learners.regression import Regression
+from mest.study.sample import Sample
+from mest.study.splitting import Folds
 
 _FEW = 3  # rows with the rarer value for each coefficient, below which separation comes by chance
 
 
-def too_few_events(
+@contextlib.contextmanager
+def explaining(
+    sample: Sample, folds: Folds, models: Mapping[str, Regression] | None = None
+) -> Iterator[None]:
+    """Put a solver's failure in terms of the user's columns, where they are its cause."""
+    try:
+        yield
+    except (ConvergenceError, IdentificationError) as error:
+        dataset, designs, models = sample.dataset, sample.designs, models or {}
+        roles = {key: sample.names(key) for key in "zd" if key in sample.roles}
+        require_full_rank(
+            dataset, "x", designs["x"], roles if sample.taken_out == "nothing" else {}
+        )
+        for key in {model.design for model in models.values()} - {"x"}:
+            require_full_rank(dataset, key, designs[key])
+        if sample.absorbs:  # the causes below know nothing of the effects
+            raise
+        for name, model in models.items():
+            is_named = any(label.startswith((f"{name}[", f"{name}.")) for label in at_fault(error))
+            if is_named and (cause := _cause(sample, folds, name, model, error)) is not None:
+                raise cause from error
+        raise
+
+
+def _cause(
+    sample: Sample, folds: Folds, name: str, model: Regression, error: MestError
+) -> Exception | None:
+    """A better error, for a model whose coefficients ran away or could not be told apart."""
+    if isinstance(error, IdentificationError):
+        is_in_part = model.conditions or folds.are_several
+        return _collinear_in_part(error, name, model, folds.are_several) if is_in_part else None
+    design, response = sample.designs[model.design], sample.name(model.response)
+    if model.response == "z":
+        return no_overlap(sample.dataset, model.design, design, response, error)
+    return _too_few_events(sample.dataset, name, model, response, len(design.names))
+
+
+def _too_few_events(
     dataset: Dataset, name: str, model: Regression, response: str, coefficients: int
 ) -> ConvergenceError | None:
     """The error for a logistic model that ran away, if one value of its response is very rare."""
@@ -34,7 +77,7 @@ def too_few_events(
     )
 
 
-def collinear_in_part(error: Exception, name: str, model: Regression, is_split: bool) -> Exception:
+def _collinear_in_part(error: Exception, name: str, model: Regression, is_split: bool) -> Exception:
     """The error for columns that differ in the whole data, but not in a model's own rows."""
     rows = ["in one arm of the instrument"] * bool(model.conditions)
     rows += ["that are left when a fold is held out"] * is_split

@@ -13,7 +13,7 @@ from mest.results.wald import INDEFINITE, correlation
 from mest.study.resolution import resolution
 
 if TYPE_CHECKING:
-    from mest.study.rows import StudyRows
+    from mest.study.study import Study
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
 # What the solver's tolerance can leave of a zero: of the treatment's range, and in standard errors.
@@ -110,7 +110,7 @@ def scalar_first_stage(difference: Estimates) -> FirstStage:
     return FirstStage.of(difference, f_statistic=strength, conditional_f=strength, _why_no_f=why)
 
 
-def treatment_unit(study: StudyRows) -> Any:
+def treatment_unit(study: Study) -> Any:
     """The `unit` of `require_first_stage`: the range, or more if rounding is large beside that."""
     return np.maximum(study.spread("d"), resolution(study, "d") / _ZERO)
 

@@ -1,4 +1,6 @@
-"""What the estimators in `mest.iv` need beyond the public kit. It only passes names on."""
+"""What the estimators in `mest.iv` need beyond the public kit."""
+
+from collections.abc import Iterable
 
 from mest.binding.functions import values_at
 from mest.binding.layout import Layout
@@ -7,7 +9,6 @@ from mest.learners.adapter import as_learner
 from mest.learners.regression import Regression
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor
-from mest.study.absorbing import with_full_rank
 from mest.study.first_stage import (
     NO_CLUSTERED_F,
     WEAK_F,
@@ -18,6 +19,7 @@ from mest.study.first_stage import (
 )
 from mest.study.instruments import Instruments
 from mest.study.leniency import Projected
+from mest.study.redundancy import without_redundant_in
 from mest.study.resolution import is_constant, precision_of
 from mest.study.sections import (
     COMPLIERS,
@@ -29,6 +31,7 @@ from mest.study.sections import (
     many_levelled,
     number,
 )
+from mest.study.study import Study
 
 __all__ = [
     "COMPLIERS",
@@ -66,3 +69,10 @@ __all__ = [
     "warn_if_holding_rows",
     "with_full_rank",
 ]
+
+
+def with_full_rank(study: Study, keys: Iterable[str]) -> Study:
+    """The study without the redundant columns of other designs than "x", with a warning."""
+    for key in keys:
+        study = study._with(without_redundant_in(study._sample, key))
+    return study

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,12 +28,12 @@ class Projected:
     """
 
     def __init__(self, study: Study) -> None:
-        dataset = study._dataset
+        dataset = study._sample.dataset
         chunk = dataset.in_memory("An analysis of many instruments").chunk
         if len(study.n_clusters) > 1:
             raise InputError("Many instruments allow one way of clustering.")
         absorbed = [chunk.columns[factor.key] for factor in factors_of(dataset)]
-        codes = [chunk.columns[key] for key in study._instrument_codes]
+        codes = [chunk.columns[key] for key in study._sample.categories.codes]
         x, z = chunk.columns["x"][:, 1:], chunk.columns["z"]
         both = np.column_stack([x, z])
         origin = np.append(study.designs["x"].centre[1:], np.zeros(z.shape[1]))
@@ -39,7 +41,7 @@ class Projected:
         precision, width = np.array([stored_precision(column) for column in some.T]), x.shape[1]
         self._controls = Projection(absorbed, x, chunk.mass, precision[:width], origin[:width])
         self._everything = Projection(absorbed + codes, both, chunk.mass, precision, origin)
-        self._whole, self.study = study, study._changed(_is_within=True, _is_projected=True)
+        self.study = study._with(replace(study._sample, taken_out="controls"))
         self.n_instruments = self._everything.rank - self._controls.rank
         if not self.n_instruments:
             raise IdentificationError(
@@ -50,18 +52,18 @@ class Projected:
     @classmethod
     def for_leaving_out(cls, study: Study) -> Projected:
         """Without the rows whose instrument no other row or cluster says anything of."""
-        chunk = study._dataset.in_memory("An analysis of many instruments").chunk
-        keep = _in_several_clusters(study._dataset, study._instrument_codes)
+        chunk = study._sample.dataset.in_memory("An analysis of many instruments").chunk
+        keep = _in_several_clusters(study._sample.dataset, study._sample.categories.codes)
         if keep.any() and not keep.all():
             study = study.where(lambda _: keep)
-            chunk = study._dataset.chunk
+            chunk = study._sample.dataset.chunk
         projected = cls(study)
         keep = projected._everything.leverages() < (1 - ALONE) * chunk.count
         if not keep.any():
             raise IdentificationError("The instruments and controls fit every row exactly.")
         projected = projected if keep.all() else cls(study.where(lambda _: keep))
         if projected.leave_out.stuck > _NOTHING_STUCK:
-            (way,) = study._dataset.sampling.clusters
+            (way,) = study._sample.dataset.sampling.clusters
             raise IdentificationError(
                 f"Some instruments vary only inside one cluster of {way!r}, as when the clusters "
                 "are the providers, so leaving the cluster out leaves nothing to estimate them "
@@ -80,7 +82,7 @@ class Projected:
     @functools.cached_property
     def leave_out(self) -> LeaveOut:
         """C."""
-        chunk = self.study._dataset.chunk
+        chunk = self.study._sample.dataset.chunk
         clusters = chunk.clusters[0] if chunk.clusters else None
         return LeaveOut(self._controls, self._everything, chunk.mass, chunk.count, clusters)
 
@@ -100,7 +102,7 @@ class Projected:
         return fit - self.leave_out.times(left)
 
 
-def _in_several_clusters(dataset: Dataset, keys: list[str]) -> np.ndarray:
+def _in_several_clusters(dataset: Dataset, keys: Sequence[str]) -> np.ndarray:
     """The rows whose level of each factor has rows in other clusters too."""
     chunk, keep = dataset.chunk, np.ones(len(dataset.chunk), bool)
     while chunk.clusters and keep.any():

@@ -11,16 +11,16 @@ from mest.data.precision import DOUBLE, precision_from, signs_of_rounding, slack
 from mest.study.columns import Columns
 
 if TYPE_CHECKING:
-    from mest.study.rows import StudyRows
+    from mest.study.study import Study
 
 
-def precision_of(study: StudyRows, key: str) -> float:
+def precision_of(study: Study, key: str) -> float:
     """The relative rounding with which an entry of the rows was stored."""
     signs = study.total(lambda rows: signs_of_rounding(rows[key]), enough=lambda _: True)
     return precision_from(signs)
 
 
-def resolution(study: StudyRows, key: str) -> Any:
+def resolution(study: Study, key: str) -> Any:
     """How far rounding may have moved an entry's largest value, at least in a sample."""
 
     def slacks(rows: Columns) -> Any:
@@ -33,7 +33,7 @@ def resolution(study: StudyRows, key: str) -> Any:
     return study.total(slacks, combine=np.maximum, enough=lambda _: True)
 
 
-def is_constant(study: StudyRows, groups: Callable[[Columns], list[np.ndarray]]) -> np.ndarray:
+def is_constant(study: Study, groups: Callable[[Columns], list[np.ndarray]]) -> np.ndarray:
     """For each group of values that a batch gives, whether all are the same but for rounding."""
 
     def extremes(rows: Columns) -> np.ndarray:

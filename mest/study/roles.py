@@ -113,3 +113,8 @@ def check_one_role_each(
                 "have only one role."
             )
         taken[name] = title
+
+
+def listed(given: Any) -> Any:
+    """A tuple of names as a list; a list or one name as it is."""
+    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else given

@@ -1,51 +1,54 @@
-"""`Study`: from a frame and a psi to an `Effect`. Every estimator in `mest.iv` is built on it."""
+"""`Study`: from a frame and a psi to an `Effect`. Every estimator in `mest.iv` is built on it.
+
+It holds four values: `Sample`, `Variance`, `Folds` and `Fitted`. The work is in functions of them.
+"""
 
 from __future__ import annotations
 
-import functools
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Name, PerRow, Psi, Row, Theta, Value
-from mest.binding.functions import Static, values_at
-from mest.binding.layout import describe as describe_tree
+from mest.binding.functions import Static
 from mest.data.collinearity import require_full_rank
+from mest.data.columns import Column, is_numeric
 from mest.data.dataset import cannot_stream
+from mest.data.design import Design, levels_of
+from mest.data.first_pass import distinct
 from mest.data.grouping import factors_in
-from mest.data.level_counts import free_effects, nested_factors
 from mest.data.sampling import Sampling
 from mest.data.table import as_table
-from mest.engine.solve.replicates import solve_replicates
 from mest.engine.variance.meat import Variance
 from mest.errors import InputError, check_choice, check_count
-from mest.fitting.estimate import estimate
-from mest.fitting.gmm import GMMFit, estimate_by_gmm
-from mest.fitting.guards import vetted
-from mest.fitting.level_effects import warn_of_many_effects
-from mest.fitting.problem import Problem, choose_variance
+from mest.fitting.gmm import GMMFit
+from mest.fitting.problem import choose_variance
+from mest.learners.folds import inner_folds, written_out
+from mest.learners.regression import Regression
+from mest.learners.task import Features, Predictor
 from mest.process import in_turn
-from mest.results.combination import median_of
 from mest.results.concentration import (
     concentration,
     warn_of_dominant_unit,
     warn_of_few_clusters,
     warn_of_unequal_clusters,
 )
-from mest.results.deferred import Deferred, available, needs_rows
+from mest.results.deferred import available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.lineage import resamples
-from mest.study.columns import WEIGHTS
-from mest.study.comparisons import comparisons
-from mest.study.diagnostics.balance import BalancedEffect, Weight, balance_table, by_both_roles
+from mest.study import absorbing, dates, estimating, splitting, stack
+from mest.study.columns import WEIGHTS, Columns
+from mest.study.diagnostics.balance import Weight, balance_table
 from mest.study.diagnostics.clustering import check_effects_above_clusters
 from mest.study.diagnostics.orthogonality import check_orthogonal
-from mest.study.diagnostics.overlap import check_overlap, propensity_histogram
-from mest.study.effect import Effect, ratio_and_parts
+from mest.study.diagnostics.overlap import check_overlap
+from mest.study.effect import Effect
+from mest.study.failures import explaining
 from mest.study.first_stage import (
     FirstStage,
     require_first_stage,
@@ -53,14 +56,23 @@ from mest.study.first_stage import (
     treatment_unit,
 )
 from mest.study.instruments import Instruments
-from mest.study.models import StudyModels
-from mest.study.nuisances import Nuisance, check_names, in_stack, seen_by
-from mest.study.roles import Role
-from mest.study.rows import DESCRIBED, listed
-
-Parts = Callable[[Theta], Any]  # gives a numerator and a denominator
-
-F = TypeVar("F", bound=Fit)
+from mest.study.loading import load_sample, with_design
+from mest.study.nuisances import (
+    Fitted,
+    Nuisance,
+    check_names,
+    learner_of,
+    losses,
+    ready_for,
+    regression_for,
+    task_for,
+)
+from mest.study.predicting import with_predictions
+from mest.study.ratio import Parts, as_effect
+from mest.study.redundancy import without_redundant
+from mest.study.roles import Role, listed
+from mest.study.sample import DESCRIBED, Sample
+from mest.study.splitting import Folds
 
 _OWN_KEYS = ("y", "d", "z", "r", "x", DESCRIBED, "fold", *WEIGHTS)
 _RESAMPLED_AT_ONCE = 2**18  # rows times resamples
@@ -78,7 +90,8 @@ class StudyFit(Fit):
         return available(self._study, "study")
 
 
-class Study(StudyModels):
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Study:
     """An IV design: the rows, their roles, and how they were sampled. Fit any psi to it.
 
     A psi's row has `"y"`, `"d"` and `"z"` for the outcome, treatment and instrument, `"x"` for
@@ -112,6 +125,11 @@ class Study(StudyModels):
         keep_table: Whether to guard the data against later edits, because a result will read more
             of its columns. It is copied unless its library copies on a write.
     """
+
+    _sample: Sample
+    _variance: Variance
+    _folds: Folds
+    _fitted: Fitted
 
     @in_turn
     def __init__(
@@ -171,50 +189,42 @@ class Study(StudyModels):
             designs[DESCRIBED] = describe
         sampling = Sampling.resolve(table, cluster, weights, freq_weights)
         sampling = sampling.absorbing(table, factors_in(absorb))
-        self._variance = choose_variance(table, sampling, correction)
-        self._folds, self._seed = folds, seed
-        self._load(
-            table, roles, {"x": covariates, **designs}, sampling, missing, centre, instruments
-        )
-        vars(self).update(vars(self._settled()))
-        self._has_few_clusters = warn_of_few_clusters(self._dataset, correction)
+        variance = choose_variance(table, sampling, correction)
+        designs = {"x": covariates, **designs}
+        sample = load_sample(table, roles, designs, sampling, missing, centre, instruments)
+        sample = without_redundant(sample)
+        sample = replace(sample, has_few_clusters=warn_of_few_clusters(sample.dataset, correction))
+        self._hold(sample, variance, Folds(folds, seed), Fitted())
+
+    def _hold(self, sample: Sample, variance: Variance, folds: Folds, fitted: Fitted) -> None:
+        object.__setattr__(self, "_sample", sample)
+        object.__setattr__(self, "_variance", variance)
+        object.__setattr__(self, "_folds", folds)
+        object.__setattr__(self, "_fitted", fitted)
+
+    def _with(
+        self,
+        sample: Sample | None = None,
+        folds: Folds | None = None,
+        fitted: Fitted | None = None,
+        variance: Variance | None = None,
+    ) -> Self:
+        """A study with some of the four values changed; or this one, if none is."""
+        if sample is self._sample and not (folds or fitted or variance):
+            return self
+        twin = copy.copy(self)
+        sample, variance = sample or self._sample, variance or self._variance
+        twin._hold(sample, variance, folds or self._folds, fitted or self._fitted)
+        return twin
+
+    def _keys(self) -> list[str]:
+        return [*self._sample.stored, *self._fitted.models, *WEIGHTS]
 
     def __repr__(self) -> str:
         keys = [key for key in self._keys()[:-2] if not key.startswith("<")]
         return f"<Study of {self.n:,.0f} rows, each with {', '.join(keys)}>"
 
-    @property
-    def correction(self) -> str:
-        """The correction of its variances."""
-        return self._variance.correction
-
-    def with_correction(self, correction: str) -> Self:
-        """The study with another correction."""
-        dataset = self._dataset
-        return self._changed(_variance=choose_variance(dataset.table, dataset.sampling, correction))
-
-    def _in_stack(self, psi: Psi, init: Theta) -> tuple[Psi, Theta]:
-        if not callable(psi):
-            raise InputError("psi must be a function of (theta, row).")
-        if self._stack:
-            check_names({}, init, ())
-            init = {**init, **self._stack_start()}
-        return in_stack(psi, self._stack, self._centres), init
-
-    @property
-    def _centres(self) -> dict[str, np.ndarray]:
-        """What must be added to each design to give a psi the columns that it expects."""
-        return (
-            {} if self._centre else {k: d.centre for k, d in self.designs.items() if d.centre.any()}
-        )
-
-    def _within_stack(self, f: Psi) -> Psi:
-        return functools.partial(seen_by, f, self._stack, tuple(self._centres.items()))
-
-    @staticmethod
-    def _as_answer(problem: Problem) -> Problem:
-        """mest's own estimators warn of their targets, and a user's psi is warned of as a whole."""
-        return replace(problem, is_answer=problem.bound.is_users, is_in_study=True)
+    # Fitting.
 
     @in_turn
     def fit(
@@ -235,165 +245,31 @@ class Study(StudyModels):
             n_parameters: The k of hc1, if not the number of parameters in the stack.
             meat: A function that stands in for psi in the sandwich's middle.
         """
+        variance = replace(self._variance, fitted=n_parameters)
 
-        def run(study: Study) -> StudyFit:
-            whole, start = study._in_stack(psi, init)
-            variance, places = study._variance_for(start, n_parameters), study._places(start)
-            if places and meat is not None:
-                raise InputError("meat= cannot honour absorb=. Fit it on study.within().")
-            problem = study._as_answer(Problem.on(study._dataset, whole, start, variance, places))
-            problem = problem.with_checks_of(psi, init, study._within_stack)
-            if meat is not None:
-                problem = problem.with_meat(study._in_stack(meat, init)[0])
-            fit, solution = estimate(problem)
-            fit = fit if places else study._guarded(fit)
-            solved = study._solved(fit.estimate, solution)
-            stacked = {k: model.design for k, model in study._stack if model.constant is None}
-            fit = self.uncentre(fit, stacked) if stacked else fit
-            return StudyFit.of(fit, _study=solved)
+        def run(sample: Sample, fitted: Fitted) -> StudyFit:
+            fit, solved = estimating.fit_in_stack(sample, fitted, variance, psi, init, meat)
+            return StudyFit.of(fit, _study=self._with(sample, fitted=solved))
 
+        sample, fitted = self._sample, self._fitted
         if not nuisances:
-            if self._absorbs and not (self._nuisances or self._places(init)):
+            if sample.absorbs and not (fitted.models or absorbing.places_of(sample, init)):
                 raise InputError(
                     "Nothing in this fit would use absorb=. Start the coefficients on the "
                     "covariates from study.zeros(), or fit a nuisance."
                 )
-            with self._explaining():
-                return run(self)
+            with explaining(sample, self._folds):
+                return run(sample, fitted)
         check_names(nuisances, init, self._keys())
-        if (ready := self._ready_for(nuisances)) is not self:
-            return ready.fit(psi, init, nuisances, n_parameters=n_parameters, meat=meat)
         if self.is_cross_fitted:
             fit = self.predict(nuisances).fit(psi, init, n_parameters=n_parameters, meat=meat)
             if not isinstance(psi, Static):
-                check_orthogonal(psi, fit.estimate, list(nuisances), fit.study.solve, self.n)
+                check_orthogonal(psi, fit.estimate, list(nuisances), fit.study.solve, fit.study.n)
             return fit
-        wanted = {name: self._regression(nuisance) for name, nuisance in nuisances.items()}
-        with self._explaining(wanted):
-            return self._with_stack(nuisances, wanted, run)
-
-    @in_turn
-    def solve(self, psi: Psi, init: Theta) -> Theta:
-        """A psi's root alone, which is quicker than `fit`."""
-        with self._explaining():
-            return self._root(*self._in_stack(psi, init))[0]
-
-    def _variance_for(self, init: Theta, n_parameters: int | None) -> Variance:
-        """A study that is `within` must still count the effects that were taken out."""
-        if self._is_within and self.absorbed:
-            if self._variance.leaves_out and not self._is_projected:
-                raise InputError(
-                    f"With absorb=, correction={self.correction!r} is for 2SLS and not for LIML or "
-                    "GMM, nor for study.within(). Use method='2sls', or give the absorbed "
-                    "columns as covariates."
-                )
-            warn_of_many_effects(self._dataset, self._variance)
-            effects = sum(free_effects(self._dataset).values())
-            n_parameters = (n_parameters or len(describe_tree(init)[0])) + effects
-        return replace(self._variance, fitted=n_parameters)
-
-    def _guarded(self, fit: F) -> F:
-        """Refuse to refit resamples with effects taken out once, unless they go with a cluster."""
-        may_refit = not self._is_within or len(nested_factors(self._dataset)) == len(self.absorbed)
-        if may_refit and not self._is_projected:
-            return fit
-
-        def refuse(_: np.ndarray) -> np.ndarray:
-            raise InputError(
-                "This fit is to residuals that were taken once, as for UJIVE, or for LIML or GMM "
-                "with absorb=, so it cannot be refitted. Use .bootstrap(method='multiplier')."
-            )
-
-        return replace(fit, _lineage=fit._lineage and replace(fit._lineage, refit=refuse))
-
-    @in_turn
-    def gmm(
-        self, psi: Psi, init: Theta, *, instruments: Callable[[Row], Value], covariates: str
-    ) -> GMMFit:
-        """Two-step GMM from 2SLS, for a psi with spare equations and no nuisances in the stack.
-
-        Args:
-            psi: The instruments times a residual.
-            init: Starting values, as a dict.
-            instruments: Gives a row's instruments, with its covariates.
-            covariates: The key in `init` of the coefficients to partial out.
-        """
-        self._refuse_absorbing("Study.gmm")
-        problem = Problem.on(self._dataset, *self._in_stack(psi, init))
-        problem = self._as_answer(replace(problem, variance=self._variance_for(init, None)))
-        partialled = np.zeros(len(problem.start), bool)
-        partialled[problem.bound.layout.template[covariates].span] = True
-        with self._explaining():
-            fit = estimate_by_gmm(problem, "two-step", instruments, partialled)
-        return self._guarded(fit)
-
-    def require_full_rank(self) -> None:
-        """Refuse collinear covariates. A fit that fails does so itself."""
-        require_full_rank(self._dataset, "x", self.designs["x"])
-
-    def zeros(self, design: str = "x") -> pd.Series:
-        """Starting values for coefficients on a design, labelled by its columns."""
-        check_choice("design", design, list(self.designs))
-        zeros = self.designs[design].zeros()
-        return self.absorbing(zeros) if design == "x" else zeros
-
-    def uncentre(self, fit: Fit, designs: Mapping[str, str]) -> Fit:
-        """A fit with coefficients on centred designs put in the columns' own units.
-
-        Args:
-            fit: A fit whose theta is a dict.
-            designs: For each key of theta to change, the key of its design.
-        """
-        change, positions = np.eye(len(fit.vector)), fit.positions
-        for name, key in designs.items():
-            change[np.ix_(positions[name], positions[name])] = self.designs[key].uncentring()
-        # Each centring only adds to an intercept, so this is the exact inverse.
-        back = 2 * np.eye(len(change)) - change
-        bread, meat = back.T @ fit.bread @ back, back.T @ fit.meat @ back
-        kept = {"diagnostics": fit.diagnostics, "level_effects": fit.level_effects}
-        return Fit.of(fit.linear(change), bread=bread, meat=meat, **kept)
-
-    def resamples(self, reps: int, seed: int) -> Iterator[np.ndarray]:
-        """Batches of bootstrap samples, at least `reps` in all, each a count for every row."""
-        chunk = self._dataset.in_memory("The bootstrap").chunk
-        return resamples(chunk, reps, seed, _RESAMPLED_AT_ONCE // len(chunk))
-
-    def refit(
-        self,
-        psi: Psi,
-        theta: Theta,
-        counts: np.ndarray,
-        of: Callable[[Theta], Any],
-        columns: Mapping[str, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """A function of the root in each of some resamples, or NaN where there is no root.
-
-        Args:
-            psi: As for `fit`.
-            theta: Its root in the whole sample.
-            counts: A batch from `resamples`.
-            of: The function of theta.
-            columns: Entries of a row that differ between resamples, with a row for each of those.
-        """
-        self._refuse_absorbing("Study.refit")
-        problem = vetted(Problem.on(self._dataset, *self._in_stack(psi, theta)))
-        bound, start = problem.bound, problem.start
-        roots = solve_replicates(bound.model, self._dataset.chunk, start, counts, columns)
-        return np.where(np.isnan(roots[:, :1]), np.nan, values_at(of, bound.layout, roots))
-
-    def balance(self, by: str, weight: Weight | None = None, design: str = "x") -> pd.DataFrame:
-        """Covariates' means at each value of the 0/1 entry `by`, before and after a weighting."""
-        return balance_table(self, by, weight or (lambda rows: 1.0), design)
-
-    def first_stage(self, difference: Estimates, *, remedy: str | None = None) -> FirstStage:
-        """One estimate as a first stage with its F. Zero is refused, and a weak one is warned of.
-
-        Args:
-            difference: The instrument's effect on the treatment.
-            remedy: What the warning should advise, if not the weak-instrument set.
-        """
-        require_first_stage(difference.vector, difference.se, treatment_unit(self), self.name("d"))
-        return scalar_first_stage(difference).warn_if_weak(remedy)
+        sample = ready_for(sample, nuisances)
+        wanted = {name: regression_for(sample, nuisance) for name, nuisance in nuisances.items()}
+        with explaining(sample, self._folds, wanted):
+            return stack.with_stack(sample, fitted, nuisances, wanted, run)
 
     @in_turn
     def effect(
@@ -426,38 +302,401 @@ class Study(StudyModels):
             means: What gives `.complier_means` when they are asked for; see `complier_means`.
             is_risk: Whether those must lie within 0 and 1. By default, if the outcome is binary.
         """
-        fits = [fit] if isinstance(fit, Estimates) else list(fit)
-        threes = [ratio_and_parts(one, parts, treatment_unit(self), self.name("d")) for one in fits]
-        three = median_of(threes)
-        middle = int(np.argmin([abs(t.vector[0] - three.vector[0]) for t in threes]))
-        central = fits[middle]
-        fitted = self if self.nuisances or not isinstance(central, StudyFit) else central.study
-        extra: dict[str, Any] = {"_predictions": fitted.predictions} | comparisons(self)
-        if fitted.propensity is not None:
-            check_overlap(fitted, inverse_weights, poor_overlap)
-            extra["_overlap"] = Deferred(lambda: propensity_histogram(fitted))
-        fitted.check_variance(threes[middle].take(0, self.name("d")), effective_rows)
-        if means is not None:
-            extra["_means"] = Deferred(means)
-            extra["_is_risk"] = self.is_binary("y") if is_risk is None else is_risk
-        if weight is not None:
-            extra["_balance"] = Deferred(lambda: by_both_roles(fitted, weight))
-        if fitted.nuisances and fitted.is_cross_fitted:
-            extra["_score_units"] = min(self.n_clusters, default=self.n)
-        if fitted._folds_within:
-            method += (
-                f", with folds that split clusters within the levels of {fitted._folds_within}"
-            )
-        return (Effect if weight is None else BalancedEffect).of(
-            three.take(0, self.name("d")),
+        return as_effect(
+            self,
+            [fit] if isinstance(fit, Estimates) else list(fit),
+            parts,
             method=method,
-            estimand=estimand + fitted.restriction,
-            fit=central,
-            first_stage=self.first_stage(three.take(2, "first stage")),
-            _ratio=Deferred(lambda: three.take([1, 2], ["reduced form", "first stage"])),
-            _reduced_form=Deferred(lambda: three.take(1, self.name("z"))),
-            **extra,
+            estimand=estimand,
+            weight=weight,
+            poor_overlap=poor_overlap,
+            inverse_weights=inverse_weights,
+            effective_rows=effective_rows,
+            means=means,
+            is_risk=is_risk,
         )
+
+    @in_turn
+    def solve(self, psi: Psi, init: Theta) -> Theta:
+        """A psi's root alone, which is quicker than `fit`."""
+        sample, fitted = self._sample, self._fitted
+        with explaining(sample, self._folds):
+            return stack.root_on(sample, fitted, *stack.in_stack(sample, fitted, psi, init))[0]
+
+    @in_turn
+    def gmm(
+        self, psi: Psi, init: Theta, *, instruments: Callable[[Row], Value], covariates: str
+    ) -> GMMFit:
+        """Two-step GMM from 2SLS, for a psi with spare equations and no nuisances in the stack.
+
+        Args:
+            psi: The instruments times a residual.
+            init: Starting values, as a dict.
+            instruments: Gives a row's instruments, with its covariates.
+            covariates: The key in `init` of the coefficients to partial out.
+        """
+        values = self._sample, self._fitted, self._variance
+        with explaining(self._sample, self._folds):
+            return estimating.fit_by_gmm(*values, psi, init, instruments, covariates)
+
+    def zeros(self, design: str = "x") -> pd.Series:
+        """Starting values for coefficients on a design, labelled by its columns."""
+        check_choice("design", design, list(self.designs))
+        zeros = self.designs[design].zeros()
+        return self.absorbing(zeros) if design == "x" else zeros
+
+    def uncentre(self, fit: Fit, designs: Mapping[str, str]) -> Fit:
+        """A fit with coefficients on centred designs put in the columns' own units.
+
+        Args:
+            fit: A fit whose theta is a dict.
+            designs: For each key of theta to change, the key of its design.
+        """
+        return estimating.uncentred(fit, {name: self.designs[key] for name, key in designs.items()})
+
+    def resamples(self, reps: int, seed: int) -> Iterator[np.ndarray]:
+        """Batches of bootstrap samples, at least `reps` in all, each a count for every row."""
+        chunk = self._sample.dataset.in_memory("The bootstrap").chunk
+        return resamples(chunk, reps, seed, _RESAMPLED_AT_ONCE // len(chunk))
+
+    def refit(
+        self,
+        psi: Psi,
+        theta: Theta,
+        counts: np.ndarray,
+        of: Callable[[Theta], Any],
+        columns: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """A function of the root in each of some resamples, or NaN where there is no root.
+
+        Args:
+            psi: As for `fit`.
+            theta: Its root in the whole sample.
+            counts: A batch from `resamples`.
+            of: The function of theta.
+            columns: Entries of a row that differ between resamples, with a row for each of those.
+        """
+        return estimating.in_resamples(self._sample, self._fitted, psi, theta, counts, of, columns)
+
+    @property
+    def correction(self) -> str:
+        """The correction of its variances."""
+        return self._variance.correction
+
+    def with_correction(self, correction: str) -> Self:
+        """The study with another correction."""
+        dataset = self._sample.dataset
+        return self._with(variance=choose_variance(dataset.table, dataset.sampling, correction))
+
+    # The rows.
+
+    @property
+    def designs(self) -> Mapping[str, Design]:
+        """The covariates' matrices by key, each with its `.names` and `.matrix_of(frame)`."""
+        return self._sample.designs
+
+    @property
+    def n(self) -> float:
+        """The number of rows used, counting frequency weights."""
+        return self._sample.n
+
+    @property
+    def n_clusters(self) -> tuple[int, ...]:
+        """The number of clusters in each way, and with two ways then in their intersection."""
+        return self._sample.dataset.rows.cluster_counts
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether the rows are in memory, and not in files."""
+        return self._sample.dataset.rows.in_memory
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether `weights=` was given."""
+        return self._sample.dataset.sampling.weights is not None
+
+    def names(self, key: str) -> list[Any]:
+        """The user's columns behind a key of a row, such as `"d"`; none if it has no role."""
+        return self._sample.names(key)
+
+    def name(self, key: str) -> str:
+        """The same, for a sentence."""
+        return self._sample.name(key)
+
+    def is_binary(self, key: str) -> bool:
+        """Whether an entry of the rows is only ever 0 or 1."""
+        return self._sample.is_binary(key, self._fitted.predicted)
+
+    def spread(self, key: str) -> Any:
+        """The range of an entry of the rows, at least in a sample, as a yardstick for rounding."""
+
+        def extremes(rows: Columns) -> np.ndarray:
+            return np.array([rows[key].max(0, initial=-np.inf), -rows[key].min(0, initial=np.inf)])
+
+        ends = self.total(extremes, combine=np.maximum, enough=lambda ends: ends.sum(axis=0).all())
+        return ends.sum(axis=0)
+
+    def total(
+        self,
+        f: Callable[[Columns], Any],
+        *,
+        combine: Callable[[Any, Any], Any] = np.add,
+        enough: Callable[[Any], Any] | None = None,
+    ) -> Any:
+        """Add up a summary of each batch of rows, in memory or over files and hosts.
+
+        Args:
+            f: Takes a batch as `Columns`. It must allow a batch of no rows.
+            combine: How two batches' summaries make one.
+            enough: If this holds of the total in the files' sample, they are not read again.
+        """
+        return self._sample.total(f, combine, enough, self._fitted.predicted)
+
+    def with_columns(self, columns: Callable[[Columns], Mapping[str, Any]]) -> Self:
+        """The study with more entries in each row, which `columns` makes from a batch."""
+        return self._with(self._sample.with_columns(columns, self._fitted.predicted))
+
+    def with_design(
+        self, key: str, covariates: Covariates, *, describe: bool = False, missing: str = "raise"
+    ) -> Self:
+        """The study with one more design, from any columns of the input.
+
+        With `describe`, it is like the constructor's: uncentred, and with every level. With
+        `missing="drop"`, rows that lack one of those columns are dropped with a warning.
+        """
+        return self._with(with_design(self._sample, key, covariates, describe, missing))
+
+    def where(self, keep: Callable[[Columns], np.ndarray]) -> Self:
+        """The study of the rows for which `keep` is true."""
+        sample, predicted = self._sample, self._fitted.predicted
+        kept = sample.dataset.where(lambda chunk: keep(sample.columns(chunk, predicted)))
+        return self._with(sample.on(kept))
+
+    def without_redundant(self, whole: Study, these_rows: str) -> Self:
+        """Drop, with a warning, covariates that add nothing here though they do in the `whole`."""
+        sample = self._sample
+        return self._with(without_redundant(sample, f" in {these_rows}", sample.absorbs))
+
+    @property
+    def rows(self) -> Columns:
+        """All the rows. Like the methods below, it needs them in memory and not in files."""
+        chunk = self._sample.dataset.in_memory("Study.rows").chunk
+        return self._sample.columns(chunk, self._fitted.predicted)
+
+    @property
+    def index(self) -> pd.Index:
+        """The input's labels of the rows used."""
+        self._sample.dataset.in_memory("Study.index")
+        return self._sample.dataset.index
+
+    def on_input(self, values: np.ndarray, otherwise: Any = np.nan) -> pd.Series:
+        """A value for each row used as a Series on the whole input's index.
+
+        A row whose frequency weight was shared among folds gets the mean, or the majority.
+        """
+        self._sample.dataset.in_memory("A result for each row")
+        every = np.full(len(self._sample.dataset.input_index), otherwise)
+        positions, values = self._sample.dataset.by_input_row(np.asarray(values))
+        every[positions] = values
+        return pd.Series(every, self._sample.dataset.input_index)
+
+    def on_used(self, values: np.ndarray) -> pd.Series:
+        """The same for only the input's rows that are used."""
+        self._sample.dataset.in_memory("A result for each row")
+        positions, values = self._sample.dataset.by_input_row(np.asarray(values))
+        return pd.Series(values, self._sample.dataset.input_index[positions])
+
+    def reweighted(self, factor: np.ndarray) -> Self:
+        """The study with sampling weights times a factor, and without the rows where it is 0."""
+        return self._with(self._sample.on(self._sample.dataset.reweighted(factor)))
+
+    def without_clusters_of(self, name: Name) -> Self:
+        """The study with independent rows, if that column is a way of clustering them."""
+        if name not in self._sample.dataset.sampling.clusters:
+            return self
+        return self._with(replace(self._sample, dataset=self._sample.dataset.unclustered()))
+
+    def repeated(self) -> Self:
+        """The study with each row written out as many times as its frequency weight."""
+        return self._with(self._sample.repeated())
+
+    def column(self, name: Name, purpose: str = "Study.column") -> Column:
+        """Any column of the input in the rows used: numbers as an array, labels as a Series."""
+        return self._sample.dataset.batch([name], purpose)[name]
+
+    def levels(self, name: Name) -> list[Any] | None:
+        """A column's values in order, or None if it holds thousands of different numbers."""
+        column = self.column(name)
+        return distinct(column) if is_numeric(column) else levels_of(name, column)
+
+    def as_number(self, name: Name, value: Any, option: str, *, length: bool = False) -> Any:
+        """A date or time given as an `option`, in the days in which the column `name` is held.
+
+        A number is returned as it is. With `length` it is a length of time, such as a bandwidth.
+        """
+        return dates.as_number(
+            name, self._sample.dataset.table.example(name), value, option, length
+        )
+
+    def as_text(self, name: Name, value: float) -> str:
+        """A value of a column as the user knows it, which for days may be a date."""
+        return dates.as_text(self._sample.dataset.table.example(name), value)
+
+    # Absorbed effects. Without `absorb=`, these change nothing.
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The names of the absorbed factors."""
+        return self._sample.absorbed
+
+    @property
+    def rows_per_level(self) -> float:
+        """The number of rows over that of the absorbed levels; infinite if there are none."""
+        return absorbing.rows_per_level(self._sample)
+
+    @property
+    def restriction(self) -> str:
+        """A sentence for the estimand if levels were dropped for want of overlap, or nothing."""
+        return absorbing.restriction(self._sample)
+
+    def absorbing(self, start: pd.Series) -> pd.Series:
+        """Mark starting values that begin with an intercept, so that the effects are added to it.
+
+        Each level then has that intercept's equation. `zeros()` is marked already.
+        """
+        return absorbing.marked(self._sample, start)
+
+    def with_overlap(self) -> Self:
+        """The study without the levels in which a binary instrument is constant, with a warning.
+
+        Their propensity is 0 or 1. Fitting a nuisance for `"z"` does this itself.
+        """
+        return self._with(absorbing.with_overlap(self._sample))
+
+    def within(self) -> Self:
+        """The study with the effects regressed out of `"y"`, `"d"`, `"z"` and `"x"`.
+
+        A linear model on it equals one with the effects (Frisch-Waugh-Lovell), and needs none.
+        """
+        return self._with(absorbing.within(self._sample))
+
+    def unadjusted(self) -> Self:
+        """The same rows with nothing absorbed, as for a plain comparison of the arms."""
+        return self._with(absorbing.unadjusted(self._sample))
+
+    # Folds.
+
+    @property
+    def is_cross_fitted(self) -> bool:
+        """Whether there is more than one fold."""
+        return self._folds.are_several
+
+    def with_folds(self, count: int | None = None, seed: int | None = None) -> Self:
+        """The study with a `"fold"` in each row, by default from its own `folds` and `seed`.
+
+        Random folds keep clusters whole, and balance a binary instrument's arms. They share out a
+        row's frequency weight, so the study may then have several rows for it.
+        """
+        folds = self._folds if count is None else replace(self._folds, given=count)
+        return self._with(
+            *splitting.drawn(self._sample, folds, folds.seed if seed is None else seed)
+        )
+
+    def splits(self, repeats: int) -> list[Self]:
+        """The study with each of several random splits. `effect` takes a fit from each."""
+        return [self._with(*one) for one in splitting.splits(self._sample, self._folds, repeats)]
+
+    def with_seed(self, seed: int) -> Self:
+        """The study with another seed for its learners, and for folds that are not yet drawn."""
+        drawn_with = None if self._folds.drawn_with is None else seed
+        return self._with(folds=replace(self._folds, seed=seed, drawn_with=drawn_with))
+
+    def written_out(self) -> Self:
+        """The study with each frequency weight in small pieces, which `inner_folds` can part."""
+        return self._with(replace(self._sample, dataset=written_out(self._sample.dataset)))
+
+    def inner_folds(self, positions: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """A fold for each of the rows at some positions, as for tuning inside a training fold."""
+        return inner_folds(self._sample.dataset, positions, count, seed)
+
+    # Nuisances.
+
+    @property
+    def nuisances(self) -> list[str]:
+        """The names of the nuisances that have been fitted, whose predictions are in each row."""
+        return list(self._fitted.models)
+
+    @property
+    def propensity(self) -> str | None:
+        """The name of the nuisance that predicts a binary instrument, if there is one."""
+        found = (k for k, m in self._fitted.models.items() if m.response == "z" and m.logistic)
+        return next(found, None)
+
+    @in_turn
+    def predict(self, nuisances: Mapping[str, Nuisance]) -> Self:
+        """The study with these nuisances' predictions in each row, to be treated as known.
+
+        They are cross-fitted if there are several folds, and otherwise fitted to all rows.
+        """
+        check_names(nuisances, {}, self._keys())
+        return self._with(*with_predictions(self._sample, self._folds, self._fitted, nuisances))
+
+    def predictions(self) -> pd.DataFrame:
+        """Each fitted nuisance's prediction on the input's index; NaN in rows that are not used."""
+        self._sample.dataset.in_memory("Effect.predictions")
+        columns = {name: self.on_input(self.rows[name]).to_numpy() for name in self.nuisances}
+        return pd.DataFrame(columns, self._sample.dataset.input_index)
+
+    def model(self, name: str) -> tuple[Regression, pd.Series | None]:
+        """A GLM nuisance that was fitted to all rows, and its coefficients if it is no constant.
+
+        Its `.predict(coefficients, row)` and `.score(coefficients, row)` can be used in a psi.
+        """
+        absorbing.refuse_absorbing(self._sample, "Study.model")
+        if name not in self._fitted.models or self.is_cross_fitted:
+            raise InputError(f"No nuisance {name!r} was fitted to all the rows, with folds=1.")
+        model, coefficients = self._fitted.models[name], self._fitted.coefficients.get(name)
+        if coefficients is not None and not self._sample.is_centred:
+            own_units = self.designs[model.design].uncentring() @ coefficients.to_numpy()
+            coefficients = pd.Series(own_units, coefficients.index)
+        return model, coefficients
+
+    def losses(self) -> pd.DataFrame:
+        """Each nuisance's mean loss in the rows that it is for; held out, if cross-fitted."""
+        return losses(self._sample, self._fitted, self.is_cross_fitted)
+
+    def train(self, nuisance: Nuisance, positions: np.ndarray, seed: int) -> Predictor:
+        """Fit a nuisance to the rows at some positions. Call the result on `features`.
+
+        It has no absorbed effects.
+        """
+        model, task = regression_for(self._sample, nuisance), task_for(self._sample, nuisance)
+        inside = np.ones(len(task.target), bool) & (model.inside(self.rows) != 0)
+        return learner_of(nuisance)._fit(task, positions[inside[positions]], seed)
+
+    def features(self, design: str = "x") -> Features:
+        """Every row's covariates as a learner takes them. `.take(positions)` gives some rows'."""
+        return Features.of_rows(self._sample.dataset, design, self.designs[design])
+
+    # Diagnostics.
+
+    def require_full_rank(self) -> None:
+        """Refuse collinear covariates. A fit that fails does so itself."""
+        require_full_rank(self._sample.dataset, "x", self.designs["x"])
+
+    def balance(self, by: str, weight: Weight | None = None, design: str = "x") -> pd.DataFrame:
+        """Covariates' means at each value of the 0/1 entry `by`, before and after a weighting."""
+        return balance_table(self, by, weight or (lambda rows: 1.0), design)
+
+    def first_stage(self, difference: Estimates, *, remedy: str | None = None) -> FirstStage:
+        """One estimate as a first stage with its F. Zero is refused, and a weak one is warned of.
+
+        Args:
+            difference: The instrument's effect on the treatment.
+            remedy: What the warning should advise, if not the weak-instrument set.
+        """
+        require_first_stage(difference.vector, difference.se, treatment_unit(self), self.name("d"))
+        return scalar_first_stage(difference).warn_if_weak(remedy)
 
     def check_variance(self, target: Estimates, effective_rows: float = np.inf) -> None:
         """Warn if an interval hangs on few rows or clusters. `effect` does this itself.
@@ -466,18 +705,14 @@ class Study(StudyModels):
         `effective_rows` is the number of equal rows that it amounts to.
         """
         for found in concentration(target):
-            warn_of_unequal_clusters(found, target.labels, self.correction, self._has_few_clusters)
+            warn_of_unequal_clusters(
+                found, target.labels, self.correction, self._sample.has_few_clusters
+            )
             warn_of_dominant_unit(found, target.labels, effective_rows)
         refits_effects = self._variance.leaves_out and not self.is_cross_fitted
         if "z" in self._keys() and not refits_effects:
-            check_effects_above_clusters(self._dataset, self.designs["x"])
+            check_effects_above_clusters(self._sample.dataset, self.designs["x"])
 
     def check_overlap(self, remedy: str, *, inverse_weights: bool = True) -> None:
         """Warn of poor overlap in the fitted propensity. `effect` does this itself."""
         check_overlap(self, inverse_weights, remedy)
-
-    def predictions(self) -> pd.DataFrame:
-        """Each fitted nuisance's prediction on the input's index; NaN in rows that are not used."""
-        self._dataset.in_memory("Effect.predictions")
-        columns = {name: self.on_input(self.rows[name]).to_numpy() for name in self.nuisances}
-        return pd.DataFrame(columns, self._dataset.input_index)

@@ -30,8 +30,8 @@ REACHED = [
         for name in """data/columns data/dataset data/design data/formula/factor data/terms
         learners/folds engine/solve/diagnosis engine/variance/jackknife engine/absorb/jackknife
         engine/variance/meat fitting/level_effects
-        results/concentration study/diagnostics/clustering study/first_stage study/instruments study/leniency
-        study/diagnostics/overlap iv/profiling iv/weighting
+        results/concentration study/first_stage study/instruments study/leniency
+        study/diagnostics/clustering study/diagnostics/overlap iv/profiling iv/weighting
         iv/linear/ujive iv/linear/estimator iv/linear/result iv/matching/estimator
         iv/doubly_robust/estimator iv/exclusion/estimator iv/synthetic/estimator""".split()
     ),

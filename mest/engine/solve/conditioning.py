@@ -17,7 +17,7 @@ from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import linearise
 from mest.engine.solve.diagnosis import INVOLVED, Names
 from mest.engine.stages import balance
-from mest.errors import IdentificationError, listing
+from mest.errors import IdentificationError, about, listing
 
 DOUBTFUL = 1e6  # a condition number from which a float32 column's rounding may be all that is left
 _HALF_THE_DIGITS = 1e-8  # of a column, which must be left for its coefficient to be worth giving
@@ -58,8 +58,9 @@ def rotation(
 
 def _redundant(labels: Sequence[str], loadings: np.ndarray) -> IdentificationError:
     involved = np.array(labels)[np.abs(loadings) > INVOLVED].tolist()
-    return IdentificationError(
+    error = IdentificationError(
         f"{listing(involved)} cannot be told apart: their columns are collinear, or too "
         "ill-conditioned for the precision at which they are stored. Drop one, or centre variables "
         "before taking their powers."
     )
+    return about(error, involved)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mest.engine.passes.point import Point
 from mest.engine.stages import Stage, balance, invert, one_stage
-from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+from mest.errors import ConvergenceError, IdentificationError, MestError, about, listing
 from mest.tolerances import CONDITION_LIMIT
 
 _COLLAPSED = 1e-6  # of the Jacobian at the start, below which a direction has gone flat
@@ -37,8 +37,6 @@ _CLIMB = "; a likelihood or a loss does better with mest.maximize"
 
 class RunawayError(ConvergenceError):
     """Some parameters went off towards infinity."""
-
-    parameters: Sequence[str] = ()
 
 
 class Names(NamedTuple):
@@ -120,8 +118,7 @@ def ran_away(parameters: Sequence[str], cause: str) -> RunawayError:
     error = RunawayError(
         f"No finite root was found: the equations stop responding to {listing(parameters)}. {cause}"
     )
-    error.parameters = parameters
-    return error
+    return about(error, parameters)
 
 
 def flat_travel(
@@ -140,25 +137,25 @@ def unidentified(
     jacobian: np.ndarray, parameters: Sequence[str], is_fixed: bool = True
 ) -> IdentificationError:
     """The error for a singular Jacobian, whose flat direction may be the same at every theta."""
-    idle = ~jacobian.any(axis=0)
-    if idle.any():
-        return IdentificationError(
-            f"No equation responds to {listing(_pick(parameters, idle))}: the derivative is zero "
+    if idle := _pick(parameters, ~jacobian.any(axis=0)):
+        message = (
+            f"No equation responds to {listing(idle)}: the derivative is zero "
             "in every row. The parameter may be unused, its column all zero or its group empty, "
             "or psi may be flat at the starting values. Remove it, or start elsewhere."
         )
+        return about(IdentificationError(message), idle)
     rows, columns = balance(jacobian)
     _, singular_values, directions = np.linalg.svd(rows[:, None] * jacobian * columns)
     null = directions[singular_values <= max(100 / CONDITION_LIMIT, singular_values[-1])]
     loading = np.sqrt((null**2).sum(axis=0))
     involved = _pick(parameters, loading > INVOLVED * loading.max())
-    if not is_fixed:
-        return IdentificationError(
-            f"{listing(involved)} cannot be told apart: psi depends on them only through fewer "
-            "combinations, such as their product. Hold one of them fixed."
-        )
-    return IdentificationError(
-        f"{listing(involved)} cannot be told apart: the columns are collinear, or too "
-        "ill-conditioned to solve in float64. Drop one of them, or centre variables before taking "
-        "their powers."
+    cause = (
+        "the columns are collinear, or too ill-conditioned to solve in float64. Drop one of them, "
+        "or centre variables before taking their powers."
+        if is_fixed
+        else "psi depends on them only through fewer combinations, such as their product. Hold one "
+        "of them fixed."
+    )
+    return about(
+        IdentificationError(f"{listing(involved)} cannot be told apart: {cause}"), involved
     )

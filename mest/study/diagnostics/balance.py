@@ -14,23 +14,24 @@ from mest.plots import diagnostics
 from mest.results.deferred import Deferred
 from mest.study.columns import Columns
 from mest.study.effect import Effect
-from mest.study.rows import StudyRows
 from mest.study.sections import BALANCE, Part, Picture, Sections, many_levelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from mest.study.study import Study
 
 _MOST_REPORTED = 12  # covariates
 
 Weight = Callable[[Columns], Value]
 
 
-def balance_table(study: StudyRows, by: str, weight: Weight, key: str) -> pd.DataFrame:
+def balance_table(study: Study, by: str, weight: Weight, key: str) -> pd.DataFrame:
     """Means and standardised differences between the two values of a 0/1 entry of the rows."""
     design = study.designs[key]
 
     def moments(rows: Columns) -> np.ndarray:
-        x = rows[key] if study._centre else rows[key] - design.centre
+        x = rows[key] if study._sample.is_centred else rows[key] - design.centre
         each = np.stack([w * g for w in (1.0, weight(rows)) for g in (rows[by], 1 - rows[by])])
         masses = each * rows["weight"]
         squares = [np.einsum("i,ij,ij->j", mass, x, x) for mass in masses]
@@ -53,7 +54,7 @@ def balance_table(study: StudyRows, by: str, weight: Weight, key: str) -> pd.Dat
     return pd.DataFrame(table, [*design.names[1:], "(effective n)"])
 
 
-def by_both_roles(study: StudyRows, weight: Weight) -> pd.DataFrame:
+def by_both_roles(study: Study, weight: Weight) -> pd.DataFrame:
     """The balance by instrument, and by treatment if that is binary too."""
     roles = {"instrument": "z", "treatment": "d"}
     tables = {

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
-from mest.study.models import StudyModels
+
+if TYPE_CHECKING:
+    from mest.study.study import Study
 
 EXTREME_PROPENSITY = 0.02  # a row beyond this has fewer than one counterpart in fifty
 TOLERATED_SHARE = 0.01  # of rows that may be so extreme, as some are in any large sample
@@ -25,7 +29,7 @@ _SURELY = 4.0  # and the standard errors
 _BIN_EDGES = np.linspace(0, 1, 51)
 
 
-def check_overlap(study: StudyModels, inverse_weights: bool, remedy: str) -> None:
+def check_overlap(study: Study, inverse_weights: bool, remedy: str) -> None:
     """Warn if many rows, or any row that inverse weights would inflate, lack counterparts."""
     if (name := study.propensity) is None:
         raise InputError("No nuisance for a binary instrument has been fitted; use fit.study.")
@@ -45,14 +49,14 @@ def check_overlap(study: StudyModels, inverse_weights: bool, remedy: str) -> Non
         )
 
 
-def check_calibration(study: StudyModels, least_share: float) -> None:
+def check_calibration(study: Study, least_share: float) -> None:
     """Warn if, in so many rows of like propensity, the instrument's mean is far from it."""
-    dataset, bins = study._dataset, len(_CALIBRATION_EDGES) + 1
+    dataset, bins = study._sample.dataset, len(_CALIBRATION_EDGES) + 1
     clusters = max(dataset.rows.cluster_counts[:1], default=1)
 
     def sums(chunk: Chunk) -> np.ndarray:
         """By cluster and run: rows, weight, z, e, and z's variance as modelled and as seen."""
-        rows = study._columns(chunk)
+        rows = study._sample.columns(chunk, study._fitted.predicted)
         e, z, mass = rows[str(study.propensity)], rows["z"], chunk.mass
         cell = np.searchsorted(_CALIBRATION_EDGES, e)
         cell += bins * chunk.clusters[0] if chunk.clusters else 0
@@ -89,7 +93,7 @@ def check_calibration(study: StudyModels, least_share: float) -> None:
         )
 
 
-def propensity_histogram(study: StudyModels) -> pd.DataFrame:
+def propensity_histogram(study: Study) -> pd.DataFrame:
     """The share of each arm in each bin of the propensity."""
 
     def counts(rows: Columns) -> np.ndarray:

@@ -1,0 +1,104 @@
+"""From a table to a sample: roles are checked, missing values masked and covariates encoded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mest.aliases import Covariates
+from mest.data.design import Design
+from mest.data.formula.factor import Scope
+from mest.data.loading import Encoder, complete_in, load
+from mest.data.sampling import Sampling
+from mest.data.table import Batch, Table
+from mest.data.terms import Terms, warn_of_codes
+from mest.engine.memory import aligned_copy
+from mest.errors import InputError, check_choice
+from mest.study.instruments import Instruments
+from mest.study.roles import Role, check_one_role_each
+from mest.study.sample import DESCRIBED, Categories, Sample
+
+
+def load_sample(
+    table: Table,
+    roles: Mapping[str, Role],
+    covariates: Mapping[str, Covariates],
+    sampling: Sampling,
+    missing: str,
+    centre: bool,
+    instruments: Instruments | None,
+) -> Sample:
+    """Read the columns that have a role or are in a design, under one mask."""
+    for role in roles.values():
+        role.check_form()
+        table.require(role.names)
+    terms = {key: Terms.parse(given, table) for key, given in covariates.items()}
+    sources = [name for parsed in terms.values() for name in parsed.columns]
+    check_one_role_each(roles, sources, sampling)
+    if instruments is not None:
+        table.require(instruments.formula_columns)
+        in_formulas = Role("instrument", list(dict.fromkeys(instruments.formula_columns)))
+        check_one_role_each({**roles, "z": in_formulas}, [], Sampling())
+        sources += instruments.formula_columns
+    roles, coded = dict(roles), list[Instruments]()
+    designs: dict[str, Design] = {}
+    binary: dict[str, bool] = {}
+    fold_labels: list[Any] = []
+
+    def learn(examples: Batch, scope: Scope) -> Encoder:
+        if instruments is not None and instruments.learn(examples, scope):
+            roles.pop("z", None)
+            coded.append(instruments)
+        for key, role in roles.items():
+            if role.kind == "folds":
+                fold_labels[:] = role.fold_labels(examples)
+            else:
+                binary[key] = role.check_values(examples)
+        quantities = [name for r in roles.values() if r.kind == "number" for name in r.names]
+        quantities += [name for parsed in terms.values() for name in parsed.plain_columns]
+        warn_of_codes(table, examples, quantities)
+        for key, parsed in terms.items():
+            designs[key] = parsed.learn(examples, scope, describing=key == DESCRIBED)
+        return encode
+
+    def encode(batch: Batch) -> dict[Any, np.ndarray]:
+        columns = {key: design.matrix(batch) for key, design in designs.items()}
+        for key, role in roles.items():
+            columns[key] = aligned_copy(role.encode(batch, fold_labels))
+        return columns | (coded[0].encode(batch) if coded else {})
+
+    names = [name for role in roles.values() for name in role.names]
+    formulas = [parsed.formula for parsed in terms.values() if parsed.formula]
+    formulas += instruments.formulas if instruments else []
+    dataset = load(table, names + sources, sampling, learn, missing, formulas)
+    if len(designs["x"].names) + 1 >= dataset.rows.n:
+        raise InputError(
+            f"The covariates make {len(designs['x'].names)} columns for only {dataset.rows.n:.0f} "
+            "rows. Use fewer covariates."
+        )
+    categories = Categories()
+    if coded:
+        categories = Categories(coded[0].code_keys, coded[0].names, coded[0].dummies)
+    named = dict(roles)  # a copy, since `encode` goes on reading the roles as they are
+    if coded and not categories.codes:
+        named["z"] = Role("instrument", coded[0].names)
+    return Sample(dataset, named, designs, centre, binary, fold_labels, categories)
+
+
+def with_design(
+    sample: Sample, key: str, covariates: Covariates, describe: bool, missing: str
+) -> Sample:
+    """The sample with one more design, from any columns of its table."""
+    table = sample.dataset.table
+    terms = Terms.parse(covariates, table)
+    check_choice("missing", missing, ["raise", "drop"])
+    if missing == "drop" and (whole := complete_in(sample.dataset, terms.columns)) is not None:
+        return with_design(sample.on(whole), key, covariates, describe, "raise")
+    batch = sample.dataset.batch(terms.columns, "Reading more columns")
+    warn_of_codes(table, batch, terms.plain_columns)
+    design = terms.learn(batch, "memory", describe)
+    dataset = sample.dataset.with_columns(lambda _: {key: design.matrix(batch)})
+    return replace(sample, dataset=dataset, designs={**sample.designs, key: design})
