@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from mest.data.files.formats import read_table
     from mest.data.files.scan import scan
     from mest.data.grouped import grouped
-    from mest.engine.cache import enable_compilation_cache
     from mest.equations.blocks import stack
     from mest.equations.maximize import maximize
     from mest.fitting.fit import fit, sandwich
     from mest.fitting.gmm import GMMFit, gmm
     from mest.fitting.simulate import Simulation, Simulations, simulate
     from mest.fitting.solve import Solution, solve
+    from mest.process.compiled_code import enable_compilation_cache
     from mest.report.page import write_report
     from mest.report.tables import table
     from mest.results.estimates import Bootstrap, Estimates
@@ -76,7 +76,7 @@ _HOMES = {
     "equations.maximize": ["maximize"],
     "data.files.formats": ["read_table"],
     "data.files.scan": ["scan"],
-    "engine.cache": ["enable_compilation_cache"],
+    "process.compiled_code": ["enable_compilation_cache"],
     "equations.blocks": ["stack"],
     "results.estimates": ["Bootstrap", "Estimates"],
     "fitting.fit": ["fit", "sandwich"],

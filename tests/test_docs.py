@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import mest
-from mest.engine.cache import private_cache
+from mest.process.compiled_code import private_cache
 
 ROOT = Path(__file__).parents[1]
 # A block with a title is a file for another machine, such as one host of a cluster.

@@ -16,6 +16,7 @@ import mest
 from mest.cli.arguments import check, make_parser
 from mest.cli.wording import for_command_line
 from mest.errors import InputError, MestError, warn
+from mest.process import collect_seldom
 
 if TYPE_CHECKING:
     from mest.report.analysis import Analysis, Request
@@ -32,10 +33,7 @@ _DEMO = [
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if arguments is None:
-        # The process is the command's own. Looking for garbage among the libraries' many objects,
-        # while importing and again on leaving, would take a fifth of a small analysis.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
+        collect_seldom()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         _run(make_parser().parse_args(arguments), shlex.join(["mest", *arguments]))
@@ -57,7 +55,7 @@ def _run(options: argparse.Namespace, command: str) -> None:
         options = argparse.Namespace(**vars(make_parser().parse_args(["analyze", *_DEMO])) | output)
     check(options)
 
-    from mest.engine.cache import private_cache
+    from mest.process.compiled_code import private_cache
 
     with private_cache(not options.no_cache):
         _analyze(options, command, is_demo)

@@ -15,7 +15,7 @@ from mest.engine.absorb.model import Factor
 from mest.engine.absorb.within import indicators, level_effects
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.rank import Dependence
-from mest.engine.threads import quiet_blas
+from mest.process import quiet_blas
 
 Values = Callable[[Chunk], np.ndarray]  # a matrix with a row for each of a chunk's
 

@@ -1,15 +1,12 @@
-"""The options with which a program's kernels are compiled, and room for the code."""
+"""The options with which a program's kernels are compiled."""
 
 from __future__ import annotations
 
 import contextlib
 import enum
 import functools
-import gc
-import itertools
 from collections.abc import Iterator
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,9 +16,6 @@ import jax
 _IN_TURN = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
 _SMALL = 2**20  # numbers in the data, up to which compiling takes longer than all the passes
 _REPAYS = 100  # small fits
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-_FULL = 0.6  # the share of the memory maps in use at which compiled code is let go
-_BETWEEN_COUNTS = 20  # new programs and kernels, since counting the maps takes a while
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -76,22 +70,3 @@ def _are_known(options: Options) -> bool:
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
-
-
-_requests = itertools.count(1)
-
-
-def make_room() -> None:
-    """Before compiling, let go of all compiled code if the process is short of memory maps.
-
-    Linux allows 65,530 by default, each kernel holds many, and XLA fails when none is left.
-    """
-    if next(_requests) % _BETWEEN_COUNTS:
-        return
-    try:
-        used, allowed = _MAPS.read_bytes().count(b"\n"), int(_MOST_MAPS.read_text())
-    except (OSError, ValueError):  # not Linux
-        return
-    if used > _FULL * allowed:
-        jax.clear_caches()
-        gc.collect()

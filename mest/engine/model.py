@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.engine import devices
-from mest.engine.compiling import Effort, compiler_options, make_room
+from mest.engine.compiling import Effort, compiler_options
 from mest.engine.jacobian import jacobian_apart, summed_jacobian, with_squares
 from mest.engine.shapes import (
     BlockColumns,
@@ -28,11 +28,11 @@ from mest.engine.shapes import (
 )
 from mest.engine.stages import Stage, find_stages
 from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
-from mest.engine.threads import load_scipy_blas
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.definition import Definition
 from mest.engine.tracing.psi import TracedPsi
-from mest.process import in_turn
+from mest.process import in_turn, load_scipy_blas
+from mest.process.compiled_code import make_room
 from mest.tolerances import BETWEEN_COMPILATIONS
 
 P = ParamSpec("P")

@@ -13,10 +13,10 @@ from mest.engine.passes.rows import MemoryRows, Rows
 from mest.engine.passes.run import row_values, run_pass
 from mest.engine.solve.acceptance import Root, final_pass
 from mest.engine.stages import invert, one_stage
-from mest.engine.threads import quiet_blas
 from mest.engine.variance.jackknife import jackknife_cov
 from mest.engine.variance.meat import Variance, independent_rows
 from mest.engine.variance.rounding import without_noise
+from mest.process import quiet_blas
 from mest.tolerances import ILL_CONDITIONED
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,9 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mest.process import quiet_blas, sharing_turn
-
-__all__ = ["load_scipy_blas", "quiet_blas", "side_by_side", "workers"]
+from mest.process import sharing_turn
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -29,8 +26,3 @@ def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, in threads. It helps where NumPy or XLA does nearly all of the work."""
     quiet = np.errstate(**np.geterr())  # which a new thread would not inherit
     return list(workers().map(sharing_turn(quiet(work)), items))
-
-
-def load_scipy_blas() -> None:
-    """Call this before `quiet_blas` if SciPy's is to be used, so that the limit covers it too."""
-    importlib.import_module("scipy.linalg")

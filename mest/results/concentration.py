@@ -9,9 +9,8 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.engine.passes.rows import Chunk, MemoryRows
-from mest.engine.threads import quiet_blas
 from mest.errors import MestWarning, listing, warn
-from mest.process import filtering
+from mest.process import filtering, quiet_blas
 from mest.results.estimates import Estimates
 
 # Clusters below which the interval is too short. Under hc0, 30 equal ones give 93% coverage.

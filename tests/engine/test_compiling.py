@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import mest
-from mest.engine import compiling
 from mest.engine.model import Program
+from mest.process import compiled_code
 from tests.support import ROLES, close, same, trial
 
 
@@ -30,10 +30,10 @@ def test_a_new_psi_can_be_fitted_with_jit_turned_off():
 
 
 def maps_in_use():
-    return compiling._MAPS.read_bytes().count(b"\n")
+    return compiled_code._MAPS.read_bytes().count(b"\n")
 
 
-@pytest.mark.skipif(not compiling._MAPS.exists(), reason="only Linux limits memory maps")
+@pytest.mark.skipif(not compiled_code._MAPS.exists(), reason="only Linux limits memory maps")
 def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path):
     """In a process of its own, so that the other tests keep their compiled code."""
     command = [sys.executable, "-m", "tests.engine.test_compiling", tmp_path / "limit"]
@@ -53,7 +53,7 @@ def run_short_of_maps(limit):
         fit_moment(power)
     full = maps_in_use()
     limit.write_text(str(before))
-    compiling._MOST_MAPS, compiling._BETWEEN_COUNTS = limit, 1
+    compiled_code._MOST_MAPS, compiled_code._BETWEEN_COUNTS = limit, 1
     fit_moment(46)
     assert maps_in_use() < full - (full - before) / 2
     fit_moment(42)  # which is compiled again

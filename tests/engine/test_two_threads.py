@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mest
 from mest.engine.passes import run as passes
-from mest.engine.threads import quiet_blas
+from mest.process import quiet_blas
 from tests.support import close, expit
 
 
@@ -58,7 +58,7 @@ def test_fits_that_overlap_give_numpy_its_threads_back():
 def test_scipys_threads_are_limited_too_though_it_is_imported_late():
     script = """
 import sys, threadpoolctl
-from mest.engine.threads import load_scipy_blas, quiet_blas
+from mest.process import load_scipy_blas, quiet_blas
 with quiet_blas():
     assert "scipy.linalg" not in sys.modules
 load_scipy_blas()

@@ -21,8 +21,8 @@ from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, damped_newton, newton_at
 from mest.engine.solve.root import CHEAP_PASS
 from mest.engine.stages import Stage, one_stage
-from mest.engine.threads import load_scipy_blas, quiet_blas
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
+from mest.process import load_scipy_blas, quiet_blas
 from mest.tolerances import (
     ACCEPTABLE,
     CONDITION_LIMIT,

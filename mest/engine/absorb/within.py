@@ -12,7 +12,7 @@ from mest.engine.absorb.elimination import LevelSystem
 from mest.engine.absorb.model import Factor
 from mest.engine.absorb.sums import cross_table
 from mest.engine.passes.rows import Chunk, Rows
-from mest.engine.threads import load_scipy_blas, quiet_blas
+from mest.process import load_scipy_blas, quiet_blas
 
 
 def indicators(chunk: Chunk, factors: Sequence[Factor]) -> scipy.sparse.csr_array:

@@ -16,9 +16,9 @@ from mest.engine.solve import diagnosis
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, iterate
 from mest.engine.stages import one_stage
-from mest.engine.threads import quiet_blas
 from mest.engine.variance.meat import WAY_SIGNS, ClusterSums, Variance
 from mest.errors import ConvergenceError, IdentificationError, listing
+from mest.process import quiet_blas
 from mest.tolerances import ACCEPTABLE, CONDITION_LIMIT, TOLERANCE
 
 # The first step's W: a matrix R with W = R'R, or a model f with W = inv(mean f f').

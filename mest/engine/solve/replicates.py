@@ -20,8 +20,8 @@ from mest.engine.solve.newton import Dense, damped_newton, newton_at, reuse_jaco
 from mest.engine.solve.pure import summed
 from mest.engine.solve.root import find_root
 from mest.engine.solve.search import sample_size, starting_sample
-from mest.engine.threads import quiet_blas
 from mest.errors import MestError
+from mest.process import quiet_blas
 from mest.tolerances import CONDITION_LIMIT, ROUGH
 
 _TOLERANCE = 1e-6  # before a last step, which squares it

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mest.engine.threads import quiet_blas
+from mest.process import quiet_blas
 from mest.tolerances import DIFFERENCE_ROUNDING
 
 if TYPE_CHECKING:

@@ -1,8 +1,9 @@
-"""JAX's persistent compilation cache: opt-in for the library, the default for the command."""
+"""JAX's compiled code: its cache on disk, which the library leaves off, and room in memory."""
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +11,11 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from mest.process import filtering
+from mest.process.filters import filtering
 
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_FULL = 0.6  # the share of the memory maps in use at which compiled code is let go
+_BETWEEN_COUNTS = 20  # new programs and kernels, since counting the maps takes a while
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _MOST_ENTRIES = 2000  # of some tens of kilobytes each
 
@@ -66,3 +70,21 @@ def _private_folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder
+
+
+_requests = itertools.count(1)
+
+
+def make_room() -> None:
+    """Before compiling, let go of all compiled code if the process is short of memory maps.
+
+    Linux allows 65,530 by default, each kernel holds many, and XLA fails when none is left.
+    """
+    if next(_requests) % _BETWEEN_COUNTS:
+        return
+    try:
+        used, allowed = _MAPS.read_bytes().count(b"\n"), int(_MOST_MAPS.read_text())
+    except (OSError, ValueError):  # not Linux
+        return
+    if used > _FULL * allowed:
+        jax.clear_caches()
