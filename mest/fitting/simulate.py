@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import copy
-import gc
 import inspect
 import math
 import pickle
-import random
 import re
 import warnings
 from collections import Counter
@@ -33,6 +31,7 @@ from mest.errors import (
     listing,
     warn,
 )
+from mest.fitting.generators import generators_of
 from mest.fitting.solve import Solution
 from mest.process import recording, turn
 from mest.progress import progress
@@ -165,16 +164,21 @@ def simulate(
     with expecting_fits(reps):
         runs = _run(_seeded(draw, seed), estimator, reps)
     is_by_name = isinstance(truth, Mapping) and set(truth) == set(runs)
-    for name, run in runs.items() if isinstance(truth, Mapping) and not is_by_name else ():
+    if isinstance(truth, Mapping) and not is_by_name:
+        _require_truths(truth, runs)
+    return Simulations(
+        {k: run.finish(truth[k] if is_by_name else truth, f" of {k!r}") for k, run in runs.items()}
+    )
+
+
+def _require_truths(truth: Mapping[str, object], runs: Mapping[str, _Run]) -> None:
+    for name, run in runs.items():
         labels = [] if run.labels is None else list(run.labels)
         if not all(k in truth or re.split(r"[.\[]", str(k))[0] in truth for k in labels):
             raise InputError(
                 f"truth has nothing for {name!r}. Its keys must be the estimators' names, "
                 f"{listing(runs)}, or those of the estimates, {listing(labels)}."
             )
-    return Simulations(
-        {k: run.finish(truth[k] if is_by_name else truth, f" of {k!r}") for k, run in runs.items()}
-    )
 
 
 def _seeded(draw: Callable[[Any], Any], seed: int) -> Callable[[int], Any]:
@@ -323,12 +327,11 @@ def _compile(flat: Any, example: Any, size: int) -> Any:
 
 def _is_repeatable(flat: Any, example: Any) -> bool:
     """Whether the estimator draws and counts nothing outside JAX, which compiling would freeze."""
-    kinds = np.random.Generator, np.random.RandomState, random.Random
-    generators = [one for one in gc.get_objects() if type(one) in kinds]
-    before = pickle.dumps([generators, np.random.get_state()])  # noqa: NPY002
+    generators = generators_of(flat)
+    before = pickle.dumps(generators)
     leaves, structure = jax.tree.flatten(example)
     alike = computes_alike(lambda *xs: flat(jax.tree.unflatten(structure, xs)), *leaves, times=3)
-    return alike and pickle.dumps([generators, np.random.get_state()]) == before  # noqa: NPY002
+    return alike and pickle.dumps(generators) == before
 
 
 def _stacked(samples: list[Any], example: Any, size: int) -> Any:

@@ -1,5 +1,6 @@
 """The same mathematics gets the same verdict and the same numbers, however psi is spelt."""
 
+import gc
 import warnings
 
 import jax
@@ -282,12 +283,28 @@ def simulated(estimator):
     return mest.simulate(draw, mean, reps=30, truth=0.0)
 
 
-@pytest.mark.usefixtures("small_heap")
-def test_simulate_loops_over_what_it_would_freeze():
+GLOBAL_GENERATOR = np.random.default_rng(1)
+
+
+def seldom():
+    return 9.0 * (GLOBAL_GENERATOR.random() < 0.2)
+
+
+class Noisy:
+    generators = {"own": np.random.default_rng(1)}  # noqa: RUF012
+
+    def __call__(self, y):
+        return y + 9.0 * (self.generators["own"].random() < 0.2)
+
+
+def test_simulate_loops_over_what_it_would_freeze(monkeypatch):
+    monkeypatch.delattr(gc, "get_objects")  # which would search the user's whole heap
     generator, counter = np.random.default_rng(1), iter(range(999))
     for estimator in [
         lambda y: y + 9.0 * (generator.random() < 0.2),  # the same in most traces
         lambda y: y + 9.0 * np.random.default_rng().normal(),
+        lambda y: y + seldom(),
+        Noisy(),
         lambda y: y + next(counter),
         lambda y: y + 9.0 * jax.random.normal(jax.random.key(next(counter))),
     ]:
