@@ -9,6 +9,8 @@ import sys
 EPSILON = sys.float_info.epsilon
 SUM_ROUNDING = 8 * EPSILON  # of a sum, relative to the size of its terms
 DIFFERENCE_ROUNDING = 64 * EPSILON  # the same where sums have been subtracted, as in elimination
+VARIANCE_ROUNDING = 32 * EPSILON  # of the largest variance that its terms could add up to
+BETWEEN_BATCHES = 1e-9  # by which a formula's term may differ when worked out in other rows
 BETWEEN_COMPILATIONS = 1e-9  # of an equation's largest value, by which two of them may differ
 
 # Newton's step, in standard deviations of one row's influence.
@@ -37,3 +39,6 @@ ZERO_GRAM_EIGENVALUE = 1e-11  # of the largest, as when a subset of rows loses a
 ZERO_VARIANCE = 1e-10  # as a share of a variance or of a sum of squares
 ZERO_FITTED = 1e-10  # what the solver leaves of a coefficient or a fit, in the response's spread
 ZERO_CLUSTER_SUM = 1e-9  # a cluster's sum of residuals, in the spread of its terms
+ZERO_RISK = 1e-10  # by which a risk may lie outside 0 and 1
+ZERO_FIRST_STAGE = 1e-12  # what the solver leaves of a zero, as a share of the treatment's range
+ZERO_IN_ERRORS = 1e-9  # the same, in standard errors

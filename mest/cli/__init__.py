@@ -67,7 +67,7 @@ def _analyze(options: argparse.Namespace, command: str, is_demo: bool) -> None:
     analysis = Analysis()
     with analysis.noting_warnings():
         for flag in getattr(options, "replaced", ()):
-            several = " For several columns, list them after one flag." * (flag in _LISTS)
+            several = " For several columns, list them after one flag." if flag in _LISTS else ""
             warn(f"{flag} was given more than once, and only the last counts.{several}")
         data, doubts = (mest.datasets.load(options.file), {}) if is_demo else read(options)
         data, unusable = prepared(data, options, doubts)

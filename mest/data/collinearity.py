@@ -30,8 +30,9 @@ class Redundant(NamedTuple):
         """What to say of it, after its name."""
         if self.is_nested and not self.factors:
             return f"is constant within each level of {self.others[0]!r} (they are nested)"
-        causes = [listing(self.others)] * bool(self.others)
-        causes += [f"the effects of {listing(self.factors)}"] * bool(self.factors)
+        causes = [listing(self.others)] if self.others else []
+        if self.factors:
+            causes.append(f"the effects of {listing(self.factors)}")
         return f"is determined by {' and '.join(causes)}" if causes else "is constant"
 
 

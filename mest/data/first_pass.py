@@ -132,7 +132,9 @@ class FirstPass:
     def sketch(self) -> dict[Any, tuple[Any, np.ndarray | None, int, Any]]:
         """Each column's levels, quantiles, rows and type. Hosts exchange this, and never rows."""
         examples, sketch = self.examples(), {}
-        for name in self.names if len(examples) else ():
+        if not len(examples):
+            return {}
+        for name in self.names:
             column = examples[name]
             quantiles = (
                 np.quantile(column, _QUANTILES, method="nearest") if is_numeric(column) else None
@@ -157,7 +159,7 @@ def examples_from(sketches: list[dict[Any, Any]]) -> Batch:
     """Made-up rows with the pooled levels, ranges and rough quantiles of several hosts."""
     sketches = [sketch for sketch in sketches if sketch]
     columns = {}
-    for name in sketches[0] if sketches else ():
+    for name in next(iter(sketches), {}):
         levels, quantiles, sizes, kinds = zip(*(sketch[name] for sketch in sketches), strict=True)
         known = None if None in levels else in_order(set().union(*levels))
         if quantiles[0] is None:

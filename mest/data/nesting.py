@@ -73,8 +73,3 @@ def levels_with_effects(dataset: Dataset, design: Design) -> list[Levels]:
     factors = sorted((grouping.factor for grouping in dataset.groupings), key=lambda f: -f.size)
     every = [*map(Levels.of_factor, factors), Levels.of_dummies(design)]
     return [levels for levels in every if levels.names]
-
-
-def count_and_sum(chunk: Chunk, column: np.ndarray) -> np.ndarray:
-    """1 + i * column, so that one table holds both the number of rows and the column's sum."""
-    return np.asarray(np.ones(len(chunk)) + 1j * column)

@@ -133,9 +133,11 @@ def limits_of(
     psi: Psi, layout: Layout, schema: Schema, within: Callable[[Psi], Psi] | None = None
 ) -> list[tuple[Bound, Limit]]:
     """The bounds of a block's model, each with the function that says where it is broken."""
+    if not isinstance(psi, SelfStarting):
+        return []
     return [
         (bind(within(limit.is_broken) if within else limit.is_broken, layout, schema), limit)
-        for limit in (psi._limits() if isinstance(psi, SelfStarting) else ())
+        for limit in psi._limits()
     ]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mest.data.dataset import Dataset, Pieces, extended
 from mest.data.design import Design, is_zero_or_one
-from mest.data.nesting import Levels, count_and_sum, levels_with_effects
+from mest.data.nesting import Levels, levels_with_effects
 from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, listing, warn
 
@@ -137,8 +137,7 @@ def strata_for(dataset: Dataset, design: Design) -> Strata | None:
     for number, levels in enumerate(every):
         if number == len(dataset.groupings) and len(levels.names) * clusters > _MOST_CELLS:
             break  # the dummies' levels then have many clusters each
-        table = levels.by_cluster(dataset, lambda c: count_and_sum(c, _arms(c)))
-        rows, ones = table.real, table.imag
+        rows, ones = levels.by_cluster(dataset, lambda _: 1.0), levels.by_cluster(dataset, _arms)
         fewest = np.minimum((ones > 0).sum(axis=1), (rows - ones > 0).sum(axis=1))
         sizes, spanned = rows.sum(axis=1), (rows > 0).sum(axis=1)
         is_thin = np.where(ones.nnz, fewest, spanned) < _FEW_IN_AN_ARM

@@ -118,7 +118,7 @@ def render(
             rows[method]["said"] = {key: result._statistic(key) for key in _STATISTICS}
     caption = "Each method's estimate, with its 95% interval."
     forest = Picture(caption, lambda: plots.forest(analysis.effects))
-    why = " If you have those, a warning above says why it failed." * bool(analysis.warnings)
+    why = " If you have those, a warning above says why it failed." if analysis.warnings else ""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"number": number, "reword": reword}
     template = resources.files("mest.report").joinpath("page.html").read_text("utf-8")

@@ -228,7 +228,9 @@ def check_clusters_of_fit(fit: Estimates, correction: str, is_counted: bool = Fa
     places = np.flatnonzero(np.diag(fit._cov) > 0)
     spaced = np.linspace(0, len(places) - 1, min(len(places), _MOST_NAMED))
     some = places[spaced.round().astype(int)]
-    for found in concentration(fit.take(some)) if len(some) else ():
+    if not len(some):
+        return
+    for found in concentration(fit.take(some)):
         labels = fit.labels[some]
         if len(some) < len(places):
             effective, if_independent = (v.max(keepdims=True) for v in found[-2:])

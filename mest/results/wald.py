@@ -14,11 +14,11 @@ import pandas as pd
 
 from mest.errors import IdentificationError, InputError, check_between, listing
 from mest.storage import Stored
+from mest.tolerances import VARIANCE_ROUNDING
 
-_ROUNDING = 32 * np.finfo(float).eps  # of the largest variance that its terms could add up to
 INDEFINITE = -1e-8  # an eigenvalue of a correlation matrix that is more than rounding
 SINGULAR = 1e-12  # and one that is zero but for rounding
-_NEGATIVE = -1e-12  # in the units of `_ROUNDING`, a variance that is truly negative
+_NEGATIVE = -1e-12  # in the units of `VARIANCE_ROUNDING`, a variance that is truly negative
 _INVOLVED = 1e-6  # a loading on a singular direction that is more than rounding
 _NO_DIRECTION = 1e-10  # an eigenvalue that adds nothing to a simulated maximum
 
@@ -102,14 +102,14 @@ def checked(cov: np.ndarray, may_be_negative: Any) -> np.ndarray:
 
 def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray) -> np.ndarray:
     """J V J'. An undefined estimate or variance spoils only the results that rest on it."""
-    slope = np.where(undefined[:, None], 0.0, jacobian)
+    jacobian = np.where(undefined[:, None], 0.0, jacobian)
     known = np.nan_to_num(cov)
-    result = slope @ known @ slope.T
-    bound = (np.abs(slope) @ np.sqrt(np.abs(np.diag(known)))) ** 2
+    result = jacobian @ known @ jacobian.T
+    bound = (np.abs(jacobian) @ np.sqrt(np.abs(np.diag(known)))) ** 2
     result = checked((result + result.T) / 2, np.diag(result) < _NEGATIVE * bound)
-    real = np.abs(np.diag(result)) > _ROUNDING * bound
+    real = np.abs(np.diag(result)) > VARIANCE_ROUNDING * bound
     result = np.where(np.outer(real, real), result, 0.0)
-    unknown = ~real & slope[:, np.isnan(np.diag(cov))].any(axis=1)
+    unknown = ~real & jacobian[:, np.isnan(np.diag(cov))].any(axis=1)
     result[unknown, unknown] = result[undefined] = result[:, undefined] = np.nan
     return result
 

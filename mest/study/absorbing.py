@@ -100,8 +100,8 @@ def places_of(sample: Sample, init: Theta) -> list[Place]:
     """Where the effects go in a psi's own parameters."""
     paths = [
         path
-        for path, leaf in (paths_in(init) if sample.absorbs else ())
-        if isinstance(leaf, pd.Series) and leaf.attrs.get(_MARK)
+        for path, leaf in paths_in(init)
+        if sample.absorbs and isinstance(leaf, pd.Series) and leaf.attrs.get(_MARK)
     ]
     factors = sample.dataset.sampling.absorbed
     added = [Place(path, one, on_intercept=True) for path in paths for one in factors]

@@ -22,6 +22,7 @@ from mest.results.fit import Fit
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.study.first_stage import FirstStage, require_first_stage
 from mest.study.sections import BALANCE, Picture, Sections, number
+from mest.tolerances import ZERO_RISK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,6 @@ EMPTY_SET = (
     "invalid, or their compliers may have different effects. Try them one at a time."
 )
 _MATERIAL = 0.1  # of the interval's width, by which an end of the set must differ
-_ROUNDING = 1e-10  # of a risk
 _SURELY_STRONG = 400  # a first-stage F beyond which weakness cannot move an end so far
 
 
@@ -155,7 +155,7 @@ class Effect(IVResult):
                 "A result that an earlier mest pickled must be fitted again."
             )
         means = self._means()
-        if self._is_risk and (outside := np.abs(means.vector - 0.5) > 0.5 + _ROUNDING).any():
+        if self._is_risk and (outside := np.abs(means.vector - 0.5) > 0.5 + ZERO_RISK).any():
             arm, risk = means.labels[outside][0], means.vector[outside][0]
             warn(
                 f"The {arm} compliers' risk is {risk:.3g}, which is outside 0 to 1. "
@@ -167,7 +167,7 @@ class Effect(IVResult):
     def risk_ratio(self, level: float = 0.95) -> pd.DataFrame:
         """The compliers' risk if treated over that if not, with its interval from the log scale."""
         means = self.complier_means
-        if not (means.vector > _ROUNDING).all():
+        if not (means.vector > ZERO_RISK).all():
             treated, untreated = means.vector
             raise InputError(
                 f"A ratio needs two risks above zero, and these are {treated:.3g} and "

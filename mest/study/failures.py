@@ -79,8 +79,9 @@ def _too_few_events(
 
 def _collinear_in_part(error: Exception, name: str, model: Regression, is_split: bool) -> Exception:
     """The error for columns that differ in the whole data, but not in a model's own rows."""
-    rows = ["in one arm of the instrument"] * bool(model.conditions)
-    rows += ["that are left when a fold is held out"] * is_split
+    rows = ["in one arm of the instrument"] if model.conditions else []
+    if is_split:
+        rows.append("that are left when a fold is held out")
     return IdentificationError(
         f"{error} The columns are not collinear in the whole data, but the {name} model is fitted "
         f"only to the rows {' '.join(rows)}."

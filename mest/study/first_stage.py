@@ -11,13 +11,12 @@ from mest.errors import IdentificationError, InputError, warn
 from mest.results.estimates import Estimates
 from mest.results.wald import INDEFINITE, correlation
 from mest.study.resolution import resolution
+from mest.tolerances import ZERO_FIRST_STAGE, ZERO_IN_ERRORS
 
 if TYPE_CHECKING:
     from mest.study.study import Study
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb
-# What the solver's tolerance can leave of a zero: of the treatment's range, and in standard errors.
-_ZERO, _ZERO_IN_ERRORS = 1e-12, 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -112,12 +111,15 @@ def scalar_first_stage(difference: Estimates) -> FirstStage:
 
 def treatment_unit(study: Study) -> Any:
     """The `unit` of `require_first_stage`: the range, or more if rounding is large beside that."""
-    return np.maximum(study.spread("d"), resolution(study, "d") / _ZERO)
+    return np.maximum(study.spread("d"), resolution(study, "d") / ZERO_FIRST_STAGE)
 
 
 def require_first_stage(values: Any, errors: Any, unit: Any, treatment: str) -> None:
     """Refuse a first stage that is zero to rounding, beside its error or the treatment's `unit`."""
-    if (np.abs(values) <= np.maximum(_ZERO_IN_ERRORS * np.nan_to_num(errors), _ZERO * unit)).all():
+    if (
+        np.abs(values)
+        <= np.maximum(ZERO_IN_ERRORS * np.nan_to_num(errors), ZERO_FIRST_STAGE * unit)
+    ).all():
         raise IdentificationError(
             f"The first stage is zero: the instrument does not move {treatment!r} at all, "
             "so the effect is not identified."
@@ -126,11 +128,12 @@ def require_first_stage(values: Any, errors: Any, unit: Any, treatment: str) -> 
 
 def require_positive(first_stage: Estimates) -> None:
     """Refuse an instrument that discourages treatment, for an analysis that names compliers."""
-    if first_stage.estimate < -_ZERO:
+    if first_stage.estimate < -ZERO_FIRST_STAGE:
         is_unclear = -first_stage.estimate < 2 * first_stage.se
+        doubt = (
+            " But it is within chance of zero, so there may be no compliers." if is_unclear else ""
+        )
         raise InputError(
             f"The first stage is negative ({first_stage.estimate:.3g}): the instrument discourages "
-            "treatment, so compliers would be mislabelled. Use 1 minus the instrument."
-            + " But it is within chance of zero, so there may be no compliers."
-            * bool(is_unclear)
+            f"treatment, so compliers would be mislabelled. Use 1 minus the instrument.{doubt}"
         )

@@ -98,7 +98,8 @@ class Instruments:
         found = {}
         for key, columns in zip(self.code_keys, self._factors, strict=False):
             found[key] = Grouping.found_in(batch, columns)[1]
-        for columns, levels in () if self.code_keys else self._factors.items():
+        as_dummies = {} if self.code_keys else self._factors
+        for columns, levels in as_dummies.items():
             codes = [level_codes(n, batch[n], own) for n, own in zip(columns, levels, strict=True)]
             shape = tuple(map(len, levels))
             cell = np.ravel_multi_index(codes, shape)

@@ -9,7 +9,7 @@ import pytest
 
 import mest
 from mest import equations as eq
-from mest.engine import devices
+from mest.engine import devices, proof
 from mest.engine.passes import blocks
 from tests.support import close
 
@@ -93,7 +93,7 @@ def test_a_wide_psi_cuts_its_blocks_from_those_that_are_there(monkeypatch):
         lambda theta, row: row["x"][0] * np.arange(200.0) - theta, {"x": X}, np.ones(200)
     )
     close(fit.estimate, X[:, 0].mean() * np.arange(200), 1e-10)
-    assert {size for _, size in device.blocks} == {4096}
+    assert {size for _, size in device.blocks} == {proof.ROWS, 4096}
     assert device.sent < 1.5 * N * (P + 2)
 
 

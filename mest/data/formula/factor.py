@@ -27,6 +27,7 @@ from mest.data.table import Batch
 from mest.errors import InputError
 from mest.process import filtering
 from mest.storage import Stored
+from mest.tolerances import BETWEEN_BATCHES
 
 # What the rows that a formula learns from are.
 Scope = Literal["memory", "whole files", "sample of files"]
@@ -34,7 +35,6 @@ Scope = Literal["memory", "whole files", "sample of files"]
 _PROBE_ROWS = 200  # on which a term is tried for whether it reads other rows
 # Where the last digits of a long integer matter.
 _EXACT = ast.Mod | ast.FloorDiv | ast.Sub | ast.Compare | ast.Attribute
-_ROUNDING = 1e-9  # by which a term may differ when it is worked out in other batches
 
 
 @contextlib.contextmanager
@@ -190,7 +190,8 @@ class Factor(Stored):
                     "never holds. Write the number itself, or use center() or scale()."
                 )
             return self._remember(self._learnt, "_summary", value)
-        for field, child in ast.iter_fields(node) if not isinstance(node, ast.ListComp) else ():
+        fields = [] if isinstance(node, ast.ListComp) else list(ast.iter_fields(node))
+        for field, child in fields:
             if isinstance(child, list):
                 setattr(node, field, [self._frozen(item, rows, scope) for item in child])
             elif isinstance(child, ast.AST):
@@ -325,5 +326,5 @@ def _agree(first: Any, second: Any) -> bool:
         return False
     first, second = first[~pd.isna(first)], second[~pd.isna(second)]
     if pd.api.types.infer_dtype(np.append(first, second)) in ("floating", "mixed-integer-float"):
-        return np.allclose(first.astype(float), second.astype(float), rtol=_ROUNDING, atol=0)
+        return np.allclose(first.astype(float), second.astype(float), rtol=BETWEEN_BATCHES, atol=0)
     return bool((first == second).all())

@@ -50,7 +50,9 @@ class LevelSystem:
         }
         pattern = np.array([[j == k or (j, k) in self._blocks for k in slots] for j in slots], bool)
         self._groups: list[_Group] = []
-        for _, members in find_stages(pattern) if len(slots) else ():
+        if not len(slots):
+            return
+        for _, members in find_stages(pattern):
             for part in components(pattern[np.ix_(members, members)]):
                 self._groups.append(self._group(np.array(slots)[members[part]].tolist()))
 

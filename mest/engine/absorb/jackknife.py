@@ -111,8 +111,9 @@ def _moving_with_beta(
     tables = effects, reduction.finite * 1.0, reduction.response, reduction.gamma, reduction.active
     alpha, finite, response, gamma, active = map(on_device, tables)
     by_level = np.zeros((levels.slots[0].size, m, m))
-    for (j, k), block in sums.blocks.items() if by_row else ():
-        by_level[:, j, k] = block.diagonal()
+    if by_row:
+        for (j, k), block in sums.blocks.items():
+            by_level[:, j, k] = block.diagonal()
     blocks = on_device(by_level)
 
     def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:

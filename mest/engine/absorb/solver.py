@@ -148,8 +148,9 @@ class _Search:
             here = self.state(theta, alpha, *whole)
             self.require_identified(here, here)
         else:
-            for stage in levels.stages if len(levels.stages) > 1 else ():
-                theta, alpha = self.moved(self.solve(theta, alpha, *stage, ONE_STEP_AWAY), 1.0)
+            if len(levels.stages) > 1:
+                for stage in levels.stages:
+                    theta, alpha = self.moved(self.solve(theta, alpha, *stage, ONE_STEP_AWAY), 1.0)
             # The last step squares the error in theta. What is left is in A, to so many digits.
             is_cheap = self.rows.n * levels.n_shared**2 < CHEAP_PASS
             here = self.solve(theta, alpha, *whole, 10 * TOLERANCE if is_cheap else ACCEPTABLE)

@@ -37,10 +37,10 @@ def failure(search: Search, init: np.ndarray, theta: np.ndarray, failed: int | N
         own = (start + share * (theta - start))[stage.parameters]
         return search.stage_point(search.rows, start, stage, own)
 
-    nearby = [
-        search.stage_point(search.rows, start, stage, nudged(start[stage.parameters], first, seed))
-        for seed in ((0, 1) if is_degenerate(first) else ())
-    ]
+    nearby = []
+    if is_degenerate(first):
+        beside = (nudged(start[stage.parameters], first, seed) for seed in (0, 1))
+        nearby = [search.stage_point(search.rows, start, stage, own) for own in beside]
     is_concave = not is_saddle(first.jacobian) and all(
         curves_alike(first.jacobian, between(share).jacobian) for share in (0.03, 0.1, 0.3, 1.0)
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from mest.data.dataset import Dataset
 from mest.data.design import Design
-from mest.data.nesting import Levels, count_and_sum, levels_with_effects
+from mest.data.nesting import Levels, levels_with_effects
 from mest.engine.passes.rows import Chunk
 from mest.errors import listing, warn
 
@@ -45,14 +45,15 @@ def _at_fault(dataset: Dataset, levels: Levels) -> list[str]:
     def moments(chunk: Chunk) -> np.ndarray:
         return np.array([chunk.count @ instrument(chunk) ** k for k in range(3)])
 
-    table = levels.by_cluster(dataset, lambda c: count_and_sum(c, instrument(c))).tocoo()
-    level, cluster, rows, total = table.row, table.col, table.data.real, table.data.imag
+    table = levels.by_cluster(dataset, lambda _: 1.0).tocoo()
+    level, cluster, rows = table.row, table.col, table.data
     in_level = np.bincount(level, rows)[level]
     in_cluster = dataset.reduce(lambda chunk: _sizes(chunk, table.shape[1]))[cluster]
     loss = rows * (rows / in_level) * (rows / in_cluster) * (rows < in_level) / dataset.rows.n
     if loss.sum() <= _TOLERABLE_LOSS:
         return []
     n, first, second = dataset.reduce(moments)
+    total = levels.by_cluster(dataset, instrument)[level, cluster]
     gaps = total - rows * np.bincount(level, total)[level] / in_level
     by_chance = rows * (1 - rows / in_level) * (second / n - (first / n) ** 2)
     if loss @ gaps**2 <= _CLUSTERED * (loss @ by_chance):

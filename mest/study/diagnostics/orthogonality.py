@@ -23,7 +23,7 @@ def check_orthogonal(
 ) -> None:
     """Warn of each nuisance in whose prediction psi has a derivative with a mean far from zero."""
 
-    def slopes(row: Row) -> jax.Array:
+    def derivatives(row: Row) -> jax.Array:
         def flat(predictions: list[jax.Array]) -> jax.Array:
             changed = row.schema.row({**row, **dict(zip(names, predictions, strict=True))})  # type: ignore[attr-defined]
             return join(describe(psi(jax.tree.map(jnp.asarray, theta), changed))[1])
@@ -32,7 +32,7 @@ def check_orthogonal(
 
     def moments(means: Theta, row: Row) -> Equations:
         """(g, g^2) - means, for g each equation's derivative in each prediction."""
-        return jnp.stack([slopes(row), slopes(row) ** 2]) - means
+        return jnp.stack([derivatives(row), derivatives(row) ** 2]) - means
 
     mean, square = solve(moments, np.zeros((2, len(names), len(describe(theta)[0]))))
     limit = max(_ONE_SIDED, _STANDARD_ERRORS / np.sqrt(n)) * np.sqrt(np.abs(square))
