@@ -23,8 +23,8 @@ class Hill(Protocol):
     """What is climbed: `ByGradient`, or `maximum.ByObjective` if the objective itself is known."""
 
     @property
-    def damping(self) -> float:
-        """That of the first step."""
+    def has_heights(self) -> bool:
+        """Whether the objective's values are known."""
 
     def point(self, theta: np.ndarray) -> Point:
         """The gradient, with its typical size in a row, and the Hessian."""
@@ -50,7 +50,7 @@ def climb(hill: Hill, theta: np.ndarray, max_steps: int) -> Climbed:
 
     They are damped as by Levenberg (1944), and so follow the slope rather than leap a pole.
     """
-    damping, was_concave = hill.damping, True
+    damping, was_concave = 0.0 if hill.has_heights else 1.0, True
     for _ in range(max_steps):
         point = hill.point(theta)
         if not np.isfinite(point.jacobian).all():
@@ -64,6 +64,8 @@ def climb(hill: Hill, theta: np.ndarray, max_steps: int) -> Climbed:
         is_level &= (np.abs(point.value) <= ONE_STEP_AWAY * point.scale).all()
         if is_concave and (is_level or point.value @ full < hill.rounding(theta)):
             return Climbed(theta, True, was_concave)
+        if is_level and not hill.has_heights:  # the maximum beside a saddle may be a poor one
+            return Climbed(theta, False, was_concave)
         for trial in range(_TRIALS):
             steps = [directions @ (point.value @ directions / (bends + damping))]
             if is_level:  # a saddle is left along its ridge
@@ -83,7 +85,7 @@ class ByGradient:
     """An objective of which only the gradient is known, so that its steps must be careful."""
 
     point: Callable[[np.ndarray], Point]
-    damping: float = 1.0
+    has_heights = False
 
     def rise(self, theta: np.ndarray, here: Point, step: np.ndarray) -> float:
         """By the trapezoid rule, if the slope shows no overshoot and changed as expected."""

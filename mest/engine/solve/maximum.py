@@ -53,7 +53,7 @@ class Maximum(NamedTuple):
 class ByObjective:
     """An objective on some rows, as a function of its own parameters alone."""
 
-    damping = 0.0
+    has_heights = True
 
     def __init__(self, objective: Objective, psi: Model, rows: Rows, theta: np.ndarray) -> None:
         self._psi, self._rows, self._theta = psi, rows, theta
