@@ -75,7 +75,7 @@ def short_blocks(request):
     from mest.engine import devices
 
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name != "engine":
+        if "engine" not in request.path.parts[-3:] or request.path.parent.name == "absorb":
             patch.setattr(devices, "_CPU_BLOCK", (devices._CPU_BLOCK[0], 1024))
         yield
 

@@ -13,9 +13,8 @@ import pytest
 
 import mest
 from mest import storage
-
-from .stored.questions import QUESTIONS, plain
-from .support import STORED, close, trial
+from tests.stored.questions import QUESTIONS, plain
+from tests.support import STORED, close, trial
 
 
 def opened(path):

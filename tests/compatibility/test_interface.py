@@ -4,8 +4,9 @@ import json
 
 import pytest
 
+from tests.support import STORED
+
 from .public_names import describe, find, flags
-from .support import STORED
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(STORED.glob("interface-*.json"))]
 NAMES = [(path, then) for release in RELEASES for path, then in release["names"].items()]

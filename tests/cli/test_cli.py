@@ -13,8 +13,7 @@ from formulaic import model_matrix
 
 import mest
 from mest.cli import main
-
-from .support import close, numpy_iv, trial
+from tests.support import close, numpy_iv, trial
 
 pytestmark = pytest.mark.xdist_group("cli")
 ROLES = ["--outcome", "y", "--treatment", "d", "--instrument", "z"]

@@ -9,8 +9,7 @@ import pytest
 import mest
 from mest.cli import main
 from mest.cli.changes import changed
-
-from .support import close, numpy_iv, trial
+from tests.support import close, numpy_iv, trial
 
 F = trial().reset_index(drop=True)
 F = F.assign(

@@ -1,6 +1,6 @@
 """A description of mest's public interface, to store with a release and to compare with one.
 
-At a release: python -m tests.public_names > tests/stored/interface-N.json
+At a release: python -m tests.compatibility.public_names > tests/stored/interface-N.json
 """
 
 import dataclasses
