@@ -13,8 +13,8 @@ from mest import iv
 from mest.data import loading
 from mest.data.formula.formula import Formula
 from mest.data.table import Batch
+from tests.compatibility.test_stored import STORED, opened
 from tests.support import ROLES, close, numpy_iv, same, trial
-from tests.test_stored import STORED, opened
 
 F = trial().reset_index(drop=True)
 F = F.assign(
