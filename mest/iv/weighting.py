@@ -1,7 +1,7 @@
 """Instrument-propensity weighting (Lehmann, Li, Saran and Li, 2016).
 
 Equations have the paper's numbers, and mest's additions are (M1) to (M3). All are in
-docs/methods/weighting.md. `Study.fit` adds the scores of the propensity and of the regressions.
+docs/methods/weighting.md. `Study.fit` adds the nuisance models' scores, (5c) and (9d).
 """
 
 from __future__ import annotations
@@ -65,7 +65,7 @@ def _weight(weighting: Weighting, k: int, row: Row) -> Value:
     elif weighting == "overlap":
         h = e * (1 - e)
     else:
-        h = 1.0
+        h = 1.0  # "ipw"
     return h / (z * k * e + (1 - z) * (1 - e))
 
 
@@ -85,21 +85,21 @@ def _augmented_psi(weighting: Weighting, k: int, augment: str, theta: Theta, row
     """Equation (9). theta["y_fitted"] is mu_A, and theta["y"] is (mu_B, mu_C)."""
     weight = _weight(weighting, k, row)
     by_arm = weight * jnp.array([row["z"], 1 - row["z"]])  # W z, W (1 - z)
-    m = jnp.array([row["outcome_1"], row["outcome_0"]])
+    m1, m0 = row["outcome_1"], row["outcome_0"]
     equations = {
-        "y_fitted": weight * (m[0] - m[1] - theta["y_fitted"]),  # (9a), from m1 - m0
-        "y": by_arm * (row["y"] - m - theta["y"]),  # (9b)
+        "y_fitted": weight * (m1 - m0 - theta["y_fitted"]),  # (9a)
+        "y": by_arm * (row["y"] - jnp.array([m1, m0]) - theta["y"]),  # (9b)
     }
     if augment == "outcome":
         equations["d"] = by_arm * (row["d"] - theta["d"])  # (9c)
-    else:
-        g = jnp.array([row["treatment_1"], row["treatment_0"]])
-        equations["d_fitted"] = weight * (g[0] - g[1] - theta["d_fitted"])  # (M1a)
-        equations["d"] = by_arm * (row["d"] - g - theta["d"])  # (M1b)
+    else:  # theta["d_fitted"] is nu_A, and theta["d"] is (nu_B, nu_C)
+        g1, g0 = row["treatment_1"], row["treatment_0"]
+        equations["d_fitted"] = weight * (g1 - g0 - theta["d_fitted"])  # (M1a)
+        equations["d"] = by_arm * (row["d"] - jnp.array([g1, g0]) - theta["d"])  # (M1b)
     if "yd" in theta:  # only in the fit behind `.complier_means`
-        q = jnp.array([row["treated_outcome_1"], row["treated_outcome_0"]])
-        equations["yd_fitted"] = weight * (q[0] - q[1] - theta["yd_fitted"])  # (M3a)
-        equations["yd"] = by_arm * (row["yd"] - q - theta["yd"])  # (M3b)
+        q1, q0 = row["treated_outcome_1"], row["treated_outcome_0"]
+        equations["yd_fitted"] = weight * (q1 - q0 - theta["yd_fitted"])  # (M3a)
+        equations["yd"] = by_arm * (row["yd"] - jnp.array([q1, q0]) - theta["yd"])  # (M3b)
     return equations
 
 

@@ -29,10 +29,10 @@ def _arm_scores(clip: Value, row: Row, v: Value, m1: Value, m0: Value) -> tuple[
 
     Each score's mean is what v's would be if the instrument had that value.
     """
-    z, propensity = row["z"], row["instrument"]  # a prediction has the name of its model
-    propensity = propensity.clip(clip, 1 - clip)  # (1)
-    v1 = m1 + z / propensity * (v - m1)
-    v0 = m0 + (1 - z) / (1 - propensity) * (v - m0)
+    z, pi_hat = row["z"], row["instrument"]  # "instrument" is the model that predicts z, not z
+    pi = pi_hat.clip(clip, 1 - clip)  # (1)
+    v1 = m1 + z / pi * (v - m1)
+    v0 = m0 + (1 - z) / (1 - pi) * (v - m0)
     return v1, v0
 
 

@@ -30,7 +30,7 @@ _TOLERABLE_NOISE = 0.15  # of the variance
 
 def _psi(beta: Theta, row: Row) -> Equations:
     """Equation (4): leniency (y - beta d)."""
-    leniency = row["z"]  # it is the fit's one instrument, so a study's checks look for it there
+    leniency = row["z"]  # (3), which `leniency_fit` stores as the fit's one instrument
     (d,) = row["d"]
     return leniency * (row["y"] - beta * d)
 
@@ -105,7 +105,7 @@ def leniency_first_stage(projected: Projected, leaving_out: bool) -> FirstStage:
     d, weight = study.rows["d"], study.rows["weight"]
     fitted = projected.fitted(d, leaving_out=False)
     left_out = projected.fitted(d, leaving_out=True)
-    (explained,) = weight @ (d * fitted)
+    (explained,) = weight @ (d * fitted)  # d'(M_W - M_X) d; and fitted - left_out is C M_X d
     (by_chance,) = weight @ (projected.without_controls(d) * (fitted - left_out))
     strength = float(explained / by_chance) if by_chance > 0 else np.inf  # (8)
     why_no_f = ""
@@ -160,7 +160,7 @@ def error_covariance(projected: Projected, effect: float) -> np.ndarray:
 
 
 def _forms(theta: Theta, row: Row) -> Equations:
-    """Equation (9): a row's terms of (u'Gu, u'Gd + d'Gu, d'Gd), less their means."""
+    """Equation (9): q, a row's terms of (u'Su, u'Sd + d'Su, d'Sd) after M_W, less their means."""
     return row["forms"] - theta
 
 
@@ -170,15 +170,18 @@ def _forms_under_the_null(theta: Theta, row: Row) -> Equations:
 
 
 def jackknife_test(projected: Projected, centre: float) -> JackknifeTest:
-    """The Anderson-Rubin statistic without each row's own term (Mikusheva and Sun, 2022)."""
+    """The Anderson-Rubin statistic without each row's own term (Mikusheva and Sun, 2022).
+
+    It solves (9) and (10), with u = y - beta d taken at beta = `centre`.
+    """
     study = projected.study.with_correction("hc0")
     values = projected.without_controls(_responses(study) @ [[1.0, 0.0], [-centre, 1.0]])
     by_g = projected.fitted(values, leaving_out=True)
     by_g_transposed = projected.fitted(values, leaving_out=True, transposed=True)
-    fitted = (by_g + by_g_transposed) / 2  # by S, the symmetric part of G
-    (u, d), (of_u, of_d) = values.T, fitted.T
+    by_s = (by_g + by_g_transposed) / 2  # S is the symmetric part of G
+    (u, d), (s_u, s_d) = values.T, by_s.T  # this u and d have a tilde in (9)
     columns = {
-        "forms": np.column_stack([u * of_u, u * of_d + d * of_u, d * of_d]),
+        "forms": np.column_stack([u * s_u, u * s_d + d * s_u, d * s_d]),  # q
         "restoring": (1 - projected.leave_out.control_leverage) ** -0.5,  # what M_W took from u
     }
     fit = study.with_columns(lambda _: columns).fit(

@@ -8,7 +8,9 @@ by `Study.fit`. The keys of theta are the labels of the result's `.fit`:
     "censoring"   gamma, the covariates' coefficients in censoring        equation (7)
     "hazards"     h, the event's hazard by cell and step                  equation (10)
 
-In a row, "y" is the time t, "event" is delta, and "c" is the censoring model's design.
+In a row, "y" is the time t, "event" is delta, and "c" is the censoring model's design: a constant
+and then the covariates. The cell c of the equations is `cell_of(row)`. A local `rates` is the row's
+own r of equation (4), and there lambda is `baseline`.
 """
 
 from __future__ import annotations
@@ -21,12 +23,12 @@ from mest.iv.survival.follow_up import CELLS, PADDING, Steps, cell_of
 
 
 def psi(steps: Steps, centre: tuple[float, ...], n: float, theta: Theta, row: Row) -> Equations:
-    """The four models in one stack. `centre` is the censoring covariates' mean, if any."""
-    weight = _instrument_weight(row)
+    """The four models in one stack. `centre` is the censoring covariates' mean, empty if none."""
+    weight = _instrument_weight(row)  # w, (2)
     v = row["c"][1:] - np.array(centre)
-    log_hazard_ratio = v @ theta["censoring"] if centre else 0.0
-    rates = _censoring_rates(steps, theta["rates"], log_hazard_ratio, row)
-    residuals = _censoring_residuals(steps, rates, row)
+    log_hazard_ratio = v @ theta["censoring"] if centre else 0.0  # v'gamma
+    rates = _censoring_rates(steps, theta["rates"], log_hazard_ratio, row)  # r, (4)
+    residuals = _censoring_residuals(steps, rates, row)  # M, (5)
     equations = {
         "treated": _shares_treated(weight, theta["treated"], row),
         "rates": _censoring_baseline(steps, residuals, theta["rates"], row),
@@ -51,6 +53,7 @@ def _shares_treated(weight: Value, shares: Value, row: Row) -> Value:
 def _censoring_rates(steps: Steps, baseline: Value, log_hazard_ratio: Value, row: Row) -> Value:
     """Equation (4): r = lambda exp(v gamma) in each period, with the lambda of the row's cell."""
     in_cell = 1.0 * (cell_of(row) == np.arange(CELLS))
+    # `is_censored` is by cell and period, not by row. It zeroes each lambda that (6) holds at zero.
     return in_cell @ (np.array(steps.is_censored) * baseline) * jnp.exp(log_hazard_ratio)
 
 
@@ -69,7 +72,7 @@ def _censoring_residuals(steps: Steps, rates: Value, row: Row) -> Value:
 
 
 def _censoring_baseline(steps: Steps, residuals: Value, baseline: Value, row: Row) -> Value:
-    """Equation (6): 1[cell] M, by cell and period; or -lambda where nobody is censored."""
+    """Equation (6): 1[cell] M, by cell and period; or -lambda where that is held at zero."""
     in_cell = cell_of(row) == np.arange(CELLS)[:, None]
     return jnp.where(np.array(steps.is_censored), in_cell * residuals, -baseline)
 

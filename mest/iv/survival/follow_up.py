@@ -50,10 +50,11 @@ class Steps(NamedTuple):
     def exposure(self, until: Value) -> Value:
         """How much of each piece lies before a time, and whether each tie does.
 
-        It is the exposure E of the censoring model.
+        It is the exposure E of equations (5) and (9) in docs/methods/events.md.
         """
         starts = np.array(self.edges[:-1] + self.ties)
-        part = (until - starts).clip(0, self.edges[1]) / self.edges[1]
+        width = self.edges[1]  # of every piece, since the first starts at zero
+        part = (until - starts).clip(0, width) / width
         is_tie = np.arange(len(starts)) >= _PIECES
         return part * ~is_tie + (until > starts) * is_tie
 
