@@ -68,7 +68,10 @@ def _censoring_residuals(steps: Steps, rates: Value, row: Row) -> Value:
     # At a tie a row is censored or is not, so what is expected is the chance 1 - exp(-r).
     expected_at_tie = (exposure + censored) * -jnp.expm1(-rates)
     is_piece = np.arange(len(rates)) < len(ends_in_piece)
-    return censored - jnp.where(is_piece, expected_in_piece, expected_at_tie)
+    residuals = censored - jnp.where(is_piece, expected_in_piece, expected_at_tie)
+    # Where lambda is held at zero, either nobody is censored or everybody is, just as expected.
+    in_cell = 1.0 * (cell_of(row) == np.arange(CELLS))
+    return residuals * (in_cell @ np.array(steps.is_censored, float))
 
 
 def _censoring_baseline(steps: Steps, residuals: Value, baseline: Value, row: Row) -> Value:
