@@ -48,7 +48,7 @@ class Climbed(NamedTuple):
 def climb(hill: Hill, theta: np.ndarray, max_steps: int) -> Climbed:
     """Take Newton's steps with every curvature taken as downward, until they are small.
 
-    They are damped as by Levenberg (1944), and so follow the slope rather than leap a pole.
+    They are damped as by Levenberg, and so follow the slope rather than leap a pole.
     """
     damping, was_concave = 0.0 if hill.has_heights else 1.0, True
     for _ in range(max_steps):

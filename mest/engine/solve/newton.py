@@ -129,7 +129,7 @@ class LinearSolver(Protocol[State]):
     def trial(self, here: State, damping: Scalar) -> tuple[State, Scalar]:
         """The state after a share of the step, and the next step's length over this one's.
 
-        Both lengths go by the Jacobian `here`, which is Deuflhard's (2004) test.
+        Both lengths go by the Jacobian `here`, which is Deuflhard's test.
         """
 
 
@@ -227,7 +227,7 @@ def iterate(
 def reuse_jacobian(
     value_at: Callable[[PerParameter], PerEquation], here: Newton, tolerance: float
 ) -> Newton:
-    """Step with passes for psi alone while that contracts, mending A by Broyden's (1965) rule."""
+    """Step with passes for psi alone while that contracts, mending A by Broyden's rule."""
     metric = np.where(here.spread > 0, here.spread, np.inf) ** -2.0
     slow_steps = np.zeros(np.shape(here.condition))
     while (is_going := (slow_steps < _SLOW_STEPS) & ~here.within(tolerance)).any():
