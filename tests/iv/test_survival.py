@@ -122,7 +122,7 @@ def test_a_group_that_is_never_followed_to_the_horizon_is_named():
 def test_a_tie_that_ends_follow_up_says_nothing_of_who_is_censored():
     """The frail die early, so those who reach the end are robust; but censoring ignores frailty."""
     random, n = np.random.default_rng(0), 3000
-    frail, z = random.normal(size=n), np.arange(n) % 2
+    frail, z = random.uniform(-1, 1, n), np.arange(n) % 2
     lifetime = random.exponential(3 * np.exp(-frail))
     lost = np.minimum(random.exponential(5, n), np.where(z == 0, 2.0, 9.0))
     frame = pd.DataFrame({"t": np.minimum(lifetime, lost), "event": 1 * (lifetime <= lost)})
