@@ -138,7 +138,7 @@ def test_one_table_through_every_writer_and_layout(seed, tmp_path):
 
     def outcome(data, formula):
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Dropped", mest.MestWarning)
+            warnings.filterwarnings("ignore", "Dropped|Left out", mest.MestWarning)
             try:
                 result = run(data, formula, cluster="id")
             except mest.MestError as error:

@@ -73,10 +73,12 @@ def test_every_spelling_of_the_design_is_the_same():
     for options in [
         CONTROLS | {"instrument": "C(number)"},
         CONTROLS | {"instrument": "C(court) * C(number)"},
-        CONTROLS | {"instrument": list(dummies)},
         {"covariates": "x + C(court) + C(year)"},
     ]:
         same(iv.tsls(frame, **ROLES | options, method="ujive"), expected)
+    with pytest.warns(mest.MestWarning, match="Left out the instrument 'J26'"):
+        listed = iv.tsls(frame, **ROLES | CONTROLS | {"instrument": list(dummies)}, method="ujive")
+    same(listed, expected)
     assert pickle.loads(pickle.dumps(expected)).weak_iv_set() == expected.weak_iv_set()
 
 

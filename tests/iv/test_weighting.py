@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import mest
 from mest import iv
-from mest.iv import pairing
+from mest.iv.matching import pairing
 from tests.support import ROLES, close, entries, expit, peer, same
 
 DATA = mest.datasets.matching_weights(1500, strength=2.0, seed=1)

@@ -16,6 +16,7 @@ from mest.engine.solve.curvature import FLAT, curvatures
 from mest.tolerances import ONE_STEP_AWAY
 
 _TRIALS = 40  # of ever shorter steps
+_NEAR_THE_TOP = 1e-3  # of psi's typical size, from where Newton's method is safe
 _GROWTH = 3.0  # in psi's typical size, that one step may bring
 
 
@@ -58,14 +59,15 @@ def climb(hill: Hill, theta: np.ndarray, max_steps: int) -> Climbed:
         eigenvalues, directions = curvatures(point.jacobian)
         is_concave, bends = bool(eigenvalues[-1] < -FLAT), np.maximum(np.abs(eigenvalues), FLAT)
         was_concave &= is_concave
+        # Without heights nothing could judge a way off a saddle, and Newton's method can finish.
+        if not hill.has_heights and (np.abs(point.value) < _NEAR_THE_TOP * point.scale).all():
+            return Climbed(theta, is_concave, was_concave)
         inverse = directions / bends @ directions.T
         full = inverse @ point.value
         is_level = (np.abs(full) <= ONE_STEP_AWAY * np.abs(inverse) @ point.scale).all()
         is_level &= (np.abs(point.value) <= ONE_STEP_AWAY * point.scale).all()
         if is_concave and (is_level or point.value @ full < hill.rounding(theta)):
             return Climbed(theta, True, was_concave)
-        if is_level and not hill.has_heights:  # the maximum beside a saddle may be a poor one
-            return Climbed(theta, False, was_concave)
         for trial in range(_TRIALS):
             steps = [directions @ (point.value @ directions / (bends + damping))]
             if is_level:  # a saddle is left along its ridge
