@@ -42,7 +42,7 @@ class Layout(Stored):
     def __len__(self) -> int:
         return len(self.labels)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: jax.Array | np.ndarray) -> Any:
         """The pytree of a flat vector. On NumPy, a scalar leaf is a float."""
 
         def leaf(slot: Any) -> Any:

@@ -150,7 +150,7 @@ def _with_levels(psi: Psi, places: tuple[Place, ...], theta: Theta, row: TracedR
         effects[place.path] = effects[place.path] + value if place.path in effects else value
         finite[place.path] = finite.get(place.path, 1.0) * row[FINITE][start]
 
-    def filled(path: str, leaf: Any) -> Any:
+    def filled(path: str, leaf: Any) -> jax.Array:
         if path not in effects:
             return leaf
         if isinstance(leaf, PerLevel):

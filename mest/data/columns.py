@@ -36,7 +36,7 @@ class NotBinaryError(InputError):
     """A column has more than two values, so another kind of estimator is needed."""
 
 
-def as_stored(values: Any) -> Any:
+def as_stored(values: Any) -> np.ndarray | pd.Series:
     """A column of any supported library as a NumPy array or a pandas Series."""
     if hasattr(values, "to_arrow"):  # polars
         wide = "Int128" in str(getattr(values, "dtype", ""))  # which Arrow lacks
@@ -65,7 +65,7 @@ def as_stored(values: Any) -> Any:
     return array if array.dtype.kind in "biuf" else pd.Series(values)
 
 
-def kind_of(values: Any) -> str:
+def kind_of(values: np.ndarray | pd.Series) -> str:
     """`"bool"`, `"integer"`, `"number"`, `"date"`, `"time"`, `"category"` or `"text"`."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"
@@ -76,7 +76,7 @@ def kind_of(values: Any) -> str:
     return _KINDS.get(values.dtype.kind, "text")
 
 
-def normalise(name: Name, values: Any) -> Column:
+def normalise(name: Name, values: np.ndarray | pd.Series) -> Column:
     """Numbers for anything numeric, with dates and times in days; otherwise labels."""
     if isinstance(values, np.ndarray):
         if values.dtype.kind not in "biuf":
@@ -145,7 +145,7 @@ def restore(values: np.ndarray, kind: str) -> pd.Series:
     return pd.Series(values.astype(np.int64) if whole else values)
 
 
-def has_long_integers(values: Any) -> bool:
+def has_long_integers(values: np.ndarray | pd.Series) -> bool:
     """Whether a column as stored holds integers that a float would round."""
     if values.dtype.kind == "f" or kind_of(values) not in ("integer", "number"):
         return False

@@ -127,7 +127,7 @@ class _Kept(Stored):
         out[...] = self.whole.matrix(batch)[:, self.keep]
 
 
-def levels_of(name: Name, column: Any) -> list[Any]:
+def levels_of(name: Name, column: np.ndarray | pd.Series) -> list[Any]:
     """The levels of a column that is to be a category, unless it is plainly something else."""
     levels = distinct(column)
     if levels is not None and not is_numeric(column) and kind_of(column) == "text":
@@ -252,7 +252,7 @@ def middle(values: np.ndarray, usual: float | None) -> float:
     return float(some[np.abs(some - some.mean()).argmin()])
 
 
-def level_codes(name: Name, column: Any, levels: list[Any]) -> np.ndarray:
+def level_codes(name: Name, column: np.ndarray | pd.Series, levels: list[Any]) -> np.ndarray:
     """Each row's position among known levels."""
     codes, found = pd.factorize(column)
     known = {level: place for place, level in enumerate(levels)}

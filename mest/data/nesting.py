@@ -40,7 +40,7 @@ class Levels:
         places = np.flatnonzero(design.is_indicator | design.is_sparse)
         categories = [one.columns for one in design.categories if len(one.columns)]
 
-        def members(chunk: Chunk) -> Any:
+        def members(chunk: Chunk) -> scipy.sparse.sparray:
             is_set = chunk.columns["x"] != 0
             references = [~is_set[:, columns].any(axis=1) for columns in categories]
             return scipy.sparse.csr_array(np.column_stack([is_set[:, places], *references]))
@@ -48,17 +48,19 @@ class Levels:
         firsts = [columns[0] for columns in categories]
         return cls([design.terms[j] for j in [*places, *firsts]], members)
 
-    def by_cluster(self, dataset: Dataset, values: Callable[[Chunk], Any], way: int = 0) -> Any:
+    def by_cluster(
+        self, dataset: Dataset, values: Callable[[Chunk], Any], way: int = 0
+    ) -> scipy.sparse.sparray:
         """A sparse table of levels by clusters, with the sum of a value over each cell's rows."""
         count = dataset.rows.cluster_counts[way]
         return self.by_group(dataset, values, lambda chunk: chunk.clusters[way], count)
 
     def by_group(
         self, dataset: Dataset, values: Callable[[Chunk], Any], group_of: Any, count: int
-    ) -> Any:
+    ) -> scipy.sparse.sparray:
         """The same for any numbered groups of rows."""
 
-        def table(chunk: Chunk) -> Any:
+        def table(chunk: Chunk) -> scipy.sparse.sparray:
             codes = group_of(chunk).astype(int) if len(chunk) else np.zeros(0, int)
             parts = chunk.count * values(chunk), codes, np.arange(len(chunk) + 1)
             return scipy.sparse.csr_array(

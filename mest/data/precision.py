@@ -38,7 +38,7 @@ def stored_precision(values: np.ndarray) -> float:
     return precision_from(signs_of_rounding(values))
 
 
-def slack(precision: float, size: Any) -> Any:
+def slack(precision: float, size: float | np.ndarray) -> Any:
     """How far rounding may have moved a value of some size, in storing it and in one operation.
 
     This is the rule for every threshold that a user names: a value within its slack is at it.
@@ -69,7 +69,7 @@ def _is_meant(values: np.ndarray) -> np.ndarray:
     return np.asarray(is_short | (values == np.round(values)))
 
 
-def snapped(values: np.ndarray, thresholds: Any) -> np.ndarray:
+def snapped(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """The values, with each that is at one of the thresholds put exactly on it."""
     for threshold in thresholds:
         values = np.where(is_at(values, threshold), threshold, values)

@@ -55,7 +55,11 @@ def separated_by_two(dataset: Dataset, factors: Sequence[Factor], sides: Sides) 
 
 
 def _across_components(
-    first: Factor, second: Factor, up: Any, down: Any, sides: Sides
+    first: Factor,
+    second: Factor,
+    up: scipy.sparse.sparray,
+    down: scipy.sparse.sparray,
+    sides: Sides,
 ) -> Mask | None:
     """Write a row's move as a - b. Each row then says a >= b, or b >= a, or both.
 

@@ -134,7 +134,7 @@ class MemoryTable(Table):
             self._data = data.clone()
         self._columns = {k: _own_copy(v) for k, v in self._columns.items() if k not in self.names}
 
-    def example(self, name: Name) -> Any:
+    def example(self, name: Name) -> np.ndarray | pd.Series:
         """The first values. A dict's entry that is no column is looked at only if it is used."""
         values = self._data[name]
         if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
@@ -171,7 +171,7 @@ def _column_names(data: Data) -> Iterable[Name]:
     return data if isinstance(data, Mapping) else data.columns
 
 
-def _own_copy(values: Any) -> Any:
+def _own_copy(values: np.ndarray) -> np.ndarray:
     if isinstance(values, np.ndarray | pd.Series | pd.DataFrame | list):
         return values.copy()
     return values.clone() if hasattr(values, "clone") else values

@@ -353,7 +353,10 @@ def _gram(derivatives: _Derivatives, features: jax.Array) -> jax.Array:
 
 
 def _in_batches(
-    function: Callable[..., Any], seeds: Any, traced: TracedPsi, weight: RowWeights
+    function: Callable[..., Any],
+    seeds: jax.Array | np.ndarray,
+    traced: TracedPsi,
+    weight: RowWeights,
 ) -> jax.Array:
     at_once = max(1, _WORKSPACE // (len(weight) * sum(traced.sizes)))
     if len(seeds) <= at_once:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Name, Row
 from mest.engine import devices
 from mest.engine.compiling import Effort, compiler_options
 from mest.engine.jacobian import jacobian_apart, summed_jacobian, with_squares
@@ -241,7 +242,7 @@ class Model:
         """The model in which what `stop_gradient` holds keeps the value that it has `at` there."""
         traced = self.program.traced
 
-        def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        def psi(theta: jax.Array, row: Row) -> jax.Array:
             values = [row[name] for name in self.columns]
             return jnp.concatenate(traced.held_pieces(self.consts, theta, at, values))
 
@@ -256,7 +257,7 @@ class Model:
 def trace_model(
     function: Callable[[jax.Array, dict[Any, Any]], jax.Array],
     n_parameters: int,
-    columns: Mapping[Any, jax.ShapeDtypeStruct],
+    columns: Mapping[Name, jax.ShapeDtypeStruct],
 ) -> Model:
     """Trace a function from flat parameters and one row to a flat vector.
 

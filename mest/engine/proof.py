@@ -16,12 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine import devices
 from mest.engine.compiling import Effort
 from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.passes.run import linearise
+from mest.engine.shapes import Consts
 from mest.engine.solve.acceptance import final_pass
 from mest.engine.tracing.definition import Definition
 from mest.engine.variance.meat import Variance
@@ -71,7 +73,7 @@ def _sealed(model: Model) -> Model:
     psi = jax.checkpoint(lambda theta, row: model.definition(model.written_consts, theta, row))
     ends = np.cumsum(model.program.traced.sizes)  # of its pieces, by which the solvers go
 
-    def in_pieces(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+    def in_pieces(theta: jax.Array, row: Row) -> jax.Array:
         return jnp.concatenate(jnp.split(psi(theta, _Row(row)), ends[:-1]))
 
     return trace_model(in_pieces, model.program.n_parameters, model.columns)
@@ -178,7 +180,7 @@ def as_written(
 
 def _plain(
     definition: Definition,
-    consts: Sequence[Any],
+    consts: Consts,
     theta: jax.Array,
     direction: jax.Array,
     rows: _Row,

@@ -69,7 +69,7 @@ def components(pattern: np.ndarray, strong: bool = False) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in range(count)]
 
 
-def times(matrix: Any, vector: Any) -> Any:
+def times(matrix: jax.Array | np.ndarray, vector: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     """A matrix times a vector, for any leading batch axes."""
     return (matrix @ vector[..., None])[..., 0]
 
@@ -77,7 +77,7 @@ def times(matrix: Any, vector: Any) -> Any:
 def balance(matrix: Jacobian, xp: ArrayModule = np) -> tuple[PerEquation, PerParameter]:
     """Row and column factors that give a matrix unit norms, whatever units it came in."""
 
-    def reciprocal(values: Any) -> Any:
+    def reciprocal(values: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
         return 1 / xp.where(values > _UNDERFLOW, values, 1.0)
 
     def round_(_: int, factors: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -32,7 +32,9 @@ def without_absent(weight: jax.Array, values: jax.Array) -> jax.Array:
     return lax.select(is_present, values, lax.full_like(values, 0))
 
 
-def piece_sum(weight: jax.Array, values: jax.Array, place: Any, length: int) -> jax.Array:
+def piece_sum(
+    weight: jax.Array, values: jax.Array, place: jax.Array | None, length: int
+) -> jax.Array:
     """`weighted_sum` of a piece of psi, which may be one entry at a `place` in a long vector."""
     if place is None:
         return weighted_sum(weight, values)

@@ -69,7 +69,9 @@ def _first(batch: Batch, name: Name, is_valid: np.ndarray) -> Any:
     return (values.iloc if isinstance(values, pd.Series) else values)[is_valid.argmax()]
 
 
-def _filled(values: Any, where: np.ndarray, donor: Any) -> Any:
+def _filled(
+    values: np.ndarray | pd.Series, where: np.ndarray, donor: Any
+) -> np.ndarray | pd.Series:
     if not isinstance(values, pd.Series):
         return np.where(where.reshape(-1, *[1] * (values.ndim - 1)), donor, values)
     if isinstance(values.dtype, pd.CategoricalDtype) and donor not in values.cat.categories:

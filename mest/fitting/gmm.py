@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mest.aliases import Clusters, Data, PerRow, Psi, Theta
+from mest.aliases import Clusters, Data, PerRow, Psi, Row, Theta, Value
 from mest.binding.functions import Bound, bind
 from mest.engine.model import in_float64
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
@@ -49,7 +51,7 @@ def gmm(
     init: Theta = None,
     *,
     method: str = "two-step",
-    initial_weight: Any = None,
+    initial_weight: ArrayLike | Callable[[Row], Value] | None = None,
     cluster: Clusters = None,
     weights: PerRow = None,
     freq_weights: PerRow = None,

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
+from mest.aliases import Row
 from mest.binding.functions import Bound
 from mest.data.dataset import Dataset
 from mest.engine.absorb.model import FINITE, OWN
@@ -62,7 +62,7 @@ def _at_starting_effects(problem: Problem) -> Model:
     if not problem.places:
         return model
 
-    def psi(theta: jax.Array, row: Any) -> jax.Array:
+    def psi(theta: jax.Array, row: Row) -> jax.Array:
         return model(theta, {**row, OWN: own, FINITE: np.ones(len(own))})
 
     columns = {name: s for name, s in model.columns.items() if name not in (OWN, FINITE)}

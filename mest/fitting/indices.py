@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.data import level_counts as level_data
 from mest.data import separation
 from mest.data.dataset import Dataset
@@ -50,7 +51,7 @@ class Indices:
     def _values(self, model: Model, chunk: Chunk) -> np.ndarray:
         return row_values(model, MemoryRows(chunk), self._start)
 
-    def _in_own_effect(self, slot: int, theta: jax.Array, row: Mapping[Any, Any]) -> Any:
+    def _in_own_effect(self, slot: int, theta: jax.Array, row: Row) -> Any:
         """The function from a move of a slot's effect to its equation and that one's slope."""
         local, place = self._levels.local, self._levels.n_shared + slot
         derivative = jax.jacrev if local.program.traced.reverse_only else jax.jacfwd
@@ -65,7 +66,7 @@ class Indices:
     def _probe(self) -> Model:
         """For each slot, a row's equation, its slope and its side."""
 
-        def probe(slot: int, theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        def probe(slot: int, theta: jax.Array, row: Row) -> jax.Array:
             at = self._in_own_effect(slot, theta, row)
             value, slope = at(0.0)
             step = -value / slope
@@ -141,7 +142,7 @@ class Indices:
         local, place = self._levels.local, self._levels.n_shared + group[0]
         derivative = jax.jacfwd if local.program.traced.forward_only else jax.grad
 
-        def design(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        def design(theta: jax.Array, row: Row) -> jax.Array:
             derivatives = derivative(lambda at: local(at, row)[place])(theta)
             return jnp.asarray(derivatives[np.array(parameters)] / derivatives[place])
 

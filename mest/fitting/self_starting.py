@@ -144,7 +144,7 @@ def limits_of(
 def at_level_starts(f: Psi) -> Psi:
     """The function with each `per_level` parameter held at its starting value."""
 
-    def held(leaf: Any) -> Any:
+    def held(leaf: Any) -> jax.Array:
         return jnp.asarray(leaf.start) if isinstance(leaf, PerLevel) else leaf
 
     return lambda theta, row: f(jax.tree.map(held, theta), row)

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mest.aliases import Data
+from mest.aliases import Data, Name
 from mest.binding.layout import align, describe, join
 from mest.engine.compiling import compiler_options, expecting_fits
 from mest.engine.model import in_float64
@@ -107,7 +107,7 @@ class Simulations(Mapping[Any, Simulation], Stored):
 
     _by_name: dict[Any, Simulation]
 
-    def __getitem__(self, name: Any) -> Simulation:
+    def __getitem__(self, name: Name) -> Simulation:
         return self._by_name[name]
 
     def __iter__(self) -> Iterator[Any]:

@@ -45,7 +45,7 @@ class Solution(NamedTuple):
         return reduction(type(self), self._asdict())
 
     @property
-    def se(self) -> Any:
+    def se(self) -> Theta:
         """The standard errors, shaped like the estimate, batch axes included."""
         leaves, structure = jax.tree.flatten(self.estimate)
         errors, start = self.cov.diagonal(0, -2, -1) ** 0.5, 0

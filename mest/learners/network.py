@@ -111,14 +111,16 @@ def _compiled(settings: Network, inputs: int, binary: bool) -> tuple[Any, Any, A
         parameters[-2:] = [0 * leaf for leaf in parameters[-2:]]  # begin at the response's mean
         return parameters, optimiser.init(parameters)
 
-    def output(parameters: Any, x: Any) -> Any:
+    def output(parameters: Any, x: jax.Array) -> jax.Array:
         return jax.vmap(eqx.combine(jax.tree.unflatten(structure, parameters), static))(x)
 
-    def loss(parameters: Any, offset: Any, x: Any, y: Any, weights: Any) -> Any:
+    def loss(
+        parameters: Any, offset: jax.Array, x: jax.Array, y: jax.Array, weights: jax.Array
+    ) -> jax.Array:
         each = optax.sigmoid_binary_cross_entropy if binary else optax.l2_loss
         return jnp.mean(weights * each(offset + output(parameters, x), y))
 
-    def train(parameters: Any, state: Any, offset: Any, *batches: Any) -> Any:
+    def train(parameters: Any, state: Any, offset: jax.Array, *batches: Any) -> Any:
         def step(carried: Any, batch: Any) -> Any:
             now, state = carried
             updates, state = optimiser.update(jax.grad(loss)(now, offset, *batch), state, now)

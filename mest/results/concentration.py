@@ -151,7 +151,7 @@ def _effective(
     squared = np.where(rows > 1, squared, (summed(second) / summed(rows)) ** 2)
     correlation = (summed(total**2) - summed(second)) / summed(second * (rows - 1))
 
-    def number(inflation: Any) -> np.ndarray:
+    def number(inflation: float | np.ndarray) -> np.ndarray:
         found = summed(second * inflation) ** 2 / summed(squared.clip(0) * inflation**2)
         return np.fmin(found[:, 0], rows.shape[1])
 

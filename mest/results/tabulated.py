@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mest.aliases import Name
 from mest.data.columns import told_apart
 
 USUAL_STATISTICS = "N", "n_clusters", "robust_interval", "first_stage_f", "weak_iv_set"
@@ -27,7 +28,7 @@ def printed(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def factor_key(name: Any) -> str:
+def factor_key(name: Name) -> str:
     """An absorbed factor's name, kept from maketables' reading of "+", "0" and outer spaces."""
     text = str(name).replace("+", "\N{FULLWIDTH PLUS SIGN}")
     is_safe = text == text.strip() and text not in ("", "0")

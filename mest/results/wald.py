@@ -114,7 +114,7 @@ def transformed(cov: np.ndarray, jacobian: np.ndarray, undefined: np.ndarray) ->
     return result
 
 
-def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: Any) -> list[str]:
+def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: pd.Index) -> list[str]:
     """A sentence for each cause that leaves some estimates with no standard error."""
     variances, causes = np.diag(cov), []
     if (negative := variances < 0).any():
@@ -132,7 +132,9 @@ def lacking_variance(values: np.ndarray, cov: np.ndarray, labels: Any) -> list[s
     return causes
 
 
-def wald_test(difference: np.ndarray, cov: np.ndarray, labels: Any, df: float = math.inf) -> Test:
+def wald_test(
+    difference: np.ndarray, cov: np.ndarray, labels: pd.Index, df: float = math.inf
+) -> Test:
     """Test that a vector is zero."""
     if np.isnan(difference).any():
         raise InputError(f"Cannot test {listing(labels[np.isnan(difference)])}: it is undefined.")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
@@ -99,7 +100,7 @@ def in_common_types(rows: Any, common: dict[Name, Any]) -> Any:
     return rows
 
 
-def _column(values: Any) -> Any:
+def _column(values: Any) -> np.ndarray | pd.Series:
     import pyarrow
     from pyarrow import types
 

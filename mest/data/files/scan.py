@@ -162,7 +162,7 @@ class Scan(Table):
             return pyarrow.uint64() if pyarrow.uint64() in found else pyarrow.int64()
         return found[0] if all(map(pyarrow.types.is_decimal, found)) else pyarrow.float64()
 
-    def example(self, name: Name) -> Any:
+    def example(self, name: Name) -> pd.Series:
         """A column of the right kind, with no values from the files."""
         import pyarrow
 

@@ -314,13 +314,13 @@ def _is_summary(value: Any, size: int) -> bool:
     return is_table and len(value) != size and len(value) <= MOST_LEVELS
 
 
-def _take(value: Any, positions: np.ndarray) -> Any:
+def _take(value: np.ndarray | pd.Series, positions: np.ndarray) -> np.ndarray | pd.Series:
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.iloc[positions].reset_index(drop=True)
     return (np.array(value, object) if isinstance(value, list) else value)[positions]
 
 
-def _agree(first: Any, second: Any) -> bool:
+def _agree(first: np.ndarray | pd.Series, second: np.ndarray | pd.Series) -> bool:
     first, second = np.asarray(first, object), np.asarray(second, object)
     if first.shape != second.shape or (pd.isna(first) != pd.isna(second)).any():
         return False

@@ -93,7 +93,9 @@ class Operators:
         self._require_alike(nodes, left, right)
         return getattr(operator, how)(*self._as_stored(nodes, (left, right)))
 
-    def method(self, name: str, nodes: list[ast.expr], value: Any, *others: Any, **how: Any) -> Any:
+    def method(
+        self, name: str, nodes: list[ast.expr], value: pd.Series, *others: Any, **how: Any
+    ) -> pd.Series:
         """`value.isin(others)`, `np.isin(value, others)` and the like."""
         others = tuple(list(other) if isinstance(other, Iterator) else other for other in others)
         for node, other in zip(nodes[1 : 3 if name == "between" else 2], others, strict=False):
@@ -106,7 +108,7 @@ class Operators:
             return getattr(np, name.removeprefix("np."))(value, *rest, **how)
         return getattr(value, name)(*rest, **how)
 
-    def calculate(self, how: str, nodes: list[ast.expr], left: Any, right: Any) -> Any:
+    def calculate(self, how: str, nodes: list[ast.expr], left: Any, right: Any) -> pd.Series:
         """`+`, `-` or `*`. Integers stay exact while they fit in 64 bits, and then are floats."""
         apply, sides = getattr(operator, how), (left, right)
         for node, side in zip(nodes, sides, strict=True):
@@ -120,7 +122,7 @@ class Operators:
             return rough
         return apply(*map(_as_int64, sides))
 
-    def combine(self, how: str, nodes: list[ast.expr], left: Any, right: Any) -> Any:
+    def combine(self, how: str, nodes: list[ast.expr], left: pd.Series, right: Any) -> pd.Series:
         """`&` or `|`. Beside a boolean, only a number's last bit would count."""
         if "b" in (_letter(left), _letter(right)):
             left, right = (syntax.functions()["_flag"](side) for side in (left, right))

@@ -38,7 +38,7 @@ def _counted(value: Any) -> Any:
     return value * 1 if hasattr(value, "dtype") and _kind(value) == "b" else value
 
 
-def _flag(value: Any) -> Any:
+def _flag(value: pd.Series) -> pd.Series:
     """What ~ or ^ is applied to. On other numbers than 0 and 1 they would work on the bits."""
     if _kind(value) != "b" and not np.isin(value, (0, 1)).all():
         raise InputError(

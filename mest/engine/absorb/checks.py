@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine import rank
 from mest.engine.absorb.model import LevelModel
 from mest.engine.absorb.reduction import Reduction
@@ -91,7 +89,7 @@ def require_resolved(
     effects, right, left, units, confounded = map(on_device, tables)
     derivative = jax.jacrev if levels.model.program.traced.reverse_only else jax.jacfwd
 
-    def sees_it(at: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+    def sees_it(at: jax.Array, row: Row) -> jax.Array:
         own = levels.places(row)
         block = derivative(lambda e: levels(at, e, jnp.ones(len(own)), row)[p:])(effects[own])
         seen = [

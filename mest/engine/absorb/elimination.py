@@ -100,15 +100,15 @@ class LevelSystem:
                 if len(slots) > 1:
                     yield self._places(slots), self._by_level(slots)
 
-    def _masked(self, block: Any, j: int, k: int) -> Any:
+    def _masked(self, block: scipy.sparse.sparray, j: int, k: int) -> scipy.sparse.sparray:
         left, right = self._active[self._spans[j]], self._active[self._spans[k]]
         is_filled = np.diff(block.indptr) > 0  # a level whose rows were dropped needs no mask
         if left[is_filled].all() and (right.all() or right[block.indices].all()):
             return block
         return scipy.sparse.diags_array(left * 1.0) @ block @ scipy.sparse.diags_array(right * 1.0)
 
-    def _matrix(self, rows: Sequence[int], columns: Sequence[int]) -> Any:
-        def block(j: int, k: int) -> Any:
+    def _matrix(self, rows: Sequence[int], columns: Sequence[int]) -> scipy.sparse.sparray:
+        def block(j: int, k: int) -> scipy.sparse.sparray:
             shape = self._factors[j].size, self._factors[k].size
             return self._blocks[j, k] if (j, k) in self._blocks else scipy.sparse.csr_array(shape)
 
@@ -184,12 +184,14 @@ class _Group:
     """Slots whose equations must be solved together."""
 
     def __init__(
-        self, slots: list[int], first: Places, rest: Places, exact: Any, schur: Any
+        self, slots: list[int], first: Places, rest: Places, exact: scipy.sparse.sparray, schur: Any
     ) -> None:
         self.slots, self._first, self._rest = slots, first, rest
         self._exact, self._schur = exact, schur
 
-    def solve(self, right: np.ndarray, sizes: np.ndarray, transposed: bool, out: Any) -> None:
+    def solve(
+        self, right: np.ndarray, sizes: np.ndarray, transposed: bool, out: np.ndarray
+    ) -> None:
         exact = self._exact.T if transposed else self._exact
         out[self._first] = exact @ right[self._first]
         if (schur := self._schur) is not None:
@@ -205,7 +207,13 @@ class _Group:
 class _Schur:
     """corner - down @ exact @ up: what is left once the largest factor has been eliminated."""
 
-    def __init__(self, exact: Any, up: Any, down: Any, corner: Any) -> None:
+    def __init__(
+        self,
+        exact: scipy.sparse.sparray,
+        up: scipy.sparse.sparray,
+        down: scipy.sparse.sparray,
+        corner: scipy.sparse.sparray,
+    ) -> None:
         self.up, self.down, self._exact, self._corner = up, down, exact, corner
         self.through = exact @ up
         self._diagonal = np.where(corner.diagonal() != 0, corner.diagonal(), 1.0)
@@ -258,7 +266,7 @@ class _Schur:
             parts = self._corner.T, self.up.T, self._exact.T, self.down.T
         corner, down, exact, up = parts
 
-        def operator(f: Callable[[np.ndarray], np.ndarray]) -> Any:
+        def operator(f: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
             return LinearOperator(
                 (right.size,) * 2, lambda flat: f(flat.reshape(right.shape)).ravel(), dtype=float
             )

@@ -6,13 +6,13 @@ The others must be few enough to become ordinary parameters.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine.absorb.model import FINITE, OWN, Factor, LevelModel
 from mest.engine.absorb.reduction import Reduction, whole_reduction
 from mest.engine.absorb.solver import LevelRoot
@@ -84,7 +84,7 @@ def _with_dummies(
     finite, active = on_device(found.reduction.finite * 1.0), on_device(found.reduction.active)
     starts = np.cumsum([0, *(slots[slot].size for slot in moved)])
 
-    def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+    def psi(theta: jax.Array, row: Row) -> jax.Array:
         own = {slot: row[OWN][number] for number, slot in enumerate(kept)}
         dummies = {s: jax.nn.one_hot(row[slots[s].key], slots[s].size) for s in moved}
         for slot, start in zip(moved, starts, strict=False):
@@ -116,7 +116,7 @@ def _moving_with_beta(
             by_level[:, j, k] = block.diagonal()
     blocks = on_device(by_level)
 
-    def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+    def psi(theta: jax.Array, row: Row) -> jax.Array:
         places = levels.places(row)
 
         def equations(at: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:

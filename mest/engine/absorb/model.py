@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine.model import Model, Program, in_float64, trace_model
 from mest.engine.stages import Stage, components, find_stages
 
@@ -69,7 +70,7 @@ class LevelModel:
         codes = {factor.key: jax.ShapeDtypeStruct((), np.int32) for factor in self.slots}
         return {k: v for k, v in self.model.columns.items() if k not in (OWN, FINITE)} | codes
 
-    def places(self, row: Mapping[Any, Any]) -> jax.Array:
+    def places(self, row: Row) -> jax.Array:
         """Where a row's own effects are in alpha."""
         codes = [
             row[f.key] + int(start) for f, start in zip(self.slots, self.starts[:-1], strict=True)

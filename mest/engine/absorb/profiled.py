@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine.absorb.model import LevelModel
 from mest.engine.absorb.solver import LevelRoot, find_level_root
 from mest.engine.absorb.sums import on_device
@@ -36,7 +36,7 @@ def profiled(levels: LevelModel, found: LevelRoot) -> Model:
     p, reduction = levels.n_shared, found.reduction
     alpha, finite, gamma = map(on_device, (found.alpha, reduction.finite * 1.0, reduction.gamma))
 
-    def psi(theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+    def psi(theta: jax.Array, row: Row) -> jax.Array:
         places = levels.places(row)
         values = levels(theta, alpha[places], finite[places], row)
         return values[:p] - sum(
@@ -108,7 +108,7 @@ def feels_noise(levels: LevelModel, chunk: Chunk, found: LevelRoot) -> bool:
     if levels.is_linear or levels.model.program.traced.reverse_only:
         return not levels.is_linear
 
-    def first_and_second(row: Mapping[Any, Any]) -> Any:
+    def first_and_second(row: Row) -> Any:
         def derivative(own: jax.Array) -> jax.Array:
             return jax.jvp(lambda at: levels(found.theta, at, ones, row), (own,), (ones,))[1]
 

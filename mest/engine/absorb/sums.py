@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # which imports its parts on first use
 
+from mest.aliases import Row
 from mest.engine import devices
 from mest.engine.absorb.model import FINITE, OWN, LevelModel
 from mest.engine.model import Program, in_float64, trace_model
@@ -19,6 +20,7 @@ from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import effort, mean_value, run_pass
+from mest.engine.shapes import Consts
 from mest.engine.sums import without_absent
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
@@ -77,7 +79,7 @@ def _kernel(
     order: tuple[int, ...],
     crossings: tuple[Pair, ...],
     totals: _Totals,
-    consts: Sequence[Any],
+    consts: Consts,
     theta: jax.Array,
     tables: tuple[jax.Array, jax.Array, jax.Array],
     columns: list[jax.Array],
@@ -186,7 +188,9 @@ class _Crossings:
         }
 
 
-def cross_table(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Pair) -> Any:
+def cross_table(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Pair
+) -> scipy.sparse.sparray:
     """The sum of the values for each pair of codes, as a sparse matrix."""
     if shape[0] * shape[1] > min(_DENSE_CELLS, 4 * len(rows)):
         return scipy.sparse.coo_array((values, (rows, columns)), shape).tocsr()
@@ -270,7 +274,7 @@ def size_within(
     """The mean absolute value of all the equations, from the rows of some levels alone."""
     effects, chosen = on_device(alpha), on_device(which * 1.0)
 
-    def size(at: jax.Array, row: Any) -> jax.Array:
+    def size(at: jax.Array, row: Row) -> jax.Array:
         places = levels.places(row)
         values = levels(at, effects[places], 1 - chosen[places], row)
         return jnp.where(chosen[places].any(), jnp.abs(values).sum(), 0.0)[None]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Name
 from mest.engine import devices
 from mest.engine.memory import aligned, take
 from mest.engine.shapes import RowWeights
@@ -43,7 +44,7 @@ class DeviceBlock(NamedTuple):
         """Any other of the chunk's columns, which is sent only once."""
         return self.placed.part(name, np.dtype(dtype), self.span.start, len(self.mass))
 
-    def padded(self, values: np.ndarray) -> Any:
+    def padded(self, values: np.ndarray) -> jax.Array | np.ndarray:
         """Per-row values for this block, on the device, with zeros in the padding."""
         out = aligned((len(self.mass), *values.shape[1:]))
         out[: len(values)], out[len(values) :] = values, 0.0
@@ -66,7 +67,7 @@ class Placed:
         self._parts = {}
 
     def blocks(
-        self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+        self, columns: Mapping[Name, jax.ShapeDtypeStruct], size: int
     ) -> Iterator[DeviceBlock]:
         """Blocks of at most `size` rows."""
         chunk, size = self._chunk, devices.fitted(size, len(self._chunk))
@@ -75,7 +76,9 @@ class Placed:
             mass = self.part(MASS, np.dtype(np.float64), start, size)
             yield DeviceBlock(parts, mass, chunk, slice(start, min(start + size, len(chunk))), self)
 
-    def part(self, name: Hashable, dtype: Any, start: int, size: int) -> Any:
+    def part(
+        self, name: Hashable, dtype: np.dtype, start: int, size: int
+    ) -> jax.Array | np.ndarray:
         """One column of one block. An accelerator holds the longest, and cuts others from them."""
         held = size
         if devices.is_accelerator():
@@ -86,7 +89,7 @@ class Placed:
         whole = parts[start // held]
         return whole if held == size else devices.place(_cut(whole, start % held, size))
 
-    def _sent(self, name: Hashable, dtype: Any, size: int) -> list[Any]:
+    def _sent(self, name: Hashable, dtype: np.dtype, size: int) -> list[Any]:
         """Padding repeats a real row, because zeros can make NaN, and has no weight."""
         values = self._on_host(name).astype(dtype, copy=False)
         parts = [values[start : start + size] for start in range(0, len(values), size)]

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mest.aliases import Name
 from mest.engine import devices
 from mest.engine.memory import aligned, take
 from mest.engine.passes.blocks import DeviceBlock, Placed
@@ -60,7 +61,7 @@ class Rows(abc.ABC):
         """About `size` random rows or more, in memory; or these rows, if they are not many more."""
 
     def blocks(
-        self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+        self, columns: Mapping[Name, jax.ShapeDtypeStruct], size: int
     ) -> Iterator[DeviceBlock]:
         """This host's rows, on the device."""
         for chunk in self.chunks():
@@ -103,7 +104,7 @@ class MemoryRows(Rows):
         return MemoryRows(self.chunk.take(positions), length=self.length)
 
     def blocks(
-        self, columns: Mapping[Any, jax.ShapeDtypeStruct], size: int
+        self, columns: Mapping[Name, jax.ShapeDtypeStruct], size: int
     ) -> Iterator[DeviceBlock]:
         """The blocks, cut on first use."""
         return self._placed.blocks(columns, size)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from mest.aliases import Name
 from mest.engine import devices
 from mest.engine.compiling import Effort, effort_for
 from mest.engine.jacobian import wide_scores
@@ -31,7 +32,7 @@ class Reader(Protocol):
     def program(self) -> Program: ...
 
     @property
-    def columns(self) -> Mapping[Any, jax.ShapeDtypeStruct]: ...
+    def columns(self) -> Mapping[Name, jax.ShapeDtypeStruct]: ...
 
 
 class Accumulator(Protocol):

@@ -12,6 +12,7 @@ from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import RowWise, Sum, linearise, run_pass, total_of
+from mest.engine.shapes import RowWeights
 from mest.engine.solve import diagnosis
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, iterate
@@ -174,7 +175,7 @@ class _Search:
 
         psi = RowWise(self.model, rows, theta)
 
-        def reweighted(block: DeviceBlock) -> Any:
+        def reweighted(block: DeviceBlock) -> RowWeights:
             chunk, span = block.chunk, block.span
             if isinstance(accumulator, ClusterSums):
                 ways = zip(WAY_SIGNS, accumulator.totals, chunk.clusters, strict=False)

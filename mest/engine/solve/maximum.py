@@ -7,7 +7,7 @@ way, both are tried and the highest maximum is taken.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine.model import Model, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
@@ -60,7 +61,7 @@ class ByObjective:
         self._part, self.start = objective.part, theta[objective.part.parameters]
         self._means: dict[bytes, np.ndarray] = {}
 
-        def both(at: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
+        def both(at: jax.Array, row: Row) -> jax.Array:
             return jnp.append(objective.value(at, row), psi(at, row)[self._part.equations])
 
         self._both = trace_model(both, len(theta), objective.value.columns | psi.columns)

@@ -32,7 +32,7 @@ def summed(
     theta: PerParameter,
     columns: BlockColumns,
     weight: RowWeights,
-) -> Any:
+) -> jax.Array:
     """A kernel over any number of rows, a block at a time."""
     size = devices.block_size(program.width)
     if len(weight) <= 2 * size:
@@ -57,11 +57,11 @@ def _point(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(program: Program, max_steps: int, init: PerParameter, given: Any) -> Any:
+def _root(program: Program, max_steps: int, init: PerParameter, given: Any) -> jax.Array:
     equation_of, level = pairing(program.stages)
 
     # One loop body serves every stage, the others being masked, since compiling it is the cost.
-    def solve_stage(number: Any, theta: PerParameter) -> Any:
+    def solve_stage(number: jax.Array, theta: PerParameter) -> jax.Array:
         active = level == number
 
         def evaluate(at: PerParameter) -> Point:
@@ -81,7 +81,7 @@ def _implicit(program: Program, max_steps: int, primals: Any, tangents: Any) -> 
     init, given = primals
     theta = _root(program, max_steps, init, given)
 
-    def mean(consts: Consts, columns: BlockColumns, mass: RowWeights) -> Any:
+    def mean(consts: Consts, columns: BlockColumns, mass: RowWeights) -> jax.Array:
         return summed(program, program.total, consts, theta, columns, mass) / mass.sum()
 
     inverse, _ = invert(_point(program, theta, *given).jacobian, program.stages, jnp)
@@ -95,7 +95,7 @@ def _is_unsound(
     consts: Consts,
     columns: BlockColumns,
     mass: RowWeights,
-) -> Any:
+) -> jax.Array:
     """Whether an out-of-bounds index matters, or an equation moves only in steps."""
     traced, unsound = program.traced, jnp.zeros((), bool)
     if traced.has_indices:
@@ -106,11 +106,13 @@ def _is_unsound(
     if traced.reverse_only or not traced.has_steps:
         return unsound | traced.jumps.any()
 
-    def total(consts: Consts, at: PerParameter, columns: BlockColumns, weight: RowWeights) -> Any:
+    def total(
+        consts: Consts, at: PerParameter, columns: BlockColumns, weight: RowWeights
+    ) -> jax.Array:
         pieces = jax.vmap(functools.partial(traced.held_pieces, consts, at, theta))(columns)
         return weighted_sum(weight, jnp.concatenate(pieces, axis=1)) / mass.sum()
 
-    def in_steps(direction: PerParameter) -> Any:
+    def in_steps(direction: PerParameter) -> jax.Array:
         def at(distance: Scalar) -> Any:
             mean = functools.partial(summed, program, total, consts, columns=columns, weight=mass)
             return jax.jvp(mean, (theta + distance * last.spread * direction,), (direction,))

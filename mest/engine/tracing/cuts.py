@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend import core
 
 from mest.engine.tracing.graph import Atom, Graph, is_literal, needed, primitive_names, variables
 from mest.engine.tracing.sparsity import Masks
@@ -114,7 +115,7 @@ def _entries(
     return [atom for atom in dict.fromkeys(read) if atom in masks.known and atom not in from_row]
 
 
-def _hides_branches(op: Any, of_row: bool) -> bool:
+def _hides_branches(op: core.JaxprEqn, of_row: bool) -> bool:
     """Whether it chooses between values that a row works out, or has an inside that might."""
     is_nested = len(list(primitive_names([op]))) > 1
     return is_nested or (of_row and op.primitive.name in _CHOICES)

@@ -76,7 +76,10 @@ def flattened(closed: core.ClosedJaxpr) -> tuple[Graph, list[Any]]:
 
 
 def _inline(
-    closed: Any, arguments: Sequence[Atom], consts: dict[Atom, Any], operations: list[Any]
+    closed: core.ClosedJaxpr,
+    arguments: Sequence[Atom],
+    consts: dict[Atom, Any],
+    operations: list[Any],
 ) -> list[Atom]:
     # One jaxpr may be called twice, so each visit gets variables of its own.
     renamed = dict(zip(closed.jaxpr.invars, arguments, strict=True))
@@ -100,7 +103,7 @@ def _inline(
     return read(closed.jaxpr.outvars)
 
 
-def _as_count(value: Any) -> Any:
+def _as_count(value: Any) -> core.ClosedJaxpr | None:
     """A jaxpr for a constant such as `np.arange(500)`, so that the graph shows what it holds."""
     if np.ndim(value) != 1 or len(value) < _LONG_COUNT or value.dtype not in ("int64", "float64"):
         return None
@@ -186,8 +189,8 @@ def _trace_derivative(graph: Graph) -> tuple[Graph, list[Any]]:
     function = graph.function(inputs, graph.outputs)
     at = len(graph.consts)
 
-    def derivative(tangent: Any, *args: Any) -> Any:
-        def vary(value: Any) -> Any:
+    def derivative(tangent: jax.Array, *args: Any) -> Any:
+        def vary(value: jax.Array) -> Any:
             return function(*args[:at], value, *args[at + 1 :])
 
         return jax.jvp(vary, (args[at],), (tangent,))[1]

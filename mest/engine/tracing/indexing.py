@@ -54,7 +54,7 @@ def disturbed(
     return list(map(read, outputs))
 
 
-def _call(closed: Any, *args: Any) -> list[Any]:
+def _call(closed: core.ClosedJaxpr, *args: Any) -> list[Any]:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return disturbed(jaxpr.eqns, inputs, jaxpr.outvars, *consts, *args)
@@ -108,7 +108,7 @@ def any_out_of_bounds(graph: Graph, *args: Any) -> jax.Array:
     return found
 
 
-def _is_out_of_bounds(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
+def _is_out_of_bounds(op: core.JaxprEqn, args: list[jax.Array], result: Any) -> jax.Array:
     name, array = op.primitive.name, args[0]
     if name == "dynamic_slice":
         outside = _outside(args[1:], array.shape, result.shape)
@@ -130,7 +130,7 @@ def _is_out_of_bounds(op: Any, args: list[jax.Array], result: Any) -> jax.Array:
     return outside
 
 
-def _spoilt(op: Any, args: list[jax.Array], result: jax.Array) -> jax.Array:
+def _spoilt(op: core.JaxprEqn, args: list[jax.Array], result: jax.Array) -> jax.Array:
     outside = _is_out_of_bounds(op, args, result)
     if result.dtype.kind == "b":
         return result ^ outside

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jax.extend import core
 
 from mest.engine.tracing.graph import Atom, Graph, is_literal, needed, primitive_names, variables
 
@@ -114,7 +115,7 @@ def _collapse(mask: Mask) -> Mask:
     return np.asarray(mask[unrepeated].any(axis=tuple(range(mask.ndim - 1))))
 
 
-def _slice(op: Any, mask: Mask) -> list[Mask]:
+def _slice(op: core.JaxprEqn, mask: Mask) -> list[Mask]:
     starts, limits = op.params["start_indices"], op.params["limit_indices"]
     strides = op.params["strides"] or [1] * len(starts)
     return [mask[tuple(map(slice, starts, limits, strides))]]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mest.aliases import Row
 from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.blocks import CLUSTERS, WEIGHT
 from mest.engine.passes.rows import Chunk, MemoryRows
@@ -49,7 +50,7 @@ def _of_rows(
     # A parameter whose variance is zero, or lost to rounding, holds no series up.
     negligible[negligible == 0] = np.inf
 
-    def shift_and_flag(at: jax.Array, row: Any) -> jax.Array:
+    def shift_and_flag(at: jax.Array, row: Row) -> jax.Array:
         def is_slow(term: jax.Array) -> jax.Array:
             return ~(jnp.abs(term) <= negligible).all()
 
@@ -89,7 +90,7 @@ def _cluster_shifts(
         run_pass(psi, rows, sums)
         return np.asarray(sums.totals[0] @ inverse.T)
 
-    def along_own_term(both: jax.Array, row: Any) -> jax.Array:
+    def along_own_term(both: jax.Array, row: Row) -> jax.Array:
         at, terms = both[: len(theta)], both[len(theta) :].reshape(-1, len(theta))
         return jnp.asarray(jax.jvp(lambda t: model(t, row), (at,), (terms[row[CLUSTERS[way]]],))[1])
 
