@@ -12,7 +12,6 @@ from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from mest.aliases import Name
 from mest.process import turn
 
 E = TypeVar("E", bound=Exception)
@@ -70,7 +69,7 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
-def _family(name: Name) -> str:
+def _family(name: Any) -> str:
     """A name without the part that tells one dummy from the next."""
     if not isinstance(name, str):
         return str(name)
@@ -81,7 +80,7 @@ def _family(name: Name) -> str:
     return str(name)
 
 
-def suggestion(name: Name, known: Iterable[Any]) -> str:
+def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence offering the nearest known name, or else listing them."""
     by_lower = {str(other).lower(): other for other in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
