@@ -1,12 +1,14 @@
-"""Small warm fits, timed in pairs against an earlier commit, to catch creeping overhead.
+"""Warm fits, timed in pairs against an earlier commit, to catch creeping overhead.
 
-    python -m benchmarks.against_release bec719d
+    python -m benchmarks.against_release f914d42
+    python -m benchmarks.against_release f914d42 absorbed-tsls    # or any cases of benchmarks.speed
 
 Each version runs in its own process, and the two take turns, so both meet the same machine.
 """
 
 from __future__ import annotations
 
+import functools
 import os
 import statistics
 import subprocess
@@ -17,7 +19,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-PAIRS = 40
+PAIRS, LARGE_PAIRS = 40, 5
 _WARM_UP = 2
 _ROOT = Path(__file__).parent.parent
 
@@ -59,10 +61,17 @@ def cases() -> dict[str, Callable[[], object]]:
     }
 
 
-def serve() -> None:
+def speed_cases(names: list[str]) -> dict[str, Callable[[], object]]:
+    """mest's side of some cases of `benchmarks.speed`."""
+    from benchmarks.speed.cases import CASES
+
+    return {k: functools.partial(CASES[k].contenders["mest"], CASES[k].make()) for k in names}
+
+
+def serve(names: list[str]) -> None:
     """Name the cases, and then time each one that is asked for."""
     warnings.simplefilter("ignore")
-    calls = cases()
+    calls = speed_cases(names) if names else cases()
     print("|".join(calls), flush=True)
     for line in sys.stdin:
         start = time.perf_counter()
@@ -73,9 +82,9 @@ def serve() -> None:
 class Version:
     """A process that runs the cases on one source tree."""
 
-    def __init__(self, tree: Path) -> None:
+    def __init__(self, tree: Path, names: list[str]) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, __file__, "--serve"],
+            [sys.executable, __file__, "--serve", *names],
             env=os.environ | {"PYTHONPATH": str(tree)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -90,15 +99,16 @@ class Version:
         return float(self._process.stdout.readline())
 
 
-def compare(commit: str) -> None:
+def compare(commit: str, names: list[str]) -> None:
     """Print each case's median times, and the median of its pairs' ratios."""
     archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, capture_output=True, check=True)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        versions = Version(Path(folder)), Version(_ROOT)
+        versions = Version(Path(folder), names), Version(_ROOT, names)
+        count = _WARM_UP + (LARGE_PAIRS if names else PAIRS)
         print(f"{'':22}{commit:>10}{'now':>10}{'ratio':>8}")
         for case in versions[1].cases:
-            pairs = [[one.seconds(case) for one in versions] for _ in range(_WARM_UP + PAIRS)]
+            pairs = [[one.seconds(case) for one in versions] for _ in range(count)]
             before, now = zip(*pairs[_WARM_UP:], strict=True)
             ratio = statistics.median(b / a for a, b in pairs[_WARM_UP:])
             times = "".join(f"{1e3 * statistics.median(one):7.1f} ms" for one in (before, now))
@@ -106,4 +116,4 @@ def compare(commit: str) -> None:
 
 
 if __name__ == "__main__":
-    serve() if sys.argv[1] == "--serve" else compare(sys.argv[1])
+    serve(sys.argv[2:]) if sys.argv[1] == "--serve" else compare(sys.argv[1], sys.argv[2:])
