@@ -162,12 +162,13 @@ def warn_of_few_clusters(dataset: Dataset, correction: str) -> bool:
     """Warn if the clusters are few however equal they are, and say whether they are."""
     ways = zip(dataset.sampling.clusters, dataset.rows.cluster_counts, strict=False)
     few = [(name, count) for name, count in ways if count < _FEW[correction]]
-    is_refused = len(dataset.sampling.clusters) > 1 and bool(dataset.groupings)
-    also = ", and with it cluster in one way or give the absorbed columns as covariates"
+    remedy = "Use correction='jackknife'"
+    if len(dataset.sampling.clusters) > 1 and dataset.groupings:  # which that would refuse
+        remedy += ", and with it cluster in one way or give the absorbed columns as covariates"
     for name, count in few:
         warn(
             f"{name!r} has only {count} clusters, and with few clusters intervals are too short. "
-            f"Use correction='jackknife'{also * is_refused}."
+            f"{remedy}."
         )
     return bool(few)
 
