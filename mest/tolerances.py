@@ -11,6 +11,7 @@ SUM_ROUNDING = 8 * EPSILON  # of a sum, relative to the size of its terms
 DIFFERENCE_ROUNDING = 64 * EPSILON  # the same where sums have been subtracted, as in elimination
 VARIANCE_ROUNDING = 32 * EPSILON  # of the largest variance that its terms could add up to
 BETWEEN_BATCHES = 1e-9  # by which a formula's term may differ when worked out in other rows
+SAME_UNDER_A_LAW = 1e-7  # in the spread of an influence function, where all is exact sums
 BETWEEN_COMPILATIONS = 1e-9  # of an equation's largest value, by which two of them may differ
 
 # Newton's step, in standard deviations of one row's influence.

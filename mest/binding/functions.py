@@ -48,9 +48,9 @@ class Bound:
         alike = jax.tree.flatten(self.result.template) == jax.tree.flatten(self.layout.template)
         return Names(list(self.layout.labels), list((self.layout if alike else self.result).labels))
 
-    def check_square(self) -> None:
-        """Refuse a psi with more or fewer equations than parameters."""
-        q, p = len(self.result), len(self.layout)
+    def check_square(self, beside: int = 0) -> None:
+        """Refuse more or fewer equations than parameters. So many `beside` are not the user's."""
+        q, p = len(self.result) - beside, len(self.layout) - beside
         if q != p:
             remedy = "For more equations than parameters, use mest.gmm." if q > p else ""
             raise InputError(
@@ -82,6 +82,12 @@ def is_own(function: Callable[..., Any]) -> bool:
     return isinstance(function, Static) or (
         is_plain and str(function.__module__).startswith("mest.")
     )
+
+
+def is_mests(function: Callable[..., Any]) -> bool:
+    """Whether a function is written in mest, whatever it closes over."""
+    inner = function.func if isinstance(function, functools.partial) else function
+    return str(getattr(inner, "__module__", "")).startswith("mest.")
 
 
 def bind(psi: Psi, layout: Layout, schema: Schema, root: str = "psi") -> Bound:

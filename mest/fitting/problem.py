@@ -92,6 +92,7 @@ class Problem:
         init: Theta,
         variance: Variance | None = None,
         places: Sequence[Place] = (),
+        keeps_gaps: bool = False,
     ) -> Problem:
         """Trace psi against rows that are already loaded."""
         for place in places:
@@ -100,9 +101,9 @@ class Problem:
                 raise InputError(f"To have effects for {name!r}, put it in absorb=.")
         if any(place.penalty for place in places):
             dataset = _with_shares(dataset)
-        (layout, start), schema = flatten(init), _schema_of(dataset)
+        (layout, start), schema = flatten(init), replace(_schema_of(dataset), has_gaps=keeps_gaps)
         bound = bind_levels(psi, layout, schema, places) if places else bind(psi, layout, schema)
-        return cls(bound, dataset, start, variance, places)
+        return cls(bound, dataset, start, variance, places, keeps_gaps=keeps_gaps)
 
     def with_meat(self, scores: Psi) -> Problem:
         """The problem with another function in place of psi in B."""

@@ -140,6 +140,15 @@ def _check_jumps(model: Model, sample: Rows, theta: np.ndarray, names: Names) ->
         )
 
 
+@in_float64
+def jumps_near(model: Model, rows: Rows, theta: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Which equations jump somewhere on the line from theta less `reach` to theta plus it."""
+    if not model.program.traced.has_steps:
+        return np.zeros(model.program.n_equations, bool)
+    evaluate = functools.partial(linearise, model.held_at(theta), rows.subsample(_SAMPLE_ROWS))
+    return _jump_between(evaluate, theta - reach, theta + reach)
+
+
 def _refuse_steps(steps: np.ndarray, names: Names) -> None:
     if steps.any():
         equations = np.array(names.equations)[steps.any(axis=1)].tolist()

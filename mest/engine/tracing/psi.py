@@ -32,7 +32,7 @@ from mest.engine.tracing.graph import (
     primitive_names,
 )
 from mest.engine.tracing.indexing import any_out_of_bounds, disturbed, has_indices, index_inputs
-from mest.engine.tracing.sparsity import dependence, has_steps
+from mest.engine.tracing.sparsity import Through, dependence, has_steps
 
 _FACTORISATIONS = {"lu", "cholesky", "triangular_solve", "eig", "eigh", "svd", "qr", "geqrf"}
 
@@ -244,9 +244,9 @@ class TracedPsi:
         """Which equations involve which parameters."""
         return dependence(self._graph, [self._theta], "values")
 
-    def pattern_in(self, column: int) -> np.ndarray:
+    def pattern_in(self, column: int, through: Through = "values") -> np.ndarray:
         """Which equations involve which entries of one of the row's columns."""
-        return dependence(self._graph, [self._row[column]], "values")
+        return dependence(self._graph, [self._row[column]], through)
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
