@@ -63,6 +63,7 @@ KINDS = {
     "Regression": "learners.regression:Regression",
     "Report": "verify.mistakes:Report",
     "RowEffects": "iv.doubly_robust.conditional:RowEffects",
+    "ScoreReport": "verify.score_report:ScoreReport",
     "Sensitivity": "iv.doubly_robust.sensitivity:Sensitivity",
     "SeparationPath": "iv.near_far_matching.assessment:SeparationPath",
     "Simulation": "fitting.simulate:Simulation",
@@ -70,8 +71,9 @@ KINDS = {
     "Slot": "binding.layout:Slot",
     "Solution": "fitting.solve:Solution",
     "Stack": "learners.stacking:Stack",
-    "StudyFit": "study.study:StudyFit",
+    "StudyFit": "study.study_fit:StudyFit",
     "SyntheticEffect": "iv.synthetic.estimator:SyntheticEffect",
+    "Target": "study.target:Target",
     "Test": "results.wald:Test",
     "Window": "iv.discontinuity.window:Window",
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -71,9 +71,9 @@ def with_effects_by_fold(
     name: str,
     model: Regression,
     ridge: float,
-    n_folds: int,
+    folds: Sequence[int],
 ) -> tuple[list[Solved], list[str]]:
-    """A model fitted without each fold in turn, and its rare columns.
+    """A model fitted without each of some folds in turn, and its rare columns.
 
     The effects are always shrunk, since a fold usually lacks some level or is constant in it.
     """
@@ -92,7 +92,7 @@ def with_effects_by_fold(
         roots[:] = [solution.root]
         return Solved(stack[name], solution.root.theta, solution.effects(name))
 
-    for fold in range(n_folds):
+    for fold in folds:
         rows = dataset.with_columns(functools.partial(_outside, fold))
         on_rows = functools.partial(run, rows)
         solved, _, rare = fit_regressions(rows, designs, wanted, on_rows, {name: ridge})

@@ -31,16 +31,24 @@ def as_learner(given: Any) -> Learner:
     return _Scikit(given)
 
 
+def is_regressor(given: Any) -> bool:
+    """Whether a learner is an estimator of another library that gives no probabilities."""
+    return not (given is None or isinstance(given, Learner) or _classifies(given))
+
+
+def _classifies(estimator: Any) -> bool:
+    from sklearn.base import is_classifier
+
+    is_tagged = hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
+    return hasattr(estimator, "predict_proba") or (is_tagged and is_classifier(estimator))
+
+
 @dataclass(frozen=True, eq=False)
 class _Scikit(Learner):
     estimator: Any
 
     def _train(self, task: Task, rows: np.ndarray, seed: int) -> Predictor:
-        from sklearn.base import is_classifier
-
-        classifies = hasattr(self.estimator, "predict_proba") or (
-            hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator)
-        )
+        classifies = _classifies(self.estimator)
         if classifies and not task.binary:
             raise self._unsuited(task, "is a classifier")
         target = task.target.astype(int if classifies else float)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,13 +39,23 @@ class Trained(NamedTuple):
     """A model without each fold in turn, which predicts a chunk's rows at some positions."""
 
     name: str
+    model: Regression
     by_fold: list[Callable[[Chunk, np.ndarray], np.ndarray]]
     rare_columns: list[str]
 
+    def predict(self, chunk: Chunk, number: int, positions: np.ndarray) -> np.ndarray:
+        """By one of its models."""
+        values = self.by_fold[number](chunk, positions)
+        if not np.isfinite(values).all():
+            raise InputError(f"The learner of the {self.name} model predicts NaN or infinity.")
+        return np.asarray(self.model.clipped(values))
 
-def held_out(folds: np.ndarray, predict: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+
+def held_out(
+    folds: np.ndarray, predict: Callable[[int, np.ndarray], np.ndarray], shape: tuple[int, ...] = ()
+) -> np.ndarray:
     """The one cross-fitting loop. `predict` takes a fold, and the positions of its rows."""
-    predictions = np.zeros(len(folds))
+    predictions = np.zeros((len(folds), *shape))
     for fold in np.unique(folds).astype(int).tolist():
         positions = np.flatnonzero(folds == fold)
         predictions[positions] = predict(fold, positions)
@@ -82,33 +92,47 @@ def cross_fit(
 
 
 def cross_fit_models(
-    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int, seed: int
-) -> tuple[Dataset, RareColumns]:
-    """Add a column of predictions for each model, to a dataset that has a column "fold"."""
-    _require_training_rows(dataset, models, n_folds)
-    if dataset.groupings:
-        training = _with_effects(dataset, designs, models, n_folds)
-    elif dataset.rows.in_memory:
-        training = _in_memory(dataset, designs, models, n_folds, seed)
-    else:
-        training = _on_files(dataset, designs, models, n_folds)
-    predicted, rare = dataset, RareColumns()
+    dataset: Dataset,
+    designs: Mapping[str, Design],
+    models: Wanted,
+    n_folds: int,
+    seed: int,
+    kept: Collection[str] = (),
+) -> tuple[Dataset, RareColumns, list[Trained]]:
+    """Add a column of predictions for each model, to a dataset that has a column "fold".
+
+    Also returns the trained models that are to be `kept` for a later stage.
+    """
+    predicted, rare, wanted_later = dataset, RareColumns(), []
     with progress(len(models) * n_folds, "cross-fitting") as bar:
-        for trained in training:
+        for trained in training(dataset, designs, models, range(n_folds), seed):
             predicted = predicted.with_columns(functools.partial(_predictions, trained))
             rare[trained.name] = trained.rare_columns
+            if trained.name in kept:
+                wanted_later.append(trained)
             bar.update(n_folds)
-    return predicted, {name: rare[name] for name in models if rare[name]}
+    return predicted, {name: rare[name] for name in models if rare[name]}, wanted_later
+
+
+def training(
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, folds: Sequence[int], seed: int
+) -> Iterator[Trained]:
+    """Each model, trained without each of some folds in turn."""
+    if dataset.groupings:
+        return _with_effects(dataset, designs, models, folds)
+    if dataset.rows.in_memory:
+        return _in_memory(dataset, designs, models, folds, seed)
+    return _on_files(dataset, designs, models, folds)
 
 
 def _predictions(trained: Trained, chunk: Chunk) -> dict[str, np.ndarray]:
-    values = held_out(chunk.columns["fold"], lambda fold, rows: trained.by_fold[fold](chunk, rows))
-    if not np.isfinite(values).all():
-        raise InputError(f"The learner of the {trained.name} model predicts NaN or infinity.")
+    values = held_out(chunk.columns["fold"], functools.partial(trained.predict, chunk))
     return {trained.name: values}
 
 
-def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> None:
+def require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> None:
+    """Refuse folds that leave a model nothing to learn from."""
+
     def sizes(chunk: Chunk) -> np.ndarray:
         fold, ones = chunk.columns["fold"].astype(int), np.ones(len(chunk))
         inside = [ones * wanted.inside(chunk.columns) for wanted, _ in models.values()]
@@ -125,7 +149,7 @@ def _require_training_rows(dataset: Dataset, models: Wanted, n_folds: int) -> No
 
 
 def _in_memory(
-    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int, seed: int
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, folds: Sequence[int], seed: int
 ) -> Iterator[Trained]:
     """Models that train on the same rows are taken together, so that those are copied once."""
     alike: dict[Hashable, list[str]] = {}
@@ -137,16 +161,17 @@ def _in_memory(
         split, design = Split(chunk, shared.design, inside), designs[shared.design]
         for name in names:
             wanted, learner = models[name]
-            task = Task(name, dataset, wanted.design, design, wanted.response, wanted.logistic)
+            response = wanted.response, wanted.logistic, wanted.weight
+            task = Task(name, dataset, wanted.design, design, *response)
             if isinstance(learner, GLM) and (
-                solved := folds_at_once(learner, task, split, n_folds)
+                solved := folds_at_once(learner, task, split, len(folds))
             ):
-                yield Trained(name, list(solved), [])
+                yield Trained(name, wanted, list(solved), [])
                 continue
             own = split.folds[inside]
-            fitted = [learner._fit(task, inside[own != k], seed + k) for k in range(n_folds)]
+            fitted = [learner._fit(task, inside[own != k], seed + k) for k in folds]
             by_fold = [functools.partial(_from_features, one, task.features) for one in fitted]
-            yield Trained(name, list(by_fold), task.rare_columns)
+            yield Trained(name, wanted, list(by_fold), task.rare_columns)
 
 
 def _from_features(
@@ -156,19 +181,19 @@ def _from_features(
 
 
 def _with_effects(
-    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, folds: Sequence[int]
 ) -> Iterator[Trained]:
     for name, (wanted, learner) in models.items():
         assert isinstance(learner, GLM)
-        solved, rare = with_effects_by_fold(dataset, designs, name, wanted, learner.ridge, n_folds)
-        yield Trained(name, list(solved), rare)
+        solved, rare = with_effects_by_fold(dataset, designs, name, wanted, learner.ridge, folds)
+        yield Trained(name, wanted, list(solved), rare)
 
 
 def _on_files(
-    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, n_folds: int
+    dataset: Dataset, designs: Mapping[str, Design], models: Wanted, folds: Sequence[int]
 ) -> Iterator[Trained]:
     """Reading is what costs, so many folds' GLMs are solved as one stack."""
-    jobs = [(name, fold) for name in models for fold in range(n_folds)]
+    jobs = [(name, fold) for name in models for fold in folds]
     at_once = max(1, _STREAMED_AT_ONCE // max(len(design.names) for design in designs.values()))
 
     def run(stack: dict[str, Regression]) -> dict[str, np.ndarray]:
@@ -176,7 +201,7 @@ def _on_files(
         psi = Static(model_scores, (tuple(stack.items()),))
         return zeros and root_of(Problem.on(dataset, psi, zeros))
 
-    trained = {name: Trained(name, [], []) for name in models}
+    trained = {name: Trained(name, models[name][0], [], []) for name in models}
     for start in range(0, len(jobs), at_once):
         group = {f"{name}.{fold}": (name, fold) for name, fold in jobs[start : start + at_once]}
         wanted, ridges = {}, {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from mest.binding.functions import Static
 from mest.data.dataset import Dataset
-from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.engine.passes.rows import MemoryRows
 from mest.engine.solve.replicates import solve_without_each
 from mest.errors import check_between
 from mest.fitting.estimate import solve
@@ -65,7 +65,9 @@ class GLM(Learner, Stored):
 
 def folds_at_once(glm: GLM, task: Task, split: Split, n_folds: int) -> list[Solved] | None:
     """The GLM without each fold, if the rows are many and there is no sign of trouble."""
-    if glm.ridge or not _is_large(task, split.rows) or not 1 < n_folds == len(split.by_fold):
+    if glm.ridge or task.weight or n_folds == 1 or not _is_large(task, split.rows):
+        return None
+    if len(split.by_fold) < n_folds:
         return None
     plain = Regression(task.response, task.key, task.binary)
     chunks = [part.chunk for part in split.by_fold]
@@ -89,8 +91,7 @@ def _is_large(task: Task, rows: np.ndarray) -> bool:
 
 
 def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
-    whole = task.dataset.chunk
-    chunk = Chunk({"x": whole.columns[task.key], "y": task.target}, whole.weight, whole.count)
+    chunk = task.chunk
     everything = np.array_equal(rows, np.arange(len(chunk)))
     return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
 

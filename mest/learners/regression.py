@@ -42,17 +42,27 @@ class Regression(Stored):
     constant: float | None = None  # the response's only value, in place of a fit
     penalty: tuple[float, ...] | None = None  # per row
     is_shrunk: bool = False  # whether its level effects, if it has any, have a weak ridge
+    weight: str | None = None  # the key of each row's weight in this regression alone
+    clip: float = 0.0  # how near to 0 or 1 a prediction may be
 
     def inside(self, row: Row) -> Value:
         """1 where the model is fitted, for one row or for columns."""
         flags = [(row[name] == value) == equal for name, value, equal in self.conditions]
         return functools.reduce(lambda a, b: a * b, flags, 1.0)
 
+    def weight_of(self, row: Row) -> Value:
+        """The same, times its own weight."""
+        return self.inside(row) if self.weight is None else self.inside(row) * row[self.weight]
+
+    def clipped(self, prediction: Value) -> Value:
+        """A prediction, moved away from 0 and 1 if that was asked for."""
+        return prediction.clip(self.clip, 1 - self.clip) if self.clip else prediction
+
     def _block(self) -> Block:
         family = "binomial" if self.logistic else "gaussian"
 
         def inside(theta: Theta, row: Row) -> Value:
-            return self.inside(row)
+            return self.weight_of(row)
 
         return glm(self.response, self.design, family=family, weight=inside, intercept=False)
 
@@ -60,11 +70,11 @@ class Regression(Stored):
         """The fitted mean, for one traced row, or for NumPy columns with an `offset`."""
         x = row[self.design]
         if self.constant is not None:
-            return self.constant + 0.0 * x[..., 0]
+            return self.clipped(self.constant + 0.0 * x[..., 0])
         if not isinstance(x, np.ndarray):
-            return self._block().predict(coefficients, row)
+            return self.clipped(self._block().predict(coefficients, row))
         eta = x @ np.asarray(coefficients) + offset
-        return inverse_logit(eta) if self.logistic else eta
+        return self.clipped(inverse_logit(eta) if self.logistic else eta)
 
     def score(self, coefficients: Value, row: Row) -> Value:
         """One row's equations: x (response - mean) in the rows fitted, less any penalty."""
@@ -164,7 +174,7 @@ def is_untroubled_without_each(
 def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:
     """By column: rows, rows with response 1, mass, and if asked the second moment."""
     x, inside = chunk.columns[regression.design], regression.inside(chunk.columns)
-    count, mass = chunk.count * inside, chunk.mass * inside
+    count, mass = chunk.count * inside, chunk.mass * regression.weight_of(chunk.columns)
     weights = np.stack([count, count * chunk.columns[regression.response], mass])
     totals = np.zeros((4, x.shape[1]))
     totals[:3, 0] = weights.sum(axis=1)

@@ -99,6 +99,7 @@ class Task:
     design: Design
     response: str
     binary: bool
+    weight: str | None = None  # the key of a weight for this task alone
     rare_columns: list[str] = field(default_factory=list)  # rare columns that had to be penalised
     memo: dict[Any, Any] = field(default_factory=dict)  # what one fit leaves for the next
 
@@ -112,9 +113,16 @@ class Task:
         """The response of every row."""
         return self.dataset.chunk.columns[self.response]
 
+    @functools.cached_property
+    def chunk(self) -> Chunk:
+        """The design as "x" and the response as "y", with the task's own weight among the rows'."""
+        whole = self.dataset.chunk
+        weight = whole.weight if self.weight is None else whole.weight * whole.columns[self.weight]
+        return Chunk({"x": whole.columns[self.key], "y": self.target}, weight, whole.count)
+
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """Frequency times sampling weights, the latter scaled to a mean of one."""
-        chunk = self.dataset.chunk
+        chunk = self.chunk
         return chunk.mass[rows] * (chunk.count[rows].sum() / chunk.mass[rows].sum())
 
 

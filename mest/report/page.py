@@ -83,7 +83,9 @@ def write_report(
             result = source() if callable(source) else source
         if not isinstance(result, IVResult):
             kind = type(result).__name__
-            raise InputError(f"A report takes results of mest.iv or Study.effect; got a {kind}.")
+            raise InputError(
+                f"A report takes results of mest.iv, Study.effect or Study.result; got a {kind}."
+            )
         name = str(name or result.method)
         name += f" ({place})" if name in analysis.results else ""
         analysis.results[name] = result
@@ -111,6 +113,7 @@ def render(
     for method, result in analysis.results.items():
         with analysis.noting_warnings(method):
             for title, parts in result._sections().items():
+                title = method if title == result.method else title  # which no other result has
                 sections[title] = sections.get(title) or list(map(_laid_out, parts))
     rows = analysis.table().to_dict("index")
     for method, result in analysis.effects.items():

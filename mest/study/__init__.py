@@ -8,7 +8,8 @@ from mest.study.diagnostics.balance import BalancedEffect
 from mest.study.effect import Effect, IVResult
 from mest.study.first_stage import FirstStage
 from mest.study.nuisances import Nuisance
-from mest.study.study import Study, StudyFit
+from mest.study.study import Study
+from mest.study.study_fit import StudyFit
 
 __all__ = [
     "BalancedEffect",

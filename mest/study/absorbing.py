@@ -86,6 +86,8 @@ def within(sample: Sample) -> Sample:
     """With the effects regressed out of `"y"`, `"d"`, `"z"` and `"x"`."""
     if not sample.absorbs:
         return sample
+    if lacking := sorted(sample.gaps & set("yd")):
+        raise InputError(f"within() cannot keep the missing values of {sample.name(lacking[0])!r}.")
     dataset = levels.within_levels(sample.dataset, [key for key in "ydzx" if key in sample.stored])
     return replace(sample, dataset=dataset, taken_out="effects", binary={})
 

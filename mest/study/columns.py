@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mest.aliases import Data, Name
 from mest.data.columns import check_binary, normalise, numbers
@@ -16,7 +17,8 @@ from mest.data.table import MemoryTable, as_table
 from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, suggestion
 
-Computed = Mapping[str, Callable[[Mapping[str, np.ndarray]], np.ndarray]]
+Predict = Callable[[Mapping[str, np.ndarray]], np.ndarray]  # from the stored columns
+Computed = Mapping[str, Predict]
 
 WEIGHTS = ("weight", "count")
 
@@ -58,6 +60,20 @@ class Columns(Mapping[str, np.ndarray]):
     def take(self, positions: np.ndarray) -> Columns:
         """The rows at some positions."""
         return Columns(self._chunk.take(positions), self._computed)
+
+
+def one_for_each_row(made: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+    """New entries as arrays of numbers, once they are seen to fit so many rows."""
+    if not isinstance(made, Mapping):
+        raise InputError("with_columns takes a function that returns a dict of arrays.")
+    arrays = {key: np.asarray(values) for key, values in made.items()}
+    for key, values in arrays.items():
+        if values.shape[:1] != (count,):
+            raise InputError(
+                f"The new entry {key!r} must have a value for each of the {count:,} rows, but its "
+                f"shape is {values.shape}. For a constant, use numpy.full."
+            )
+    return arrays
 
 
 def read_columns(data: Data, names: Sequence[Name], purpose: str) -> pd.DataFrame:

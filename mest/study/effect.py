@@ -75,7 +75,7 @@ class IVResult(Estimates):
 
     def _statistic(self, key: str, digits: int | None = None) -> Any:
         if key == "first_stage_f":
-            return self.first_stage._as_text()
+            return self.first_stage._as_text() or None
         if key == "robust_interval" and self._basis is not None:
             return _set_as_text(self.summary()[["lower", "upper"]].to_numpy().tolist(), digits)
         if key not in ("weak_iv_set", "as_treated", "reduced_form", "outcome_mean"):
@@ -118,7 +118,8 @@ class IVResult(Estimates):
         return [f"{self.method}. {self.estimand}"]
 
     def _footing(self) -> list[str]:
-        return [*super()._footing(), self.first_stage._strength(), *self._notes()]
+        strength = [] if self.first_stage._is_absent else [self.first_stage._strength()]
+        return [*super()._footing(), *strength, *self._notes()]
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         return {"effect": lambda: intervals.forest({self.method: self})}
@@ -192,20 +193,14 @@ class Effect(IVResult):
         return super()._figures() | {"overlap": lambda: diagnostics.overlap(histogram())}
 
     def _sections(self) -> Sections:
-        if self._overlap is None or self._overlap().any(axis=1).sum() < 2:  # no covariates
-            return {}
-        return {
-            BALANCE: [
-                "Where only one arm has rows, the data says nothing about the effect.",
-                Picture("The instrument's propensity in each arm.", self._figures()["overlap"]),
-            ]
-        }
+        return overlap_section(self._overlap)
 
     def _footing(self) -> list[str]:
         return [*super()._footing(), *self._differing_set()]
 
     def _is_surely_strong(self) -> bool:
-        return bool(np.all(np.asarray(self.first_stage.f_statistic) >= _SURELY_STRONG))
+        f = np.asarray(self.first_stage.f_statistic)
+        return self.first_stage._is_absent or bool(np.all(f >= _SURELY_STRONG))
 
     def _differing_set(self) -> list[str]:
         """A line with the weak-instrument set, if that differs materially from the interval."""
@@ -230,6 +225,20 @@ class Effect(IVResult):
         """
         ratio = self._ratio()
         return invert_test(ratio._values, ratio._cov, level, self._score_units, ratio.df)
+
+
+def overlap_section(histogram: Deferred[pd.DataFrame] | None) -> Sections:
+    """A report's figure of the propensity, if there is one and it varies."""
+    if histogram is None or histogram().any(axis=1).sum() < 2:
+        return {}
+    return {
+        BALANCE: [
+            "Where only one arm has rows, the data says nothing about the effect.",
+            Picture(
+                "The instrument's propensity in each arm.", lambda: diagnostics.overlap(histogram())
+            ),
+        ]
+    }
 
 
 def _offered(comparison: Deferred[Estimates] | None, name: str) -> Estimates:
@@ -279,5 +288,11 @@ def ratio_and_parts(
     except InputError:  # perhaps a division by zero
         require_first_stage(fit.evaluate(three)[2], 0.0, unit, treatment)
         raise
-    require_first_stage(derived.vector[2], derived.se[2], unit, treatment)
+    if not is_constant(derived.take(2)):
+        require_first_stage(derived.vector[2], derived.se[2], unit, treatment)
     return derived
+
+
+def is_constant(derived: Estimates) -> bool:
+    """Whether a function of a fit involves none of its parameters."""
+    return derived._lineage is not None and not derived._lineage.jacobian.any()

@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
+import pandas as pd
 
 from mest.aliases import Psi, Row, Theta, Value
 from mest.binding.functions import values_at
@@ -16,17 +18,19 @@ from mest.data.design import Design
 from mest.data.level_counts import free_effects, nested_factors
 from mest.engine.solve.replicates import solve_replicates
 from mest.engine.variance.meat import Variance
-from mest.errors import InputError
+from mest.errors import ConvergenceError, InputError, MestWarning, suggestion
 from mest.fitting.estimate import estimate
 from mest.fitting.gmm import GMMFit, estimate_by_gmm
 from mest.fitting.guards import vetted
 from mest.fitting.level_effects import warn_of_many_effects
 from mest.fitting.problem import Problem
+from mest.process import filtering
 from mest.results.fit import Fit
 from mest.study.absorbing import refuse_absorbing
-from mest.study.nuisances import Fitted
+from mest.study.failures import refuse_certainty
+from mest.study.fitted import Fitted, as_known
 from mest.study.sample import Sample
-from mest.study.stack import as_seen_in_stack, at_root, in_stack, places_in
+from mest.study.stack import as_seen_in_stack, at_root, in_stack, places_in, solved_alone
 
 F = TypeVar("F", bound=Fit)
 
@@ -39,15 +43,26 @@ def fit_in_stack(
     variance, places = _counting_effects(sample, variance, start), places_in(sample, fitted, start)
     if places and meat is not None:
         raise InputError("meat= cannot honour absorb=. Fit it on study.within().")
-    problem = _in_a_study(Problem.on(sample.dataset, whole, start, variance, places))
+    problem = Problem.on(sample.dataset, whole, start, variance, places, bool(sample.gaps))
+    problem = _in_a_study(problem)
+    if not places:
+        problem.bound.check_square(beside=sum(map(len, fitted.start.values())))
     problem = problem.with_checks_of(psi, init, functools.partial(as_seen_in_stack, sample, fitted))
     if meat is not None:
         problem = problem.with_meat(in_stack(sample, fitted, meat, init)[0])
-    fit, solution = estimate(problem)
+    try:
+        fit, solution = estimate(problem)
+    except ConvergenceError as error:
+        refuse_certainty(sample, fitted, problem, error)
+        raise
     solved = at_root(fitted, fit.estimate, solution)
     fit = fit if places else _refitted_only_if_sound(sample, fit)
+    return _stack_uncentred(sample, fitted, fit), solved
+
+
+def _stack_uncentred(sample: Sample, fitted: Fitted, fit: Fit) -> Fit:
     designs = {k: sample.designs[m.design] for k, m in fitted.stack if m.constant is None}
-    return uncentred(fit, designs) if designs else fit, solved
+    return uncentred(fit, designs) if designs else fit
 
 
 def fit_by_gmm(
@@ -56,17 +71,43 @@ def fit_by_gmm(
     variance: Variance,
     psi: Psi,
     init: Theta,
-    instruments: Callable[[Row], Value],
-    covariates: str,
+    instruments: Callable[[Row], Value] | None,
+    covariates: str | None,
 ) -> GMMFit:
-    """As `Study.gmm`."""
+    """As `Study.gmm`. A stack's equations are moments too, from a start at their own root."""
     refuse_absorbing(sample, "Study.gmm")
-    problem = Problem.on(sample.dataset, *in_stack(sample, fitted, psi, init))
-    problem = _in_a_study(replace(problem, variance=_counting_effects(sample, variance, init)))
-    partialled = np.zeros(len(problem.start), bool)
-    partialled[problem.bound.layout.template[covariates].span] = True
+    if covariates is not None and not (isinstance(init, Mapping) and covariates in init):
+        keys = list(init) if isinstance(init, Mapping) else []
+        raise InputError(
+            f"covariates must be None or a key of init, and {covariates!r} is not. "
+            f"{suggestion(covariates, keys) if keys else 'init must then be a dict.'}"
+        )
+    if fitted.start:
+        _, fitted = solved_alone(sample, fitted)
+        with filtering("ignore", MestWarning):  # the fit that counts will give them
+            known = as_known(sample, fitted)
+            near = fit_by_gmm(*known, variance, psi, init, instruments, covariates)
+        init, instruments = _with_values(init, near.estimate), None
+    whole, start = in_stack(sample, fitted, psi, init)
+    variance = _counting_effects(sample, variance, start)
+    problem = _in_a_study(Problem.on(sample.dataset, whole, start, variance, (), bool(sample.gaps)))
+    partialled = None
+    if covariates is not None:
+        partialled = np.zeros(len(problem.start), bool)
+        partialled[problem.bound.layout.template[covariates].span] = True
     fit = estimate_by_gmm(problem, "two-step", instruments, partialled)
-    return _refitted_only_if_sound(sample, fit)
+    fit = _refitted_only_if_sound(sample, fit)
+    own = {"j_test": fit.j_test, "weight_matrix": fit.weight_matrix}
+    return GMMFit.of(_stack_uncentred(sample, fitted, fit), **own)
+
+
+def _with_values(init: Theta, values: Theta) -> Theta:
+    """Other starting values, under the labels of the first."""
+
+    def labelled(old: Value, new: Value) -> Value:
+        return 0 * old + new if isinstance(old, pd.Series | pd.DataFrame) else new
+
+    return jax.tree.map(labelled, init, values, is_leaf=lambda leaf: isinstance(leaf, list))
 
 
 def in_resamples(

@@ -10,8 +10,11 @@ import numpy as np
 from mest.data.collinearity import no_overlap, require_full_rank
 from mest.data.dataset import Dataset
 from mest.engine.passes.rows import Chunk
-from mest.errors import ConvergenceError, IdentificationError, MestError, at_fault
+from mest.engine.passes.run import row_values
+from mest.errors import ConvergenceError, IdentificationError, InputError, MestError, at_fault
+from mest.fitting.problem import Problem
 from mest.learners.regression import Regression
+from mest.study.fitted import Fitted
 from mest.study.sample import Sample
 from mest.study.splitting import Folds
 
@@ -27,7 +30,7 @@ def explaining(
         yield
     except (ConvergenceError, IdentificationError) as error:
         dataset, designs, models = sample.dataset, sample.designs, models or {}
-        roles = {key: sample.names(key) for key in "zd" if key in sample.roles}
+        roles = sample.complete_roles
         require_full_rank(
             dataset, "x", designs["x"], roles if sample.taken_out == "nothing" else {}
         )
@@ -40,6 +43,23 @@ def explaining(
             if is_named and (cause := _cause(sample, folds, name, model, error)) is not None:
                 raise cause from error
         raise
+
+
+def refuse_certainty(sample: Sample, fitted: Fitted, problem: Problem, error: Exception) -> None:
+    """Name a known probability that is exactly 0 or 1 where psi is undefined."""
+    preview, model = sample.dataset.preview, problem.bound.model
+    names = [k for k in fitted.known if fitted.models[k].logistic and k in model.columns]
+    if problem.places or not names:
+        return
+    is_undefined = ~np.isfinite(row_values(model, preview, problem.start)).all(axis=1)
+    is_certain = {name: np.isin(preview.chunk.columns[name], [0, 1]) for name in names}
+    is_explained = ~is_undefined | np.any(list(is_certain.values()), axis=0)
+    if is_undefined.any() and is_explained.all():
+        name = max(names, key=lambda name: (is_certain[name] == is_undefined).sum())
+        raise InputError(
+            f"The nuisance {name!r} predicts exactly 0 or 1 in {is_certain[name].sum():,} rows, "
+            "and psi is NaN or infinite there. Give it clip=0.01, or a smoother learner."
+        ) from error
 
 
 def _cause(

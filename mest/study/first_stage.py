@@ -34,11 +34,12 @@ class FirstStage(Estimates):
     conditional_f: Any
     _why_no_f: str = ""
     _enough_f: float = WEAK_F
+    _is_absent: bool = False  # for an estimate that divides by no effect on the treatment
 
     @property
     def weak(self) -> bool:
         """Whether any conditional F is below 10, or could not be computed. UJIVE needs less."""
-        return not np.all(np.asarray(self.conditional_f) >= self._enough_f)
+        return not self._is_absent and not np.all(np.asarray(self.conditional_f) >= self._enough_f)
 
     def warn_if_weak(self, remedy: str | None = None) -> Self:
         """Warn below the usual threshold, or if there is no F to compare with it."""
@@ -53,6 +54,8 @@ class FirstStage(Estimates):
         return self
 
     def _strength(self) -> str:
+        if self._is_absent:
+            return "This estimate has no first stage."
         if self._why_no_f:
             return f"The first-stage F is undefined. {self._why_no_f}"
         if np.ndim(self.f_statistic) == 0 and self.f_statistic == np.inf:
@@ -64,6 +67,8 @@ class FirstStage(Estimates):
 
     def _as_text(self) -> str:
         """For a cell of a table: the F, or each treatment's conditional one."""
+        if self._is_absent:
+            return ""
         words = {"inf": "sharp", "nan": "undefined"}
         return "; ".join(words.get(f"{f}", f"{f:,.1f}") for f in np.atleast_1d(self.conditional_f))
 
@@ -107,6 +112,12 @@ def scalar_first_stage(difference: Estimates) -> FirstStage:
     """The first stage of one binary instrument."""
     strength, why = f_statistic(difference) if difference._values.any() else (0.0, "")
     return FirstStage.of(difference, f_statistic=strength, conditional_f=strength, _why_no_f=why)
+
+
+def no_first_stage(like: Estimates) -> FirstStage:
+    """What stands in for the first stage of an estimate that has none."""
+    undefined = like.linear(np.zeros(len(like.vector)), ["first stage"], plus=np.nan).take(0)
+    return FirstStage.of(undefined, f_statistic=np.nan, conditional_f=np.nan, _is_absent=True)
 
 
 def treatment_unit(study: Study) -> Any:

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from mest.binding.functions import values_at
 from mest.binding.layout import Layout
 from mest.data.precision import SINGLE, as_written, is_at, slack, snapped, stored_precision
-from mest.learners.adapter import as_learner
+from mest.errors import check_choice
+from mest.learners.adapter import as_learner, is_regressor
 from mest.learners.regression import Regression
 from mest.learners.scikit import blaming, fitted_copy, warn_if_holding_rows
 from mest.learners.task import Features, Predictor
@@ -19,6 +20,7 @@ from mest.study.first_stage import (
 )
 from mest.study.instruments import Instruments
 from mest.study.leniency import Projected
+from mest.study.nuisances import Unbounded
 from mest.study.redundancy import without_redundant_in
 from mest.study.resolution import is_constant, precision_of
 from mest.study.sections import (
@@ -49,13 +51,16 @@ __all__ = [
     "Projected",
     "Regression",
     "Sections",
+    "Unbounded",
     "as_learner",
     "as_written",
     "blaming",
+    "complete_rows",
     "f_statistic",
     "fitted_copy",
     "is_at",
     "is_constant",
+    "is_regressor",
     "many_levelled",
     "number",
     "precision_of",
@@ -76,3 +81,9 @@ def with_full_rank(study: Study, keys: Iterable[str]) -> Study:
     for key in keys:
         study = study._with(without_redundant_in(study._sample, key))
     return study
+
+
+def complete_rows(missing: str) -> str:
+    """An estimator's `missing`. It cannot be "keep", since mest's own psi mask nothing."""
+    check_choice("missing", missing, ["drop", "raise"])
+    return missing

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mest.aliases import Covariates
+from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.formula.factor import Scope
 from mest.data.loading import Encoder, complete_in, load
@@ -16,7 +17,8 @@ from mest.data.sampling import Sampling
 from mest.data.table import Batch, Table
 from mest.data.terms import Terms, warn_of_codes
 from mest.engine.memory import aligned_copy
-from mest.errors import InputError, check_choice
+from mest.engine.passes.rows import Chunk
+from mest.errors import InputError, check_choice, listing
 from mest.study.instruments import Instruments
 from mest.study.roles import Role, check_one_role_each
 from mest.study.sample import DESCRIBED, Categories, Sample
@@ -37,7 +39,11 @@ def load_sample(
         table.require(role.names)
     terms = {key: Terms.parse(given, table) for key, given in covariates.items()}
     sources = [name for parsed in terms.values() for name in parsed.columns]
-    check_one_role_each(roles, sources, sampling)
+    check_one_role_each(
+        roles,
+        [name for key in ("x", DESCRIBED) if key in terms for name in terms[key].columns],
+        sampling,
+    )
     if instruments is not None:
         table.require(instruments.formula_columns)
         in_formulas = Role("instrument", list(dict.fromkeys(instruments.formula_columns)))
@@ -73,7 +79,14 @@ def load_sample(
     names = [name for role in roles.values() for name in role.names]
     formulas = [parsed.formula for parsed in terms.values() if parsed.formula]
     formulas += instruments.formulas if instruments else []
-    dataset = load(table, names + sources, sampling, learn, missing, formulas)
+    may_lack = [key for key in roles if missing == "keep" and key not in ("z", "r", "fold")]
+    needed = [*sources, *(n for key in roles if key not in may_lack for n in roles[key].names)]
+    kept = [name for name in names if name not in needed and name not in sampling.names]
+    otherwise = "drop" if missing == "keep" else missing
+    dataset = load(table, names + sources, sampling, learn, otherwise, formulas, kept=kept)
+    gaps = frozenset(key for key in may_lack if _has_gaps(dataset, key, roles[key]))
+    if not dataset.rows.in_memory:  # the examples need not show every value of a column with gaps
+        binary = {key: known for key, known in binary.items() if key not in may_lack}
     if len(designs["x"].names) + 1 >= dataset.rows.n:
         raise InputError(
             f"The covariates make {len(designs['x'].names)} columns for only {dataset.rows.n:.0f} "
@@ -85,7 +98,17 @@ def load_sample(
     named = dict(roles)  # a copy, since `encode` goes on reading the roles as they are
     if coded and not categories.codes:
         named["z"] = Role("instrument", coded[0].names)
-    return Sample(dataset, named, designs, centre, binary, fold_labels, categories)
+    return Sample(dataset, named, designs, centre, binary, fold_labels, categories, gaps=gaps)
+
+
+def _has_gaps(dataset: Dataset, key: str, role: Role) -> bool:
+    def faults(chunk: Chunk) -> np.ndarray:
+        return np.array([np.isnan(chunk.columns[key]).any(), np.isinf(chunk.columns[key]).any()])
+
+    has_gaps, is_infinite = dataset.reduce(faults, np.logical_or)
+    if is_infinite:
+        raise InputError(f"The {role.title} {listing(role.names)} has infinite values.")
+    return bool(has_gaps)
 
 
 def with_design(

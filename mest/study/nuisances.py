@@ -1,27 +1,20 @@
-"""Nuisance models: what a user asks for, and what a study keeps of those that it has fitted."""
+"""`Nuisance`: a conditional mean that a user asks for."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mest.aliases import Theta
-from mest.data.columns import check_binary
-from mest.errors import InputError, check_choice, suggestion
-from mest.fitting.level_effects import Effects
+from mest.aliases import Row, Theta, Value
+from mest.errors import InputError, check_between, check_choice
 from mest.learners.adapter import as_learner
 from mest.learners.glm import GLM
-from mest.learners.regression import Models, RareColumns, Regression, Solved, report_rare
-from mest.learners.task import Learner, Task
-from mest.study.absorbing import with_overlap
-from mest.study.columns import Columns, Computed
-from mest.study.sample import DESCRIBED, Sample
-
-_SMALLEST_PROBABILITY = 1e-15  # so that one confident miss does not make a log loss infinite
+from mest.learners.task import Learner
 
 
 @dataclass(frozen=True)
@@ -29,56 +22,68 @@ class Nuisance:
     """A conditional mean that an estimator needs, but that is not its target.
 
     Attributes:
-        response: The key of what to predict, such as `"z"`, `"d"` or `"y"`. For one that is 0/1
-            the default model is logistic, and any learner's predictions are kept within 0 and 1.
-            For any other the default is linear.
-        arm: 1 or 0, to fit only where the instrument has that value. Every row gets a prediction.
+        response: What to predict: a key such as `"z"`, `"d"` or `"y"`, or a function of the row.
+            The function may read the predictions of nuisances that come before it in the dict.
+            For a response that is 0/1 the default model is logistic, and any learner's
+            predictions are kept within 0 and 1. For any other the default is linear.
+        arm: 1 or 0. It is short for `given={"z": arm}`, with an instrument that is binary.
+        given: The rows that it is fitted to, as in `{"z": 2, "seen": 1}`. It reads no others, but
+            every row gets a prediction.
+        weight: A function of the row, by which each is weighted in this model alone. It too may
+            read earlier predictions.
+        clip: Keeps a probability within `[clip, 1 - clip]`.
         learner: One of `mest.learners` or a scikit-learn estimator. The default is `GLM()`.
         design: The key of the covariates to predict from.
     """
 
-    response: str
+    response: str | Callable[[Row], Value]
     _: KW_ONLY
     arm: int | None = None
+    given: Mapping[str, float] | None = None
+    weight: Callable[[Row], Value] | None = None
+    clip: float = 0.0
     learner: Any = None
     design: str = "x"
 
     def __post_init__(self) -> None:
+        if not (isinstance(self.response, str) or callable(self.response)):
+            raise InputError("A nuisance's response must be a key of the row, or a function of it.")
         if self.arm not in (None, 0, 1):
             check_choice("arm", self.arm, [None, 0, 1])
+        if self.given is not None and not _are_conditions(self.given):
+            raise InputError(
+                f"given must be a dict of keys and numbers, as in {{'z': 1}}; got {self.given!r}."
+            )
+        if self.arm is not None and (self.given or {}).get("z", self.arm) != self.arm:
+            raise InputError(f"arm={self.arm} contradicts given={self.given!r}.")
+        if self.weight is not None and not callable(self.weight):
+            raise InputError("weight must be a function of the row, as in lambda row: row['w'].")
+        if self.clip != 0:
+            check_between("clip", self.clip, 0, 0.5)
         if self.learner is not None:
             as_learner(self.learner)
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """The nuisances that a study has fitted.
+class Unbounded(Nuisance):
+    """One that is fitted as any number would be, even if its response is 0/1."""
 
-    Attributes:
-        models: All of them. The sample stores the predictions of those that are not in the stack.
-        stack: Those that are fitted again with each psi.
-        coefficients: Of the GLMs that were fitted to all rows, on the centred designs.
-        effects: Their effects of the absorbed levels.
-    """
 
-    models: Mapping[str, Regression] = field(default_factory=dict)
-    stack: Models = ()
-    coefficients: Mapping[str, pd.Series] = field(default_factory=dict)
-    effects: Mapping[str, Effects] = field(default_factory=dict)
+def _are_conditions(given: object) -> bool:
+    return isinstance(given, Mapping) and all(
+        isinstance(value, Real | np.bool_) and math.isfinite(value) for value in given.values()
+    )
 
-    @property
-    def start(self) -> dict[str, pd.Series]:
-        """The stack's part of theta."""
-        return {name: self.coefficients[name] for name, m in self.stack if m.constant is None}
 
-    @property
-    def predicted(self) -> Computed:
-        """What gives the stack's predictions from the stored columns."""
-        found = {}
-        for name, model in self.stack:
-            coefficients = np.asarray(self.coefficients.get(name, ()))
-            found[name] = Solved(model, coefficients, self.effects.get(name, [])).predict
-        return found
+def conditions_of(nuisance: Nuisance) -> dict[str, float]:
+    """The value that each of some entries has in the rows that a nuisance is fitted to."""
+    arm = {} if nuisance.arm is None else {"z": nuisance.arm}
+    return {key: float(value) for key, value in {**arm, **(nuisance.given or {})}.items()}
+
+
+def response_of(nuisance: Nuisance) -> Callable[[Row], Value]:
+    """Its response as a function."""
+    response = nuisance.response
+    return (lambda row: row[response]) if isinstance(response, str) else response
 
 
 def learner_of(nuisance: Nuisance) -> Learner:
@@ -98,76 +103,3 @@ def check_names(nuisances: Mapping[str, Nuisance], init: Theta, taken: Collectio
         if name in taken or name in init or name == "fold":
             where = "init" if name in init else "each row"
             raise InputError(f"The nuisance {name!r} has a name that {where} has too. Rename it.")
-
-
-def regression_for(sample: Sample, nuisance: Nuisance) -> Regression:
-    """What a nuisance is to predict, from which design and in which rows."""
-    columns = sample.stored
-    responses = [key for key, values in columns.items() if values.ndim == 1]
-    for part, given, known in (
-        ("response", nuisance.response, responses),
-        ("design", nuisance.design, list(sample.designs)),
-    ):
-        if given not in known:
-            raise InputError(
-                f"A nuisance's {part} must be a key of the study's rows, and {given!r} is "
-                f"none. {suggestion(given, known)}"
-            )
-    arm = () if nuisance.arm is None else (("z", nuisance.arm, True),)
-    if arm and not ("z" in responses and sample.is_binary("z")):
-        values = np.unique(columns.get("z", [])).tolist()
-        check_binary("instrument", sample.name("z"), values or None, remedy="")
-    return Regression(nuisance.response, nuisance.design, sample.is_binary(nuisance.response), arm)
-
-
-def ready_for(sample: Sample, nuisances: Mapping[str, Nuisance]) -> Sample:
-    """With only the levels in which these nuisances can be fitted."""
-    if not sample.absorbs:
-        return sample
-    if not all(isinstance(learner_of(one), GLM) for one in nuisances.values()):
-        raise InputError(
-            "Only GLM() can honour absorb=. For other learners, make the column a covariate."
-        )
-    is_propensity = any(one.response == "z" and one.arm is None for one in nuisances.values())
-    return with_overlap(sample) if is_propensity and sample.is_binary("z") else sample
-
-
-def task_for(sample: Sample, nuisance: Nuisance) -> Task:
-    """A nuisance as a learner takes it."""
-    response, key = nuisance.response, nuisance.design
-    if (response, key) not in sample.tasks:
-        title = sample.roles[response].title if response in sample.roles else response
-        parts = sample.dataset, key, sample.designs[key], response, sample.is_binary(response)
-        sample.tasks[response, key] = Task(title, *parts)
-    return sample.tasks[response, key]
-
-
-def warn_of_rare(sample: Sample, rare: RareColumns) -> None:
-    """Say which columns had to be penalised."""
-    adjusting = {key: design for key, design in sample.designs.items() if key != DESCRIBED}
-    report_rare(sample.dataset, adjusting, rare)
-
-
-def losses(sample: Sample, fitted: Fitted, are_held_out: bool) -> pd.DataFrame:
-    """Each nuisance's mean loss in the rows that it is for."""
-
-    def totals(rows: Columns) -> np.ndarray:
-        sums = []
-        for name, model in fitted.models.items():
-            observed, weight = rows[model.response], rows["weight"] * model.inside(rows)
-            if model.logistic:
-                chance = np.where(observed, rows[name], 1 - rows[name])
-                loss = -np.log(chance.clip(_SMALLEST_PROBABILITY))
-            else:
-                loss = (observed - rows[name]) ** 2
-            sums.append([weight @ loss, weight.sum()])
-        return np.array(sums).reshape(-1, 2)
-
-    sums = sample.total(totals, predicted=fitted.predicted)
-    metrics = ["log loss" if m.logistic else "squared error" for m in fitted.models.values()]
-    table = {
-        "loss": sums[:, 0] / sums[:, 1],
-        "metric": metrics,
-        "held_out": are_held_out,
-    }
-    return pd.DataFrame(table, pd.Index(list(fitted.models), name="model"))

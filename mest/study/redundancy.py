@@ -24,7 +24,7 @@ def without_redundant(sample: Sample, where: str = "", with_roles: bool = True) 
     """
     if sample.absorbs:
         sample = sample.on(without_singletons(sample.dataset))
-    roles = {key: sample.names(key) for key in "zd" if key in sample.roles and with_roles}
+    roles = sample.complete_roles if with_roles else {}
     if with_roles and sample.categories.codes:
         roles["z"] = list(sample.categories.names)
     if sample.absorbs and "r" in sample.roles:

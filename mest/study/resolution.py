@@ -28,7 +28,7 @@ def resolution(study: Study, key: str) -> Any:
             precision = precision_from(signs_of_rounding(column))
             return float(slack(precision, np.abs(column).max(initial=0.0)))
 
-        return np.apply_along_axis(of, 0, rows[key])
+        return np.apply_along_axis(of, 0, np.nan_to_num(rows[key]))
 
     return study.total(slacks, combine=np.maximum, enough=lambda _: True)
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mest.aliases import Name
-from mest.data.columns import Column, check_binary, is_numeric, numbers, reads_as_binary
+from mest.data.columns import Column, absent, check_binary, is_numeric, numbers, reads_as_binary
 from mest.data.design import is_zero_or_one, level_codes
 from mest.data.first_pass import distinct
 from mest.data.sampling import Sampling
@@ -48,8 +48,16 @@ class Role(NamedTuple):
         return found
 
     def check_values(self, examples: Batch) -> bool:
-        """Refuse columns that cannot play this part, and say whether all are 0/1."""
-        return all([self._check_column(name, examples[name]) for name in self.names])  # noqa: C419
+        """Refuse columns that cannot play this part, and say whether all are 0/1 where known."""
+        are_binary = []
+        for name in self.names:
+            column = examples[name]
+            if (is_missing := absent(column)) is not None:
+                if is_missing.all():
+                    raise InputError(f"The {self.title} {name!r} is missing in every row used.")
+                column = column[~is_missing]
+            are_binary.append(self._check_column(name, column))
+        return all(are_binary)
 
     def _check_column(self, name: Name, column: Column) -> bool:
         if column.ndim != 1:

@@ -16,9 +16,10 @@ from mest.data.grouping import name_of
 from mest.data.loading import require_clusters
 from mest.engine.model import in_float64
 from mest.engine.passes.rows import Chunk, MemoryRows
+from mest.learners.regression import Regression
 from mest.learners.task import Task
 from mest.process import quiet_blas
-from mest.study.columns import Columns, Computed
+from mest.study.columns import Columns, Computed, one_for_each_row
 from mest.study.roles import Role
 
 DESCRIBED = "v"  # the key of the design that has every level, uncentred
@@ -42,6 +43,9 @@ class Sample:
         taken_out: What has been regressed out of the columns themselves: the absorbed effects,
             or those and the covariates.
         has_few_clusters: Whether that has been warned of already.
+        gaps: The entries that may hold NaN, which a psi is to mask.
+        changed: The entries that are no longer as they were loaded.
+        made_from: For each entry that a user has made from predictions, their names.
     """
 
     dataset: Dataset
@@ -53,6 +57,9 @@ class Sample:
     categories: Categories = field(default_factory=Categories)
     taken_out: Literal["nothing", "effects", "controls"] = "nothing"
     has_few_clusters: bool = False
+    gaps: frozenset[str] = frozenset()
+    changed: frozenset[str] = frozenset()
+    made_from: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def n(self) -> float:
@@ -60,7 +67,7 @@ class Sample:
         return self.dataset.rows.n
 
     @property
-    def stored(self) -> Mapping[str, np.ndarray]:
+    def stored(self) -> Mapping[Any, np.ndarray]:
         """Its columns as they are stored, at least in some rows."""
         return self.dataset.preview.chunk.columns
 
@@ -81,9 +88,14 @@ class Sample:
             return {}
         return {key: design.centre for key, design in self.designs.items() if design.centre.any()}
 
+    @property
+    def complete_roles(self) -> dict[str, list[Name]]:
+        """The names of the instruments and of the treatments, if those have no gaps."""
+        return {key: self.names(key) for key in "zd" if key in self.roles and key not in self.gaps}
+
     @functools.cached_property
-    def tasks(self) -> dict[tuple[str, str], Task]:
-        """By response and design, so that a learner can start from what its last fit found."""
+    def tasks(self) -> dict[Regression, Task]:
+        """By model, so that a learner can start from what its last fit found."""
         return {}
 
     def names(self, key: str) -> list[Any]:
@@ -127,16 +139,28 @@ class Sample:
         """Whether an entry of the rows is only ever 0 or 1."""
         if key in self.binary:
             return self.binary[key]
-        return bool(self.total(lambda r: is_zero_or_one(r[key]), np.logical_and, None, predicted))
+
+        def holds(rows: Columns) -> bool:
+            return is_zero_or_one(np.nan_to_num(rows[key]) if self.gaps else rows[key])
+
+        return bool(self.total(holds, np.logical_and, lambda so_far: not so_far, predicted))
 
     def with_columns(
         self, make: Callable[[Columns], Mapping[str, Any]], predicted: Computed
     ) -> Sample:
         """The sample with more entries in each row, or with some of them changed."""
-        added = self.dataset.with_columns(in_float64(lambda c: make(self.columns(c, predicted))))
+
+        @in_float64
+        def checked(chunk: Chunk) -> dict[str, np.ndarray]:
+            return one_for_each_row(make(self.columns(chunk, predicted)), len(chunk))
+
+        added = self.dataset.with_columns(checked)
         after = added.preview.chunk.columns
-        unchanged = {key: v for key, v in self.binary.items() if after[key] is self.stored[key]}
-        return replace(self, dataset=added, binary=unchanged)
+        new = {key for key, values in after.items() if values is not self.stored.get(key)}
+        binary = {key: known for key, known in self.binary.items() if key not in new}
+        made_from = {key: names for key, names in self.made_from.items() if key not in new}
+        changed = self.changed | new
+        return replace(self, dataset=added, binary=binary, changed=changed, made_from=made_from)
 
     def repeated(self) -> Sample:
         """The sample with each row written out as many times as its frequency weight."""

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Name, PerRow, Psi, Row, Theta, Value
-from mest.binding.functions import Static
+from mest.binding.functions import is_mests
 from mest.data.collinearity import require_full_rank
 from mest.data.columns import Column, is_numeric
 from mest.data.dataset import cannot_stream
@@ -24,20 +24,19 @@ from mest.data.grouping import factors_in
 from mest.data.sampling import Sampling
 from mest.data.table import as_table
 from mest.engine.variance.meat import Variance
-from mest.errors import InputError, check_choice, check_count
+from mest.errors import InputError, MestWarning, check_choice, check_count
 from mest.fitting.gmm import GMMFit
 from mest.fitting.problem import choose_variance
 from mest.learners.folds import inner_folds, written_out
 from mest.learners.regression import Regression
 from mest.learners.task import Features, Predictor
-from mest.process import in_turn
+from mest.process import filtering, in_turn
 from mest.results.concentration import (
     concentration,
     warn_of_dominant_unit,
     warn_of_few_clusters,
     warn_of_unequal_clusters,
 )
-from mest.results.deferred import available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.lineage import resamples
@@ -45,9 +44,8 @@ from mest.study import absorbing, dates, estimating, splitting, stack
 from mest.study.columns import WEIGHTS, Columns
 from mest.study.diagnostics.balance import Weight, balance_table
 from mest.study.diagnostics.clustering import check_effects_above_clusters
-from mest.study.diagnostics.orthogonality import check_orthogonal
 from mest.study.diagnostics.overlap import check_overlap
-from mest.study.effect import Effect
+from mest.study.effect import Effect, IVResult
 from mest.study.failures import explaining
 from mest.study.first_stage import (
     FirstStage,
@@ -55,39 +53,23 @@ from mest.study.first_stage import (
     scalar_first_stage,
     treatment_unit,
 )
+from mest.study.fitted import Fitted, as_known, losses
 from mest.study.instruments import Instruments
 from mest.study.loading import load_sample, with_design
-from mest.study.nuisances import (
-    Fitted,
-    Nuisance,
-    check_names,
-    learner_of,
-    losses,
-    ready_for,
-    regression_for,
-    task_for,
-)
+from mest.study.made import with_users_columns
+from mest.study.nuisances import Nuisance, check_names
 from mest.study.predicting import with_predictions
 from mest.study.ratio import Parts, as_effect
 from mest.study.redundancy import without_redundant
 from mest.study.roles import Role, listed
 from mest.study.sample import DESCRIBED, Sample
 from mest.study.splitting import Folds
+from mest.study.study_fit import StudyFit, checked, fit_debiased, fit_gmm, fit_psi
+from mest.study.target import as_target
+from mest.study.wanted import is_propensity, trained_on
 
 _OWN_KEYS = ("y", "d", "z", "r", "x", DESCRIBED, "fold", *WEIGHTS)
 _RESAMPLED_AT_ONCE = 2**18  # rows times resamples
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StudyFit(Fit):
-    """The result of `Study.fit`. Nuisance models in its stack are under their names."""
-
-    _study: Study | None = needs_rows()
-
-    @property
-    def study(self) -> Study:
-        """The study with this fit's nuisances, on which to fit another psi that uses them."""
-        return available(self._study, "study")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -110,10 +92,12 @@ class Study:
         freq_weights: As for `mest.fit`.
         correction: As for `mest.fit`.
         missing: `"drop"` drops incomplete rows under one mask, and warns; `"raise"` refuses them.
+            `"keep"` hands on NaN in the outcome, the treatment and `columns`, for psi to mask.
         folds: With 1, nuisances join the stack. With more, or with the name of a column of fold
             labels, they are cross-fitted.
         seed: The seed of the folds and the learners.
-        binary: Whether to refuse a treatment or an instrument that is not 0/1.
+        binary: Whether to refuse a treatment or an instrument that is not 0/1. With
+            `"instrument"`, the treatment may be any one number.
         running: A running variable, which a row has as `"r"`.
         describe: Columns to describe, which a row has as `"v"`: a 1, and then each with all its
             levels.
@@ -148,7 +132,7 @@ class Study:
         missing: str = "drop",
         folds: int | str = 1,
         seed: int = 0,
-        binary: bool = False,
+        binary: bool | str = False,
         running: Name | None = None,
         describe: Covariates = None,
         columns: Mapping[str, Name | Sequence[Name]] | None = None,
@@ -157,7 +141,12 @@ class Study:
         in_memory: str | None = None,
         keep_table: bool = False,
     ) -> None:
-        check_choice("missing", missing, ["drop", "raise"])
+        check_choice("missing", missing, ["drop", "raise", "keep"])
+        check_choice(
+            "binary",
+            binary if isinstance(binary, str) else bool(binary),
+            [False, True, "instrument"],
+        )
         check_count("seed", seed, 0)
         table, columns, designs = as_table(data), dict(columns or {}), dict(designs or {})
         if in_memory and not table.in_memory:
@@ -174,10 +163,12 @@ class Study:
         kind: Any = "binary" if binary else "number"
         every = {
             "y": Role("outcome", outcome),
-            "d": Role("treatment", listed(treatment), kind),
+            "d": Role("treatment", listed(treatment), "number" if binary == "instrument" else kind),
             "z": Role("instrument", listed(instrument), kind),
             "r": Role("running variable", running),
         }
+        if binary == "instrument" and every["d"].is_vector:
+            raise InputError("The treatment must be a column's name, and only one.")
         needed = ("d", "z" if running is None else "r") if binary else ()
         roles = {key: r for key, r in every.items() if r.given is not None or key in needed}
         roles |= {key: Role("column", listed(name), "extra") for key, name in columns.items()}
@@ -217,11 +208,20 @@ class Study:
         twin._hold(sample, variance, folds or self._folds, fitted or self._fitted)
         return twin
 
+    def _changed(self, change: Callable[[Sample, Fitted], Sample]) -> Self:
+        """A study with other rows. A stack that they would refit is first stored as known."""
+        sample = change(self._sample, self._fitted)
+        if self._fitted.is_alike_on(self._sample, sample):
+            return self._with(sample)
+        sample, fitted = as_known(self._sample, self._fitted)
+        with filtering("ignore", MestWarning):  # they have just been given
+            return self._with(change(sample, fitted), fitted=fitted)
+
     def _keys(self) -> list[str]:
         return [*self._sample.stored, *self._fitted.models, *WEIGHTS]
 
     def __repr__(self) -> str:
-        keys = [key for key in self._keys()[:-2] if not key.startswith("<")]
+        keys = [key for key in dict.fromkeys(self._keys()[:-2]) if not key.startswith("<")]
         return f"<Study of {self.n:,.0f} rows, each with {', '.join(keys)}>"
 
     # Fitting.
@@ -235,6 +235,7 @@ class Study:
         *,
         n_parameters: int | None = None,
         meat: Psi | None = None,
+        debias: Any = False,
     ) -> StudyFit:
         """Solve `sum psi(theta, row) = 0`, with the study's kind of variance.
 
@@ -244,32 +245,26 @@ class Study:
             nuisances: By the name under which a row gets each one's prediction.
             n_parameters: The k of hc1, if not the number of parameters in the stack.
             meat: A function that stands in for psi in the sandwich's middle.
+            debias: Whether to take psi as the identifying formula alone, and add the corrections
+                that make it orthogonal to the nuisances. A learner in place of `True` fits any
+                further models that they need; the default is `GLM()`.
         """
-        variance = replace(self._variance, fitted=n_parameters)
-
-        def run(sample: Sample, fitted: Fitted) -> StudyFit:
-            fit, solved = estimating.fit_in_stack(sample, fitted, variance, psi, init, meat)
-            return StudyFit.of(fit, _study=self._with(sample, fitted=solved))
-
-        sample, fitted = self._sample, self._fitted
-        if not nuisances:
-            if sample.absorbs and not (fitted.models or absorbing.places_of(sample, init)):
-                raise InputError(
-                    "Nothing in this fit would use absorb=. Start the coefficients on the "
-                    "covariates from study.zeros(), or fit a nuisance."
-                )
-            with explaining(sample, self._folds):
-                return run(sample, fitted)
-        check_names(nuisances, init, self._keys())
-        if self.is_cross_fitted:
-            fit = self.predict(nuisances).fit(psi, init, n_parameters=n_parameters, meat=meat)
-            if not isinstance(psi, Static):
-                check_orthogonal(psi, fit.estimate, list(nuisances), fit.study.solve, fit.study.n)
-            return fit
-        sample = ready_for(sample, nuisances)
-        wanted = {name: regression_for(sample, nuisance) for name, nuisance in nuisances.items()}
-        with explaining(sample, self._folds, wanted):
-            return stack.with_stack(sample, fitted, nuisances, wanted, run)
+        if nuisances:
+            check_names(nuisances, init, self._keys())
+        elif self._sample.absorbs and not (
+            self.nuisances or absorbing.places_of(self._sample, init)
+        ):
+            raise InputError(
+                "Nothing in this fit would use absorb=. Start the coefficients on the "
+                "covariates from study.zeros(), or fit a nuisance."
+            )
+        if debias is False or debias is None:
+            return checked(fit_psi(self, psi, init, nuisances or {}, n_parameters, meat), psi, init)
+        if not nuisances or meat is not None:
+            raise InputError(
+                "debias needs the nuisances that it is to correct for, and takes no meat."
+            )
+        return fit_debiased(self, psi, init, nuisances, debias, n_parameters)
 
     @in_turn
     def effect(
@@ -317,6 +312,30 @@ class Study:
         )
 
     @in_turn
+    def result(
+        self,
+        fit: Fit | Sequence[Fit],
+        of: Callable[[Theta], Any],
+        *,
+        method: str,
+        estimand: str,
+        labels: Sequence[Any] | None = None,
+    ) -> IVResult:
+        """Any function of a fit, such as a curve or a pair of bounds, with its warnings and a plot.
+
+        It is `effect` for a target that is no ratio, and so has no first stage.
+
+        Args:
+            fit: From `fit`; or one from each of `splits`, to be combined by the median.
+            of: Takes theta, and gives a number or several.
+            method: The estimator's name.
+            estimand: A sentence that says what is estimated, and for whom.
+            labels: One for each number. If they are numbers, the plot is a curve against them.
+        """
+        fits = [fit] if isinstance(fit, Estimates) else list(fit)
+        return as_target(self, fits, of, method, estimand, labels)
+
+    @in_turn
     def solve(self, psi: Psi, init: Theta) -> Theta:
         """A psi's root alone, which is quicker than `fit`."""
         sample, fitted = self._sample, self._fitted
@@ -325,19 +344,27 @@ class Study:
 
     @in_turn
     def gmm(
-        self, psi: Psi, init: Theta, *, instruments: Callable[[Row], Value], covariates: str
+        self,
+        psi: Psi,
+        init: Theta,
+        nuisances: Mapping[str, Nuisance] | None = None,
+        *,
+        instruments: Callable[[Row], Value] | None,
+        covariates: str | None,
     ) -> GMMFit:
-        """Two-step GMM from 2SLS, for a psi with spare equations and no nuisances in the stack.
+        """Two-step GMM, for a psi with spare equations.
 
         Args:
-            psi: The instruments times a residual.
+            psi: Its equations, such as the instruments times a residual.
             init: Starting values, as a dict.
-            instruments: Gives a row's instruments, with its covariates.
-            covariates: The key in `init` of the coefficients to partial out.
+            nuisances: As for `fit`. With one fold, their equations are moments too.
+            instruments: Gives a row's instruments, with its covariates, so that the first step is
+                2SLS. With None, it is as for `mest.gmm`.
+            covariates: The key in `init` of any coefficients to partial out, or None.
         """
-        values = self._sample, self._fitted, self._variance
-        with explaining(self._sample, self._folds):
-            return estimating.fit_by_gmm(*values, psi, init, instruments, covariates)
+        if nuisances:
+            check_names(nuisances, init, self._keys())
+        return fit_gmm(self, psi, init, nuisances or {}, instruments, covariates)
 
     def zeros(self, design: str = "x") -> pd.Series:
         """Starting values for coefficients on a design, labelled by its columns."""
@@ -431,7 +458,7 @@ class Study:
         """The range of an entry of the rows, at least in a sample, as a yardstick for rounding."""
 
         def extremes(rows: Columns) -> np.ndarray:
-            return np.array([rows[key].max(0, initial=-np.inf), -rows[key].min(0, initial=np.inf)])
+            return np.array([np.fmax.reduce(s * rows[key], initial=-np.inf) for s in (1.0, -1.0)])
 
         ends = self.total(extremes, combine=np.maximum, enough=lambda ends: ends.sum(axis=0).all())
         return ends.sum(axis=0)
@@ -453,8 +480,13 @@ class Study:
         return self._sample.total(f, combine, enough, self._fitted.predicted)
 
     def with_columns(self, columns: Callable[[Columns], Mapping[str, Any]]) -> Self:
-        """The study with more entries in each row, which `columns` makes from a batch."""
-        return self._with(self._sample.with_columns(columns, self._fitted.predicted))
+        """The study with more entries in each row, which `columns` makes from a batch.
+
+        An entry that is made from predictions moves with them, so variances allow for it.
+        """
+        if not self.nuisances or is_mests(columns):
+            return self._with(self._sample.with_columns(columns, self._fitted.predicted))
+        return self._changed(lambda sample, fitted: with_users_columns(sample, fitted, columns))
 
     def with_design(
         self, key: str, covariates: Covariates, *, describe: bool = False, missing: str = "raise"
@@ -464,13 +496,15 @@ class Study:
         With `describe`, it is like the constructor's: uncentred, and with every level. With
         `missing="drop"`, rows that lack one of those columns are dropped with a warning.
         """
-        return self._with(with_design(self._sample, key, covariates, describe, missing))
+        return self._changed(
+            lambda sample, _: with_design(sample, key, covariates, describe, missing)
+        )
 
     def where(self, keep: Callable[[Columns], np.ndarray]) -> Self:
-        """The study of the rows for which `keep` is true."""
-        sample, predicted = self._sample, self._fitted.predicted
-        kept = sample.dataset.where(lambda chunk: keep(sample.columns(chunk, predicted)))
-        return self._with(sample.on(kept))
+        """The study of the rows for which `keep` is true. Their predictions stay as they are."""
+        sample, fitted = as_known(self._sample, self._fitted)
+        kept = sample.dataset.where(lambda chunk: keep(sample.columns(chunk)))
+        return self._with(sample.on(kept), fitted=fitted)
 
     def without_redundant(self, whole: Study, these_rows: str) -> Self:
         """Drop, with a warning, covariates that add nothing here though they do in the `whole`."""
@@ -508,7 +542,8 @@ class Study:
 
     def reweighted(self, factor: np.ndarray) -> Self:
         """The study with sampling weights times a factor, and without the rows where it is 0."""
-        return self._with(self._sample.on(self._sample.dataset.reweighted(factor)))
+        sample, fitted = as_known(self._sample, self._fitted)
+        return self._with(sample.on(sample.dataset.reweighted(factor)), fitted=fitted)
 
     def without_clusters_of(self, name: Name) -> Self:
         """The study with independent rows, if that column is a way of clustering them."""
@@ -578,11 +613,11 @@ class Study:
 
         A linear model on it equals one with the effects (Frisch-Waugh-Lovell), and needs none.
         """
-        return self._with(absorbing.within(self._sample))
+        return self._changed(lambda sample, _: absorbing.within(sample))
 
     def unadjusted(self) -> Self:
         """The same rows with nothing absorbed, as for a plain comparison of the arms."""
-        return self._with(absorbing.unadjusted(self._sample))
+        return self._changed(lambda sample, _: absorbing.unadjusted(sample))
 
     # Folds.
 
@@ -629,7 +664,7 @@ class Study:
     @property
     def propensity(self) -> str | None:
         """The name of the nuisance that predicts a binary instrument, if there is one."""
-        found = (k for k, m in self._fitted.models.items() if m.response == "z" and m.logistic)
+        found = (k for k, m in self._fitted.models.items() if is_propensity(m))
         return next(found, None)
 
     @in_turn
@@ -668,11 +703,9 @@ class Study:
     def train(self, nuisance: Nuisance, positions: np.ndarray, seed: int) -> Predictor:
         """Fit a nuisance to the rows at some positions. Call the result on `features`.
 
-        It has no absorbed effects.
+        It has no absorbed effects, and no clip.
         """
-        model, task = regression_for(self._sample, nuisance), task_for(self._sample, nuisance)
-        inside = np.ones(len(task.target), bool) & (model.inside(self.rows) != 0)
-        return learner_of(nuisance)._fit(task, positions[inside[positions]], seed)
+        return trained_on(self._sample, self._fitted, nuisance, positions, seed)
 
     def features(self, design: str = "x") -> Features:
         """Every row's covariates as a learner takes them. `.take(positions)` gives some rows'."""

@@ -26,7 +26,7 @@ from mest.process import filtering, in_turn
 from mest.progress import progress
 from mest.results.deferred import Deferred
 from mest.study import Columns, Effect, Study
-from mest.study.internal import Predictor, as_learner
+from mest.study.internal import Predictor, as_learner, complete_rows
 from mest.tolerances import SAME_VALUE
 
 _INNER_FOLDS = 5
@@ -98,7 +98,7 @@ def exclude_noncompliers(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         folds=folds,
         seed=seed,
         running=running,

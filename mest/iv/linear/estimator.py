@@ -41,7 +41,7 @@ from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.results.weak_sets import JackknifeTest
 from mest.study import FirstStage, Study, comparisons
-from mest.study.internal import WEAK_F, Instruments, Projected
+from mest.study.internal import WEAK_F, Instruments, Projected, complete_rows
 from mest.tolerances import ZERO_RESIDUAL
 
 _METHODS = {
@@ -113,7 +113,7 @@ def tsls(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         centre=True,
         in_memory="UJIVE, like effects='varying'," if by_leniency else None,
     )

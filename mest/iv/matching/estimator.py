@@ -15,6 +15,7 @@ from mest.iv.matching import pairing
 from mest.iv.weighting import arm_differences
 from mest.process import in_turn
 from mest.study import BalancedEffect, Columns, Nuisance, Study, complier_means
+from mest.study.internal import complete_rows
 from mest.tolerances import MATCHING_DECIMALS
 
 _IMBALANCE = 0.05  # standard deviations of the logit, beyond which the bias showed in simulations
@@ -100,7 +101,7 @@ def matched_late(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         binary=True,
         centre=True,
         in_memory="matched_late",

@@ -13,7 +13,7 @@ from mest.errors import InputError, MestWarning, check_between, check_count, lis
 from mest.iv.near_far_matching.optimal import Edges, among_all, between_arms, with_balance
 from mest.process import filtering, in_turn
 from mest.study import Nuisance, Study, read_columns
-from mest.study.internal import precision_of, slack
+from mest.study.internal import complete_rows, precision_of, slack
 from mest.tolerances import ZERO_FITTED
 
 Names = str | Sequence[str] | None
@@ -139,7 +139,7 @@ class Matching:
             instrument=instrument,
             covariates=covariates,
             weights=1.0 * ~lacking,
-            missing=missing,
+            missing=complete_rows(missing),
             centre=True,
         )
         study.require_full_rank()

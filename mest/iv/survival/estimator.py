@@ -14,7 +14,7 @@ from mest.iv.survival.result import ComplierSurvival
 from mest.process import in_turn
 from mest.results.estimates import Estimates
 from mest.study import Columns, Nuisance, Study
-from mest.study.internal import SINGLE, as_written, precision_of, snapped
+from mest.study.internal import SINGLE, as_written, complete_rows, precision_of, snapped
 
 _ARMS = ["treated", "untreated"]
 
@@ -118,7 +118,7 @@ def complier_survival(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
     ).with_overlap()
     horizon = float(as_written(horizon))
     study = _with_times_as_written(study, horizon)

@@ -19,6 +19,7 @@ from mest.process import in_turn
 from mest.results.deferred import Deferred
 from mest.results.estimates import Estimates, from_replicates
 from mest.study import IVResult, Study, comparisons
+from mest.study.internal import complete_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -111,7 +112,7 @@ def synthetic_cace(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         binary=True,
         centre=True,
         in_memory="synthetic_cace",

@@ -57,9 +57,10 @@ def balance_table(study: Study, by: str, weight: Weight, key: str) -> pd.DataFra
 def by_both_roles(study: Study, weight: Weight) -> pd.DataFrame:
     """The balance by instrument, and by treatment if that is binary too."""
     roles = {"instrument": "z", "treatment": "d"}
-    tables = {
-        k: balance_table(study, by, weight, "x") for k, by in roles.items() if study.is_binary(by)
+    usable = {
+        k: by for k, by in roles.items() if by not in study._sample.gaps and study.is_binary(by)
     }
+    tables = {k: balance_table(study, by, weight, "x") for k, by in usable.items()}
     return pd.concat(tables, names=["by", "variable"])
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from mest.engine.passes.rows import Chunk
 from mest.errors import InputError, warn
 from mest.study.columns import Columns
+from mest.tolerances import SAME_VALUE
 
 if TYPE_CHECKING:
     from mest.study.study import Study
@@ -29,23 +30,27 @@ _SURELY = 4.0  # and the standard errors
 _BIN_EDGES = np.linspace(0, 1, 51)
 
 
-def check_overlap(study: Study, inverse_weights: bool, remedy: str) -> None:
-    """Warn if many rows, or any row that inverse weights would inflate, lack counterparts."""
+def check_overlap(study: Study, inverse_weights: bool, remedy: str | None) -> None:
+    """Warn if many rows, or any row that inverse weights would inflate, lack counterparts.
+
+    Without a `remedy` that has been said already, and only the calibration is checked.
+    """
     if (name := study.propensity) is None:
         raise InputError("No nuisance for a binary instrument has been fitted; use fit.study.")
+    clip = study._fitted.models[name].clip  # a wide one hides how extreme a propensity is
 
     def counts(rows: Columns) -> np.ndarray:
         e, count = rows[name], rows["count"]
-        is_extreme = np.minimum(e, 1 - e) < EXTREME_PROPENSITY
+        is_extreme = np.minimum(e, 1 - e) < max(EXTREME_PROPENSITY, clip * (1 + SAME_VALUE))
         is_inflated = np.where(rows["z"] == 1, e, 1 - e) < 1 / LARGEST_INVERSE_WEIGHT
         return np.array([count.sum(), count @ is_extreme, count @ is_inflated])
 
     check_calibration(study, 0.0 if inverse_weights else _MATTERS)
     total, extreme, inflated = study.total(counts, enough=lambda _: True)
-    if extreme > TOLERATED_SHARE * total or (inverse_weights and inflated):
+    if remedy is not None and (extreme > TOLERATED_SHARE * total or (inverse_weights and inflated)):
         warn(
             f"Overlap is poor: {extreme / total:.2%} of rows have an instrument propensity outside "
-            f"{EXTREME_PROPENSITY} to {1 - EXTREME_PROPENSITY}. {remedy}"
+            f"{max(EXTREME_PROPENSITY, clip):g} to {1 - max(EXTREME_PROPENSITY, clip):g}. {remedy}"
         )
 
 
