@@ -112,6 +112,12 @@ def make_parser() -> argparse.ArgumentParser:
     add = analyze.add_argument_group("options of some methods").add_argument
     add("--folds", type=_count_or_text, help="for cross-fitting: a number, or a column of labels")
     add("--learner", choices=LEARNERS, help="what fits the nuisance models")
+    add(
+        "--dose",
+        action="store_const",
+        const=True,
+        help="let weighted_late and dr_late take a treatment that is any number",
+    )
     add("--clip", type=float, help="the least propensity that dr_late divides by")
     add("--weighting", choices=["matching", "ipw", "overlap"], help="for weighted_late")
     add("--caliper", type=float, help="for matched_late, in standard deviations")

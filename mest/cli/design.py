@@ -159,5 +159,7 @@ def described(request: Request, options: argparse.Namespace, seeded: bool) -> st
         said.append("It is judged on a random half of each one's patients, who are then left out.")
     said.append(f"Covariates: {listed(request.covariates)}.")
     said += [f"Rows: {' and '.join(options.where)}."] if options.where else []
-    names = [*request.tuning, *["seed"] * (seeded or bool(options.provider))]
+    names = [name for name in request.tuning if name != "dose"]
+    if seeded or options.provider or {"folds", "learner"} & set(names):
+        names.append("seed")
     return " ".join(said + [f"{name.capitalize()}: {getattr(options, name)}." for name in names])

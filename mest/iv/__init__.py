@@ -26,6 +26,7 @@ from mest.iv.linear.result import LinearEffect
 from mest.iv.matching.estimator import MatchedEffect, matched_late
 from mest.iv.near_far_matching.assessment import SeparationPath, pair_balance, separation_path
 from mest.iv.near_far_matching.pairs import near_far
+from mest.iv.partially_linear import partially_linear
 from mest.iv.planning import effective_sample_size, power, required_sample_size
 from mest.iv.preference.providers import Providers, describe_providers
 from mest.iv.preference.rates import preference_instrument
@@ -85,6 +86,7 @@ __all__ = [
     "matched_late",
     "near_far",
     "pair_balance",
+    "partially_linear",
     "power",
     "preference_instrument",
     "profile",

@@ -1,14 +1,14 @@
 """Instrument-propensity weighting (Lehmann, Li, Saran and Li, 2016).
 
-Equations have the paper's numbers, and mest's additions are (M1) to (M3). All are in
+Equations have the paper's numbers, and mest's additions are (M1) to (M4). All are in
 docs/methods/weighting.md. `Study.fit` adds the nuisance models' scores, (5c) and (9d).
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,10 +28,12 @@ from mest.aliases import (
 )
 from mest.binding.functions import Static
 from mest.errors import InputError, check_choice, check_count, warn
+from mest.iv.options import by_model, complier_estimand, needing_memory
 from mest.plots import style
 from mest.process import in_turn
+from mest.results.estimates import Estimates
 from mest.study import BalancedEffect, Columns, Nuisance, Study, StudyFit, complier_means
-from mest.study.internal import Layout, values_at, with_full_rank
+from mest.study.internal import Layout, complete_rows, values_at, with_full_rank
 from mest.tolerances import SAME_VALUE
 
 if TYPE_CHECKING:
@@ -52,21 +54,24 @@ _REGRESSIONS = {
     "yd": ("treated_outcome", "outcome"),
 }
 _AUGMENTED = {None: [], "outcome": ["outcome"], "both": ["outcome", "treatment"]}
+_CLIP = 0.01  # of a cross-fitted propensity, as in dr_late
+_BOUNDED_CLIP = 1e-6  # where h(e) / e is bounded, this only keeps it from being 0 / 0
 _ON_THE_KINK = 0.01  # the share of rows there, above which the missing derivative matters
 
 
-def _weight(weighting: Weighting, k: int, row: Row) -> Value:
-    """Equation (7): W = h(e) / (k z e + (1 - z)(1 - e)), for a traced row or NumPy columns."""
-    e, z = row["propensity"], row["z"]
+def _tilt(weighting: Weighting, k: int, e: Value) -> Value:
+    """h(e), the numerator of equation (7), for a traced propensity or a NumPy column of them."""
     if callable(weighting):
-        h = jnp.vectorize(weighting)(e)
-    elif weighting == "matching":
-        h = e.__array_namespace__().minimum(k * e, 1 - e)  # NumPy's minimum or JAX's, as e is
-    elif weighting == "overlap":
-        h = e * (1 - e)
-    else:
-        h = 1.0  # "ipw"
-    return h / (z * k * e + (1 - z) * (1 - e))
+        return jnp.vectorize(weighting)(e)
+    if weighting == "matching":
+        return e.__array_namespace__().minimum(k * e, 1 - e)  # NumPy's minimum or JAX's, as e is
+    return e * (1 - e) if weighting == "overlap" else 1.0
+
+
+def _weight(weighting: Weighting, k: int, row: Row) -> Value:
+    """Equation (7): W = h(e) / (k z e + (1 - z)(1 - e))."""
+    e, z = row["propensity"], row["z"]
+    return _tilt(weighting, k, e) / (z * k * e + (1 - z) * (1 - e))
 
 
 def _psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
@@ -103,6 +108,19 @@ def _augmented_psi(weighting: Weighting, k: int, augment: str, theta: Theta, row
     return equations
 
 
+def _identifying_psi(weighting: Weighting, k: int, theta: Theta, row: Row) -> Equations:
+    """Equation (M4): h(e) (m1 - m0 - theta), for each response. `debias` adds the corrections."""
+    tilt = _tilt(weighting, k, row["propensity"])
+    names = {v: _REGRESSIONS[v][0] for v in theta}
+    return {v: tilt * (row[f"{m}_1"] - row[f"{m}_0"] - theta[v]) for v, m in names.items()}
+
+
+@Static
+def _in_order(theta: Theta) -> list[Value]:
+    """The roots of (M4), which are the instrument's effects."""
+    return [theta[v] for v in ("y", "d", "yd") if v in theta]
+
+
 @Static
 def arm_differences(theta: Theta) -> list[Value]:
     """The numerator and denominator of equation (3) or (8), and the same for "yd" if it is there.
@@ -132,8 +150,12 @@ def weighted_late(
     freq_weights: PerRow = None,
     correction: str = "hc0",
     missing: str = "drop",
+    learner: Any = None,
+    folds: int | str = 1,
+    seed: int = 0,
+    dose: bool = False,
 ) -> BalancedEffect:
-    """The complier effect by weighting on a logistic instrument propensity e.
+    """The complier effect by weighting on the instrument's propensity e, by default logistic.
 
     Args:
         weighting: `"matching"` for h(e) = min(k e, 1 - e), `"ipw"` for 1, `"overlap"` for
@@ -143,6 +165,12 @@ def weighted_late(
             `"outcome"` is the paper's, which is so only if treatment ignores the covariates.
         outcome_covariates: The outcome model's, if not `covariates`.
         treatment_covariates: The treatment model's, if not `covariates`.
+        learner: As for `dr_late`. Any but `GLM()` needs several folds.
+        folds: With more than 1, or a column of labels, the propensity and the regressions are
+            cross-fitted, and the score is derived from h(e) (m1 - m0).
+        seed: The seed of the folds and the learners.
+        dose: Whether the treatment may be any number. The estimand is then the average causal
+            response to one more unit of it.
 
     Examples:
         >>> data = mest.datasets.matching_weights(500)
@@ -152,6 +180,15 @@ def weighted_late(
     given = {"outcome": outcome_covariates, "treatment": treatment_covariates}
     designs = {model: own for model, own in given.items() if own is not None}
     _check_options(weighting, k, augment, list(designs))
+    if folds != 1 and (designs or augment == "outcome"):
+        raise InputError(
+            "With several folds, the outcome and the treatment are both modelled, on `covariates`. "
+            "Leave out augment, outcome_covariates and treatment_covariates, or use folds=1."
+        )
+    learners = by_model(learner)
+    if folds == 1 and isinstance(learner, Mapping):
+        for model in learner.keys() - {"instrument", *_AUGMENTED[augment]}:
+            raise InputError(f"A learner for the {model} has no use with augment={augment!r}.")
     study = Study(
         data,
         outcome=outcome,
@@ -163,34 +200,49 @@ def weighted_late(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         designs=designs,
-        binary=True,
+        folds=folds,
+        seed=seed,
+        binary="instrument" if dose else True,
         centre=True,
+        in_memory=needing_memory(learners),
     )
-    study = with_full_rank(study.with_overlap(), designs)
-    is_own = callable(weighting)
-    psi = _bound_psi(weighting, k, augment)
+    (study,) = with_full_rank(study.with_overlap(), designs).splits(1)
+    is_own, is_bounded = callable(weighting), weighting in ("matching", "overlap")
+    parts = _in_order if study.is_cross_fitted else arm_differences
 
     def fit_to(study: Study, responses: Sequence[str]) -> StudyFit:
-        return study.fit(psi, *_unknowns(responses, augment, list(designs)))
+        if not study.is_cross_fitted:
+            init, nuisances = _unknowns(responses, augment, list(designs), learners)
+            return study.fit(_bound_psi(weighting, k, augment), init, nuisances)
+        clip = _BOUNDED_CLIP if is_bounded else _CLIP
+        nuisances = _unknowns(responses, "both", [], learners, clip)[1]
+        psi = functools.partial(_identifying_psi, weighting, k)
+        return study.fit(psi, dict.fromkeys(responses, 0.0), nuisances, debias=True)
 
     def with_treated_outcome(study: Study) -> StudyFit:
         return fit_to(study, ["y", "d", "yd"])
+
+    def means() -> Estimates:
+        return complier_means([study], with_treated_outcome, parts)
 
     fit = fit_to(study, ["y", "d"])
     if weighting == "matching":
         _check_kink(fit.study, k)
 
     method, population = _POPULATIONS["own" if is_own else str(weighting)]
-    is_bounded = weighting in ("matching", "overlap")
+    if study.is_cross_fitted:
+        method += ", cross-fitted and debiased"
+    elif augment:
+        method += ", augmented"
     effect = study.effect(
         fit,
-        arm_differences,
-        method=f"{method}, augmented" if augment else method,
-        estimand=f"The average effect of {treatment} on {outcome} among {population.format(k=k)}.",
+        parts,
+        method=method,
+        estimand=complier_estimand(study, population.format(k=k)),
         weight=lambda rows: np.asarray(_weight(weighting, k, rows)),
-        means=lambda: complier_means([study], with_treated_outcome, arm_differences),
+        means=means if study.is_binary("d") else None,
         inverse_weights=not is_bounded,
         poor_overlap="They get next to no weight, so the effect says little about them."
         if is_bounded
@@ -211,17 +263,23 @@ def _bound_psi(weighting: Weighting, k: int, augment: str | None) -> Psi:
 
 
 def _unknowns(
-    responses: Sequence[str], augment: str | None, own_designs: list[str]
+    responses: Sequence[str],
+    augment: str | None,
+    own_designs: list[str],
+    learners: Mapping[str, Any],
+    clip: float = 0.0,
 ) -> tuple[Theta, dict[str, Nuisance]]:
     """The starting values and the nuisance models for some of "y", "d" and "yd"."""
     init: Theta = {v: np.zeros(2) for v in responses}
-    nuisances = {"propensity": Nuisance("z")}
+    nuisances = {"propensity": Nuisance("z", clip=clip, learner=learners["instrument"])}
     for v in responses:
         name, model = _REGRESSIONS[v]
         if model in _AUGMENTED[augment]:
             design = model if model in own_designs else "x"
-            nuisances[f"{name}_1"] = Nuisance(v, arm=1, design=design)
-            nuisances[f"{name}_0"] = Nuisance(v, arm=0, design=design)
+            for arm in 1, 0:
+                nuisances[f"{name}_{arm}"] = Nuisance(
+                    v, arm=arm, design=design, learner=learners[model]
+                )
             init[f"{v}_fitted"] = np.zeros(())
     return init, nuisances
 

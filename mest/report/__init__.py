@@ -9,6 +9,7 @@ METHODS = [
     "weighted_late",
     "matched_late",
     "dr_late",
+    "partially_linear",
     "profile",
     "fuzzy_rd",
     "exclude_noncompliers",

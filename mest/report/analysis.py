@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -16,20 +16,23 @@ from mest.data.columns import NotBinaryError
 from mest.data.table import as_table
 from mest.data.terms import Terms
 from mest.errors import InputError, MestError, MestWarning, check_choice, warn
+from mest.learners import GLM
 from mest.process import recording
 from mest.report import METHODS
 from mest.study.effect import EMPTY_SET
 
 LINEAR = "tsls", "ujive", "liml", "gmm"
-SEEDED = {"matched_late", "dr_late", "exclude_noncompliers", "synthetic_cace"}
+SEEDED = {"matched_late", "dr_late", "partially_linear", "exclude_noncompliers", "synthetic_cace"}
 # The options that only some methods take.
 TAKEN_BY = {
-    "folds": ("dr_late", "exclude_noncompliers"),
-    "learner": ("dr_late", "exclude_noncompliers"),
+    "folds": ("dr_late", "exclude_noncompliers", "partially_linear", "weighted_late"),
+    "learner": ("dr_late", "exclude_noncompliers", "partially_linear", "weighted_late"),
+    "dose": ("weighted_late", "dr_late"),
     "clip": ("dr_late",),
     "weighting": ("weighted_late",),
     "caliper": ("matched_late",),
 }
+_FOLDS = 5  # for weighted_late with a learner
 _MOST_DESCRIBED = 8  # covariates, so that the profile fits on a page
 
 
@@ -51,6 +54,14 @@ class Request:
         """The covariates' columns."""
         return Terms.parse(self.covariates, as_table(data)).columns
 
+    def for_method(self, method: str, every: Sequence[str]) -> Request:
+        """The request with only the options that one of `every` method that is run takes."""
+        tuning = {name: value for name, value in self.tuning.items() if method in TAKEN_BY[name]}
+        if method == "weighted_late" and {"dr_late", "exclude_noncompliers"} & set(every):
+            # Beside those it stays the paper's estimator, so that commands keep their numbers.
+            tuning = {name: tuning[name] for name in tuning.keys() - {"folds", "learner"}}
+        return replace(self, tuning=tuning)
+
     def run(self, method: str, data: Data) -> iv.IVResult:
         """One estimator."""
         suits = (
@@ -65,8 +76,10 @@ class Request:
         options |= self.discontinuity or {"instrument": self.instrument}
         if isinstance(self.instrument, list) and method not in LINEAR:
             raise InputError(f"{method} takes one instrument. Several need {', '.join(LINEAR)}.")
-        options |= {name: value for name, value in self.tuning.items() if method in TAKEN_BY[name]}
-        if method in SEEDED:
+        options |= self.tuning
+        if method == "weighted_late" and not isinstance(options.get("learner"), GLM | None):
+            options.setdefault("folds", _FOLDS)
+        if method in SEEDED or "folds" in options:
             options["seed"] = self.seed
         if method == "profile":
             options["describe"] = self.describe or self.columns(data)[:_MOST_DESCRIBED]
@@ -108,13 +121,14 @@ class Analysis:
         for name in request.tuning:
             if set(TAKEN_BY[name]).isdisjoint(required + optional):
                 raise InputError(f"--{name} needs --method {' or '.join(TAKEN_BY[name])}.")
-        tuned = {method for name in request.tuning for method in TAKEN_BY[name]}
-        for method in dict.fromkeys(required + optional):
-            if method in required or method in tuned:
+        every = list(dict.fromkeys(required + optional))
+        for method in every:
+            own = request.for_method(method, every)
+            if method in required or own.tuning:
                 with self.noting_warnings(method):
-                    self.results[method] = request.run(method, data)
+                    self.results[method] = own.run(method, data)
             else:
-                self.attempt(request, data, method)
+                self.attempt(own, data, method)
 
     def attempt(self, request: Request, data: Data, method: str) -> None:
         """Run a method that the user did not name, whose failure should not cost the rest."""

@@ -55,6 +55,8 @@ ESTIMATORS = {
     "profile": (partial(iv.profile, treatment="d", instrument="z", describe=["running"], **X), ""),
     "dr": (partial(iv.dr_late, **ROLES, **X, folds="fold"), ""),
     "dr stacked": (partial(iv.dr_late, **ROLES, **X, folds=1), ""),
+    "debiased": (partial(iv.weighted_late, **ROLES, **X, folds="fold"), ""),
+    "partially linear": (partial(iv.partially_linear, **ROLES, **X, folds="fold"), ""),
     "rd": (partial(iv.fuzzy_rd, **CUT, **X), ""),
     "exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION), "files"),
     "soft exclusion": (partial(iv.exclude_noncompliers, **EXCLUSION, weighting="soft"), "files"),

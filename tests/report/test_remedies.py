@@ -90,6 +90,9 @@ CASES = {
     "--folds 1 --clip 0.3": (iv.dr_late, {"folds": 1, "clip": 0.3}),
     "--folds fold --learner glm": (iv.dr_late, {"folds": "fold"}),
     "--weighting overlap": (iv.weighted_late, {"weighting": "overlap"}),
+    "--folds 3 --weighting ipw": (iv.weighted_late, {"folds": 3, "weighting": "ipw"}),
+    "--dose --treatment copies": (iv.weighted_late, {"dose": True, "treatment": "copies"}),
+    "--folds 2 --instrument running": (iv.partially_linear, {"folds": 2, "instrument": "running"}),
     "--caliper 0.02": (iv.matched_late, {"caliper": 0.02}),
 }
 
@@ -106,6 +109,14 @@ def test_a_learner_by_name_is_near_the_default(run):
     flags = "--instrument z --covariates income --method dr_late --folds 2".split()
     usual, boosted = (run(*flags, *more)["dr_late"] for more in ([], ["--learner", "boosting"]))
     assert 0 < abs(boosted["estimate"] - usual["estimate"]) < usual["se"]
+
+
+def test_a_learner_reaches_weighted_late_unless_dr_late_is_there_to_take_it(run):
+    flags = "--instrument z --covariates income --learner boosting --method weighted_late".split()
+    plain = iv.weighted_late(F, **ROLES, **X).estimate
+    close(run(*flags, "dr_late", "--folds", "2")["weighted_late"]["estimate"], plain)
+    boosted = run(*flags)["weighted_late"]
+    assert 0 < abs(boosted["estimate"] - plain) < boosted["se"]
 
 
 def test_rows_can_be_dropped_and_columns_made_even_from_a_folder(run, tmp_path):

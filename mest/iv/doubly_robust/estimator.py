@@ -6,6 +6,7 @@ nuisance models' scores, equation (6).
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,12 +15,13 @@ import numpy as np
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
-from mest.errors import check_between, check_choice, check_count
+from mest.errors import check_between, check_count
 from mest.iv.doubly_robust.result import DoublyRobustEffect
 from mest.iv.doubly_robust.split import Scores, Split
-from mest.learners import GLM
+from mest.iv.options import by_model, complier_estimand, needing_memory
 from mest.process import in_turn
 from mest.study import Nuisance, Study, StudyFit, complier_means
+from mest.study.internal import complete_rows
 
 _RESPONSES = {"treatment": "d", "outcome": "y"}
 
@@ -81,6 +83,7 @@ def dr_late(
     correction: str = "hc0",
     missing: str = "drop",
     seed: int = 0,
+    dose: bool = False,
 ) -> DoublyRobustEffect:
     """The complier effect, consistent if the propensity or else both regressions are right.
 
@@ -92,6 +95,8 @@ def dr_late(
         repeats: The number of random splits. Their results are combined by the median.
         clip: Propensities are moved into `[clip, 1 - clip]`. No row is dropped.
         seed: The seed of the splits and the learners.
+        dose: Whether the treatment may be any number. The estimand is then the average causal
+            response to one more unit of it.
 
     Examples:
         >>> data = mest.datasets.matching_weights(500)
@@ -101,8 +106,8 @@ def dr_late(
     if clip != 0:
         check_between("clip", clip, 0, 0.5)
     check_count("repeats", repeats)
-    nuisances = _nuisances(learner)
-    can_stream = all(isinstance(one.learner, GLM | None) for one in nuisances.values())
+    learners = by_model(learner)
+    nuisances = _nuisances(learners)
     study = Study(
         data,
         outcome=outcome,
@@ -114,12 +119,12 @@ def dr_late(
         weights=weights,
         freq_weights=freq_weights,
         correction=correction,
-        missing=missing,
+        missing=complete_rows(missing),
         folds=folds,
         seed=seed,
-        binary=True,
+        binary="instrument" if dose else True,
         centre=True,
-        in_memory=None if can_stream else "A learner other than GLM()",
+        in_memory=needing_memory(learners),
         keep_table=True,
     ).with_overlap()
     init = {"y": np.zeros(2), "d": np.zeros(2)}
@@ -133,29 +138,27 @@ def dr_late(
         return one.fit(Static(_psi, (clip,)), init | {"yd": np.zeros(2)}, models)
 
     fitted = [fit.study for fit in fits] if study.is_cross_fitted else [study]
+    means = functools.partial(complier_means, fitted, with_treated_outcome, _contrasts)
     effect = study.effect(
         fits,
         _contrasts,
         method="Doubly robust, " + ("cross-fitted" if study.is_cross_fitted else "stacked"),
-        estimand=f"The average effect of {treatment} on {outcome} among all compliers.",
+        estimand=complier_estimand(study, "all compliers"),
         poor_overlap="See .clipping_path(), or use weighted_late with matching weights.",
-        means=lambda: complier_means(fitted, with_treated_outcome, _contrasts),
+        means=means if study.is_binary("d") else None,
     )
     central = next(fit.study for fit in fits if fit is effect.fit)
     return DoublyRobustEffect.of(
         effect,
         n_clipped=_count_clipped(central, clip),
         losses=central.losses(),
+        _is_dose=not study.is_binary("d"),
         _arm_means=[fit[["y[0]", "y[1]", "d[0]", "d[1]"]] for fit in fits],
         _splits=[Split(fit.study, _scores, clip) for fit in fits],
     )
 
 
-def _nuisances(learner: Any) -> dict[str, Nuisance]:
-    models = ["instrument", *_RESPONSES]
-    learners = learner if isinstance(learner, Mapping) else dict.fromkeys(models, learner)
-    for key in learners:
-        check_choice("a key of learner", key, models)
+def _nuisances(learners: Mapping[str, Any]) -> dict[str, Nuisance]:
     nuisances = {"instrument": Nuisance("z", learner=learners.get("instrument"))}
     for model, v in _RESPONSES.items():
         for arm in 1, 0:

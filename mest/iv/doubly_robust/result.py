@@ -51,10 +51,17 @@ class DoublyRobustEffect(Effect):
     n_clipped: int
     losses: pd.DataFrame
     _arm_means: list[Estimates]
+    _is_dose: bool = False
     _splits: list[Split] | None = needs_rows()
+
+    def _require_compliers(self, what: str) -> None:
+        """Refuse an analysis of compliers, always-takers and never-takers if none exist."""
+        if self._is_dose:
+            raise InputError(f"{what} needs a binary treatment, and this one is a dose.")
 
     def profile(self, describe: Sequence[str] | str) -> Profile:
         """Doubly robust means of some columns in each stratum, laid out as by `mest.iv.profile`."""
+        self._require_compliers("profile()")
         return strata.profile(available(self._splits, "profile()"), describe)
 
     def density(
@@ -68,6 +75,7 @@ class DoublyRobustEffect(Effect):
             at: Where to evaluate. By default each value, or 40 points over most of the range.
             bandwidth: The kernel's standard deviation. The default is Silverman's rule.
         """
+        self._require_compliers("density()")
         require_positive(self.first_stage)
         return strata.density(available(self._splits, "density()"), variable, at, bandwidth)
 
@@ -89,6 +97,7 @@ class DoublyRobustEffect(Effect):
                 covariates. The result is a `RowEffects`.
             seed: The learner's seed.
         """
+        self._require_compliers("conditional()")
         require_positive(self.first_stage)
         splits = available(self._splits, "conditional()")
         on_basis = by is not None and learner is None
@@ -108,6 +117,7 @@ class DoublyRobustEffect(Effect):
             defier_share: Values of P(defier). By default up to the most that the data allows.
             effect_gap: Values of the defiers' effect less the compliers'.
         """
+        self._require_compliers("defier_sensitivity()")
         require_positive(self.first_stage)
         return sensitivity.defiers(self._arm_means, defier_share, effect_gap)
 
@@ -122,6 +132,8 @@ class DoublyRobustEffect(Effect):
                 leaves any direct effect on compliers in the result. `"everyone"` takes it as
                 common to all, and gives the effect of the treatment alone.
         """
+        if affects == "noncompliers":
+            self._require_compliers("affects='noncompliers'")
         require_positive(self.first_stage)
         return sensitivity.exclusion(self._arm_means, direct_effect, affects)
 
@@ -158,7 +170,7 @@ class DoublyRobustEffect(Effect):
         return {"overlap": figures["overlap"], "clipping": clipping} | figures
 
     def _sections(self) -> Sections:
-        if not (self.first_stage.estimate > 0 and self.se > 0):
+        if self._is_dose or not (self.first_stage.estimate > 0 and self.se > 0):
             return super()._sections()
         everyone = self.first_stage.estimate > 1 - SAME_VALUE
         direct = self.exclusion_sensitivity(affects="everyone" if everyone else "noncompliers")
