@@ -26,6 +26,8 @@ nav:
   - Your own estimator:
       - Writing a ψ: psi.md
       - Your own IV estimator: own-estimator.md
+      - From the estimand to the estimator: debiasing.md
+      - A gallery of estimands: gallery.md
       - Recipes: recipes.md
       - Inference: inference.md
       - Verifying a formula: verify.md
@@ -37,6 +39,7 @@ nav:
       - Near-far matching: methods/near-far.md
       - Risks and survival: methods/events.md
       - Linear IV: methods/linear.md
+      - Partially linear IV: methods/partially-linear.md
       - Judges, examiners and providers: methods/many-instruments.md
       - Complier profiles: methods/profile.md
       - Doubly robust LATE: methods/doubly-robust.md

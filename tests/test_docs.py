@@ -16,7 +16,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if EXAMPLE.search(page.read_text()) and page.stem != "recipes"  # which has its own tests
+    if EXAMPLE.search(page.read_text()) and page.stem not in ("recipes", "gallery")  # tested apart
 ]
 
 
