@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import mest
-from benchmarks.coverage import designs
+from benchmarks.coverage import derived, designs
 from benchmarks.studies.common import ROLES, columns
 
 Analysis = Callable[[pd.DataFrame], bool]
@@ -109,6 +109,7 @@ by_group = partial(tsls, cluster="g")
 by_surgeon = partial(dr, covariates=["age", "sepsis", "hospital"], cluster="surgeon")
 synthetic_1 = partial(synthetic, covariates=columns(4))
 IN_HOSPITALS = {"covariates": ["age", "sepsis"], "absorb": ["hospital"], "cluster": "hospital"}
+BOOSTED = {"late": "the matching-weights LATE", "ate": "Wang and Tchetgen Tchetgen's effect"}
 JACKKNIFE: dict[str, Any] = {"name": '`correction="jackknife"`', "correction": "jackknife"}
 BY_HOSPITAL: dict[str, Any] = {"name": '`cluster="hospital"`', "cluster": "hospital"}
 
@@ -238,6 +239,22 @@ CASES = {
             "mean": "the restricted mean",
             "bands": "both curves' bands",
         }.items()
+    },
+    **{
+        f"derived-{estimand}": sound(
+            f"{title}, derived", designs.wavy, partial(derived.covers, estimand, debias=True)
+        )
+        for estimand, title in BOOSTED.items()
+    },
+    **{
+        f"plug-in-{estimand}": mended(
+            f"{title}, as a plug-in",
+            designs.wavy,
+            partial(derived.covers, estimand, debias=False),
+            "`debias=`",
+            debias=True,
+        )
+        for estimand, title in BOOSTED.items()
     },
     "claims-tsls": sound("`tsls` on the claims", designs.claims, partial(tsls, **IN_HOSPITALS)),
     "claims-weighted": sound(

@@ -154,3 +154,22 @@ def followed(random: Generator, n: int = 4000) -> pd.DataFrame:
     curves = np.exp(-rates[..., None] * np.arange(13)).mean(axis=2)
     frame.attrs["curves"] = np.tensordot(weights / weights.sum(), curves, (0, 1)).tolist()
     return frame
+
+
+def wavy(random: Generator, n: int = 2000) -> pd.DataFrame:
+    """A confounder that no line follows. The effect varies with it, and compliance does not."""
+
+    def propensity(x: np.ndarray) -> np.ndarray:
+        return expit(0.3 + np.sin(2 * x))
+
+    def effect(x: np.ndarray) -> np.ndarray:
+        return 1 + x**2 / 4
+
+    x, hidden, grid = random.uniform(-2, 2, n), random.random(n), np.linspace(-2, 2, 100_001)
+    z = 1 * (random.random(n) < propensity(x))
+    d = 1 * (hidden < 0.15 + 0.7 * z)
+    y = effect(x) * d + np.sin(2 * x) + hidden + random.normal(size=n)
+    tilt = np.minimum(propensity(grid), 1 - propensity(grid))
+    frame = with_effect({"y": y, "d": d, "z": z, "x": x}, np.average(effect(grid), weights=tilt))
+    frame.attrs["truth"]["ate"] = effect(grid).mean()
+    return frame
