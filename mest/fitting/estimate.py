@@ -86,6 +86,7 @@ def _solve(problem: Problem, solver: Solver) -> System | LevelSolution:
     except ConvergenceError as error:
         guards.explain_failure(problem, error)
         raise
+    guards.check_gaps(problem, solution.root.theta)
     guards.check_limits(problem, solution.root.theta)
     return solution
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +13,14 @@ from mest.aliases import Name
 from mest.data.columns import absent
 from mest.data.dataset import Dataset
 from mest.data.table import Batch, Table
-from mest.engine.memory import aligned_copy
+from mest.engine.memory import aligned_copy, take
 from mest.engine.model import Model
 from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.passes.run import linearise, row_values
+from mest.engine.tracing.comparisons import tests_for_nan
 from mest.errors import InputError, listing
+
+_SOME_ROWS = 2000
 
 
 class Need(NamedTuple):
@@ -116,3 +119,30 @@ def require_masked(model: Model, dataset: Dataset, theta: np.ndarray) -> None:
 def _without_gaps(values: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
     donor = np.ones(values.shape[1:]) if is_missing.all() else values[is_missing.argmin()]
     return aligned_copy(_filled(values, is_missing, donor))
+
+
+def compared_while_missing(
+    model: Model, columns: Mapping[Name, np.ndarray], theta: np.ndarray
+) -> Name | None:
+    """A column whose NaN a function takes for a number, since any comparison with NaN is false.
+
+    The function then changes if a value is filled in, though it never asks whether one is missing.
+    """
+    for place, name in enumerate(model.columns):
+        is_missing = absent(columns[name])
+        if is_missing is None or is_missing.all():
+            continue
+        if tests_for_nan(model.program.traced.graph, place):
+            continue
+        places, known = np.flatnonzero(is_missing), columns[name][~is_missing]
+        places = places[:: 1 + len(places) // _SOME_ROWS]
+        some, ones = {k: take(columns[k], places) for k in model.columns}, np.ones(len(places))
+        gaps = some[name]
+        fills = gaps, known.min(axis=0), known.max(axis=0), np.resize(known, gaps.shape)
+        filled = (some | {name: aligned_copy(np.where(np.isnan(gaps), f, gaps))} for f in fills)
+        first, *others = (
+            row_values(model, MemoryRows(Chunk(c, ones, ones)), theta) for c in filled
+        )
+        if any((np.isfinite(first) & (values != first)).any() for values in others):
+            return name
+    return None

@@ -17,7 +17,7 @@ from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.run import mean_value
 from mest.engine.proof import Gap, dense_gap, proved
 from mest.errors import ConvergenceError, warn
-from mest.fitting.gaps import require_masked
+from mest.fitting.gaps import compared_while_missing, require_masked
 from mest.fitting.problem import Problem
 
 _SOME_ROWS = 20  # below which an array may match a column by chance
@@ -67,6 +67,19 @@ def _at_starting_effects(problem: Problem) -> Model:
 
     columns = {name: s for name, s in model.columns.items() if name not in (OWN, FINITE)}
     return trace_model(psi, len(problem.start), columns)
+
+
+def check_gaps(problem: Problem, theta: np.ndarray) -> None:
+    """Warn of a missing value that psi compares, and so takes for a number."""
+    if not problem.keeps_gaps:
+        return
+    columns = problem.dataset.preview.chunk.columns
+    if (name := compared_while_missing(_at_starting_effects(problem), columns, theta)) is not None:
+        warn(
+            f"psi compares {name!r} in rows where it is missing. Every comparison with NaN is "
+            "false, so those rows count as if they had a value. Mask them with jnp.where, or say "
+            "what they should count as with jnp.isnan."
+        )
 
 
 def check_limits(problem: Problem, theta: np.ndarray) -> None:

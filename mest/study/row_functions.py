@@ -69,6 +69,15 @@ class RowFunction:
 
     f: OfRow
     model: Model
+    unmasked: Model | None = None  # if the rows have gaps, the function before `only_where`
+
+    @classmethod
+    def where(cls, inside: OfRow, f: OfRow, what: str, schema: Schema) -> RowFunction:
+        """Trace it for the rows that are `inside`."""
+        masked = cls.of(only_where(inside, f, what), schema)
+        if not schema.has_gaps:
+            return masked
+        return replace(masked, unmasked=cls.of(lambda row: 1.0 * f(row), schema).model)
 
     @classmethod
     def of(cls, f: OfRow, schema: Schema) -> RowFunction:

@@ -15,6 +15,7 @@ import numpy as np
 from mest.aliases import Row, Value
 from mest.binding.schema import Schema
 from mest.engine.model import Model
+from mest.engine.tracing.comparisons import comparisons
 from mest.errors import InputError
 from mest.study.nuisances import Nuisance, conditions_of, response_of
 from mest.study.row_functions import RowFunction, only_where
@@ -68,6 +69,11 @@ class Grid:
         def inside(row: Row) -> Value:
             return math.prod(1.0 * (row[key] == value) for key, value in conditions.items())
 
+        if isinstance(key := nuisance.response, str) and key not in self.schema.shapes:
+            raise InputError(
+                f"The nuisance {name!r} predicts {key!r}, which no cell has. Add it to support, as "
+                f"in support={{{key!r}: [0, 1]}}."
+            )
         response = only_where(inside, response_of(nuisance), f"The response of {name!r}")
         weight = only_where(inside, nuisance.weight or (lambda row: 1.0), f"The weight of {name!r}")
         codes = np.unique(self.cells[nuisance.design], axis=0, return_inverse=True)[1].ravel()
@@ -93,6 +99,21 @@ class Grid:
             mass = laws[name] * weight
             columns[name] = mean.strata @ ((mass * response) @ mean.strata / (mass @ mean.strata))
         return columns
+
+    def one_sided(self, model: Model, theta: np.ndarray, tried: Sequence[Columns]) -> set[str]:
+        """The entries behind each comparison that comes out the same in all the cells tried."""
+        compare, sources = comparisons(model.program.traced.graph)
+        if not sources:
+            return set()
+        cells = [np.concatenate([one[key] for one in tried]) for key in model.columns]
+        outcomes = jax.vmap(lambda *row: compare(*model.consts, theta, *row))(*cells)
+        keys = list(model.columns)
+        return {
+            keys[place]
+            for outcome, places in zip(map(np.asarray, outcomes), sources, strict=True)
+            if (outcome == outcome[0]).all()
+            for place in places
+        }
 
     def each(self, model: Model, theta: jax.Array, columns: Columns) -> jax.Array:
         """A traced function in each cell."""

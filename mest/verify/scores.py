@@ -25,7 +25,14 @@ from mest.engine.passes.rows import Chunk, MemoryRows
 from mest.engine.solve.acceptance import Root
 from mest.engine.solve.root import find_root
 from mest.engine.variance.meat import Variance
-from mest.errors import ConvergenceError, IdentificationError, InputError, check_count
+from mest.errors import (
+    ConvergenceError,
+    IdentificationError,
+    InputError,
+    check_count,
+    listing,
+    warn,
+)
 from mest.process import in_turn
 from mest.study.nuisances import Nuisance, check_names
 from mest.tolerances import SAME_UNDER_A_LAW
@@ -78,6 +85,7 @@ def score(
     grid, random = Grid(support, nuisances), np.random.default_rng(seed)
     judge = _Judge(grid, claimed, identifies, init, target or (lambda theta: theta))
     trials = [judge.under(grid.random_law(random)) for _ in range(_LAWS)]
+    judge.check_comparisons(trials)
     unbiased = all(trial.is_unbiased for trial in trials)
     efficient = unbiased and all(trial.is_negligible(trial.gap) for trial in trials)
     orthogonal = {name: all(trial.is_orthogonal(name) for trial in trials) for name in nuisances}
@@ -195,6 +203,28 @@ class _Judge:
             gap=claimed @ to_own_target.T - efficient,
             responses={name: (to_own_target @ part).T for name, part in by_value.items()},
         )
+
+    def check_comparisons(self, trials: Sequence[_Trial]) -> None:
+        """Speak up if a threshold is never crossed, since nothing is known of its other side."""
+        grid, tried = self._grid, [trial.columns for trial in trials]
+        models = [(psi.model, trials[0].root) for psi in (self._claimed, self._identifies)]
+        models += [
+            (f.model, np.zeros(1)) for m in grid.means.values() for f in (m.response, m.weight)
+        ]
+        each = [grid.one_sided(model, theta, tried) for model, theta in models]
+        for keys in (sorted(keys) for keys in each if keys and keys.isdisjoint(grid.means)):
+            values = np.unique(grid.cells[keys[-1]].reshape(grid.size, -1)[:, -1]).tolist()
+            raise InputError(
+                f"A comparison of {listing(keys)} comes out the same in every cell, where "
+                f"{keys[-1]!r} takes the values {listing(values)}. Give support values on both "
+                "sides of it."
+            )
+        if keys := sorted(set().union(*each)):
+            warn(
+                f"A comparison of {listing(keys)} comes out the same in every cell of every law "
+                "tried, so the verdict says nothing of the rows on its other side, such as those "
+                "that it would trim. To check it, move its threshold towards the middle."
+            )
 
     def _influence(self, root: Root) -> tuple[np.ndarray, np.ndarray]:
         """The target, and the matrix that takes psi to its influence on that."""

@@ -143,3 +143,21 @@ def test_another_support_and_design():
         mest.verify.score(claimed, identifies, 0.0, nuisances)
     with pytest.raises(mest.InputError, match="given z = 2, which no cell has"):
         mest.verify.score(claimed, identifies, 0.0, nuisances, support=support | {"z": [0, 1]})
+
+
+def test_a_threshold_that_no_cell_crosses_is_not_passed_over():
+    nuisances = {"e": Nuisance("z"), "high": Nuisance(lambda row: row["y"] > 10, arm=1)}
+
+    def plug_in(theta, row):
+        return row["high"] - theta
+
+    with pytest.raises(mest.InputError, match="comparison of 'y'.*both sides"):
+        mest.verify.score(plug_in, plug_in, 0.0, nuisances)
+    report = mest.verify.score(plug_in, plug_in, 0.0, nuisances, support={"y": [0, 5, 20]})
+    assert report.faults == {"high": "is missing"}
+
+    def trimmed(theta, row):
+        return {v: (row["e"] > 0.05) * value for v, value in late_score()(theta, row).items()}
+
+    with pytest.warns(mest.MestWarning, match="comparison of 'e'.*says nothing"):
+        mest.verify.score(trimmed, late, INIT, NUISANCES)

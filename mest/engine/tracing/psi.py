@@ -45,7 +45,7 @@ class TracedPsi:
     """
 
     def __init__(self, graph: Graph, one_hots: Mapping[Atom, OneHot] | None = None) -> None:
-        self._graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
+        self.graph = graph = dataclasses.replace(graph, outputs=_pieces(graph))
         self._theta, *self._row = graph.inputs
         self.sizes = [atom.aval.size for atom in graph.outputs]
         self._one_hots = [one_hots.get(atom) if one_hots else None for atom in graph.outputs]
@@ -56,23 +56,23 @@ class TracedPsi:
 
     @functools.cached_property
     def _products(self) -> list[Product]:
-        return list(find_products(self._graph))
+        return list(find_products(self.graph))
 
     @functools.cached_property
     def lookups(self) -> list[Lookup]:
         """Where a row reads a few parameters out of many."""
-        return find_lookups(self._graph)
+        return find_lookups(self.graph)
 
     @functools.cached_property
     def bottlenecks(self) -> list[Bottleneck]:
         """The other narrow places."""
         cuts = [cut.result for cut in self._products] + [cut.result for cut in self.lookups]
-        return find_bottlenecks(self._graph, cuts)
+        return find_bottlenecks(self.graph, cuts)
 
     @functools.cached_property
     def compact(self) -> TracedPsi:
         """The same psi, with each of its long vectors that has one entry as just that entry."""
-        found = compacted(self._graph)
+        found = compacted(self.graph)
         return self if found is None else TracedPsi(*found)
 
     @property
@@ -84,69 +84,69 @@ class TracedPsi:
     def places(self, consts: Any, theta: Any, row: Any) -> list[jax.Array | None]:
         """For each piece that is one entry of a long vector, its place there."""
         atoms = [one_hot.place for one_hot in self._one_hots if one_hot is not None]
-        found = iter(self._call(self._graph.inputs, atoms, *consts, theta, *row) if atoms else ())
+        found = iter(self._call(self.graph.inputs, atoms, *consts, theta, *row) if atoms else ())
         return [None if one_hot is None else next(found) for one_hot in self._one_hots]
 
     def leading(self, count: int) -> Graph:
         """The graph of the first few pieces."""
-        outputs = self._graph.outputs[:count]
-        operations = needed(self._graph.operations, outputs)
-        return dataclasses.replace(self._graph, outputs=outputs, operations=operations)
+        outputs = self.graph.outputs[:count]
+        operations = needed(self.graph.operations, outputs)
+        return dataclasses.replace(self.graph, outputs=outputs, operations=operations)
 
     def _call(self, inputs: Sequence[Atom], outputs: Sequence[Atom], *args: Any) -> list[Any]:
-        return self._graph.function([*self._graph.consts, *inputs], outputs)(*args)
+        return self.graph.function([*self.graph.consts, *inputs], outputs)(*args)
 
     def pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi."""
-        return self._evaluate(self._graph.outputs, consts, theta, row)
+        return self._evaluate(self.graph.outputs, consts, theta, row)
 
     def some_pieces(self, consts: Any, theta: Any, row: Any, wanted: np.ndarray) -> list[jax.Array]:
         """The pieces that hold any `wanted` equation. Zeros stand for the others."""
-        outputs, parts = self._graph.outputs, np.split(wanted, np.cumsum(self.sizes)[:-1])
+        outputs, parts = self.graph.outputs, np.split(wanted, np.cumsum(self.sizes)[:-1])
         atoms = [atom for atom, part in zip(outputs, parts, strict=True) if part.any()]
         found = iter(self._evaluate(atoms, consts, theta, row) if atoms else ())
         return [next(found) if part.any() else jnp.zeros(len(part)) for part in parts]
 
     def disturbed_pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi, spoilt wherever an index that is out of range reaches it."""
-        graph = self._graph
+        graph = self.graph
         inputs = [*graph.consts, *graph.inputs]
         return disturbed(graph.operations, inputs, graph.outputs, *consts, theta, *row)
 
     def may_be_out_of_bounds(self, consts: Any, theta: Any, row: Any) -> jax.Array:
         """Whether any index of a row may be out of range, whatever comes of it."""
-        return any_out_of_bounds(self._graph, *consts, theta, *row)
+        return any_out_of_bounds(self.graph, *consts, theta, *row)
 
     def held_pieces(self, consts: Any, theta: Any, at: Any, row: Any) -> list[jax.Array]:
         """One row's psi, with what `stop_gradient` holds fixed worked out `at` other parameters."""
-        held = self._call(self._graph.inputs, self.held, *consts, at, *row)
-        inputs = [*self._graph.inputs, *self.held]
-        return self._call(inputs, self._graph.outputs, *consts, theta, *row, *held)
+        held = self._call(self.graph.inputs, self.held, *consts, at, *row)
+        inputs = [*self.graph.inputs, *self.held]
+        return self._call(inputs, self.graph.outputs, *consts, theta, *row, *held)
 
     @functools.cached_property
     def held(self) -> list[Atom]:
         """The values that `stop_gradient` holds fixed."""
-        operations = self._graph.operations
+        operations = self.graph.operations
         return [op.outvars[0] for op in operations if op.primitive.name == "stop_gradient"]
 
     @functools.cached_property
     def has_indices(self) -> bool:
         """Whether it takes any index that could be out of range."""
-        return has_indices(self._graph.operations)
+        return has_indices(self.graph.operations)
 
     @property
     def index_columns(self) -> list[int]:
         """The places, among the row's columns, of those from which indices are computed."""
-        return [place - 1 for place in index_inputs(self._graph) if place]
+        return [place - 1 for place in index_inputs(self.graph) if place]
 
     @functools.cached_property
     def has_steps(self) -> bool:
         """Whether the parameters reach a comparison or a rounding, so that it could jump."""
-        return has_steps(self._graph, self._theta)
+        return has_steps(self.graph, self._theta)
 
     def factors(self, consts: Any, theta: Any, row: Any) -> list[list[jax.Array]]:
         """Each piece as [vector, scalar] where it is their product, and otherwise as [piece]."""
-        groups = [self._as_factors(piece) for piece in self._graph.outputs]
+        groups = [self._as_factors(piece) for piece in self.graph.outputs]
         values = iter(
             self._evaluate([atom for group in groups for atom in group], consts, theta, row)
         )
@@ -154,7 +154,7 @@ class TracedPsi:
 
     @functools.cached_property
     def _producers(self) -> dict[Atom, Any]:
-        return self._graph.producers()
+        return self.graph.producers()
 
     def _as_factors(self, atom: Atom) -> list[Atom]:
         op = self._producers.get(atom)
@@ -166,17 +166,17 @@ class TracedPsi:
         """Whether a piece is x times a number and a cut is x @ beta, so that A has x x'."""
         if cut >= len(self._products) or self._products[cut].result.aval.size != 1:
             return False
-        vector, *number = self._as_factors(self._graph.outputs[piece])
+        vector, *number = self._as_factors(self.graph.outputs[piece])
         return bool(number) and vector is self._products[cut].features
 
     def multiplier(self, piece: int) -> Atom:
         """The number, of a piece that is a vector times a number."""
-        return self._as_factors(self._graph.outputs[piece])[1]
+        return self._as_factors(self.graph.outputs[piece])[1]
 
     def _evaluate(self, outputs: Sequence[Atom], consts: Any, theta: Any, row: Any) -> list[Any]:
         """Coefficients that differ by row would make a slow product, so they are split first."""
         if all(product.shift is None for product in self._products):
-            return self._call(self._graph.inputs, outputs, *consts, theta, *row)
+            return self._call(self.graph.inputs, outputs, *consts, theta, *row)
         features = enumerate(self.features(consts, row))
         predictors = [x @ self.coefficients(consts, theta, k) for k, x in features]
         return self.body(consts, theta, predictors, row, outputs)
@@ -217,7 +217,7 @@ class TracedPsi:
             results.append((value if p.features_first else value.T).reshape(p.result.aval.shape))
         inputs = [self._theta, *(p.result for p in self._products), *self._row]
         known = dict(zip(inputs, [theta, *results, *row], strict=True)) | dict(given)
-        return self._call(list(known), outputs or self._graph.outputs, *consts, *known.values())
+        return self._call(list(known), outputs or self.graph.outputs, *consts, *known.values())
 
     @functools.cached_property
     def body_pattern(self) -> tuple[np.ndarray, list[Any]]:
@@ -226,14 +226,14 @@ class TracedPsi:
             cut.result for kind in (self._products, self.lookups, self.bottlenecks) for cut in kind
         ]
         sources = [self._theta, *cuts]
-        pattern = dependence(self._graph, sources, "derivatives")
+        pattern = dependence(self.graph, sources, "derivatives")
         ends = np.cumsum([source.aval.size for source in sources])
         direct, *others = np.split(pattern, ends[:-1], axis=1)
         reached = [part.any(axis=1) for part in others]
         for k in range(
             len(cuts) if self.bottlenecks else 0
         ):  # a cut may act through a later bottleneck
-            later = self._graph.downstream([cuts[k]])
+            later = self.graph.downstream([cuts[k]])
             reached[k] = np.any(
                 [r for cut, r in zip(cuts, reached, strict=True) if cut in later], 0
             )
@@ -242,17 +242,17 @@ class TracedPsi:
     @functools.cached_property
     def pattern(self) -> np.ndarray:
         """Which equations involve which parameters."""
-        return dependence(self._graph, [self._theta], "values")
+        return dependence(self.graph, [self._theta], "values")
 
     def pattern_in(self, column: int, through: Through = "values") -> np.ndarray:
         """Which equations involve which entries of one of the row's columns."""
-        return dependence(self._graph, [self._row[column]], through)
+        return dependence(self.graph, [self._row[column]], through)
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
         """Which equations plainly involve which parameters only through a step function."""
-        live = dependence(self._graph, [self._theta], "live values")
-        return np.asarray(live & ~dependence(self._graph, [self._theta], "derivatives"))
+        live = dependence(self.graph, [self._theta], "live values")
+        return np.asarray(live & ~dependence(self.graph, [self._theta], "derivatives"))
 
     def require_derivative(self) -> None:
         """Raise JAX's error now, if it cannot differentiate some operation."""
@@ -261,7 +261,7 @@ class TracedPsi:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether the Jacobian is the same at every theta."""
-        return not self.reverse_only and has_constant_jacobian(self._graph)
+        return not self.reverse_only and has_constant_jacobian(self.graph)
 
 
 def _matrix(value: jax.Array, axes: tuple[int, ...]) -> jax.Array:
