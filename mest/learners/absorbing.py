@@ -52,6 +52,7 @@ def shrunk_if_needed(dataset: Dataset, model: Regression) -> Regression:
     sizes = level_sizes(dataset)
     for factor, (rows, ones) in totals_by_level(dataset, counts).items():
         is_troubled = (rows == 0) | (model.logistic & ((ones == 0) | (ones == rows)))
+        is_troubled |= model.log_link & (ones == 0)
         if (is_troubled & (sizes[factor] > 0)).any():
             return replace(model, is_shrunk=True)
 

@@ -109,7 +109,7 @@ class _Scikit(Learner):
     def _unsuited(self, task: Task, fault: str) -> InputError:
         return InputError(
             f"{type(self.estimator).__name__} {fault}, so it cannot be the {task.name} model. Use "
-            "a regressor, or one learner for each model; in dr_late that is "
+            "a regressor, or one learner for each model; in the estimators of mest.iv that is "
             "learner={'instrument': ..., 'treatment': ..., 'outcome': ...}."
         )
 

@@ -161,7 +161,7 @@ def _in_memory(
         split, design = Split(chunk, shared.design, inside), designs[shared.design]
         for name in names:
             wanted, learner = models[name]
-            response = wanted.response, wanted.logistic, wanted.weight
+            response = wanted.response, wanted.logistic, wanted.weight, wanted.log_link
             task = Task(name, dataset, wanted.design, design, *response)
             if isinstance(learner, GLM) and (
                 solved := folds_at_once(learner, task, split, len(folds))

@@ -55,7 +55,7 @@ class GLM(Learner, Stored):
             task.memo[self] = root
             return root.theta
 
-        wanted = {task.name: Regression("y", "x", task.binary)}
+        wanted = {task.name: Regression("y", "x", task.binary, log_link=task.log_link)}
         coefficients, _, rare_columns = fit_regressions(
             dataset, designs, wanted, run, {task.name: self.ridge}
         )
@@ -69,7 +69,7 @@ def folds_at_once(glm: GLM, task: Task, split: Split, n_folds: int) -> list[Solv
         return None
     if len(split.by_fold) < n_folds:
         return None
-    plain = Regression(task.response, task.key, task.binary)
+    plain = Regression(task.response, task.key, task.binary, log_link=task.log_link)
     chunks = [part.chunk for part in split.by_fold]
     if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
         return None
@@ -81,7 +81,7 @@ def folds_at_once(glm: GLM, task: Task, split: Split, n_folds: int) -> list[Solv
     moves = (
         np.vecdot(chunk.columns[task.key], by) for chunk, by in zip(chunks, drifts, strict=True)
     )
-    if task.binary and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
+    if (task.binary or task.log_link) and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
         return None
     return [Solved(plain, root) for root in roots]
 

@@ -44,6 +44,7 @@ class Regression(Stored):
     is_shrunk: bool = False  # whether its level effects, if it has any, have a weak ridge
     weight: str | None = None  # the key of each row's weight in this regression alone
     clip: float = 0.0  # how near to 0 or 1 a prediction may be
+    log_link: bool = False  # for a mean that must stay positive, unless it is logistic
 
     def inside(self, row: Row) -> Value:
         """1 where the model is fitted, for one row or for columns."""
@@ -59,7 +60,7 @@ class Regression(Stored):
         return prediction.clip(self.clip, 1 - self.clip) if self.clip else prediction
 
     def _block(self) -> Block:
-        family = "binomial" if self.logistic else "gaussian"
+        family = "binomial" if self.logistic else "poisson" if self.log_link else "gaussian"
 
         def inside(theta: Theta, row: Row) -> Value:
             return self.weight_of(row)
@@ -74,7 +75,9 @@ class Regression(Stored):
         if not isinstance(x, np.ndarray):
             return self.clipped(self._block().predict(coefficients, row))
         eta = x @ np.asarray(coefficients) + offset
-        return self.clipped(inverse_logit(eta) if self.logistic else eta)
+        if self.logistic:
+            return self.clipped(inverse_logit(eta))
+        return self.clipped(np.exp(eta) if self.log_link else eta)
 
     def score(self, coefficients: Value, row: Row) -> Value:
         """One row's equations: x (response - mean) in the rows fitted, less any penalty."""
@@ -218,7 +221,10 @@ def _plan(
         if rows < _RARE_SHARE * n or (rows * rate < _FEW_EVENTS and rows < n / 4):
             rare[columns] = True
             rare_names.append(name)
-            if rows == 0 or (regression.logistic and ones in (0, rows)):
+            is_infinite = (
+                ones in (0, rows) if regression.logistic else regression.log_link and not ones
+            )
+            if rows == 0 or is_infinite:
                 rare_columns.append(name)
     if not (ridge or rare_columns or (penalise_all and rare.any())):
         return regression, []

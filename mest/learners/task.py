@@ -100,6 +100,7 @@ class Task:
     response: str
     binary: bool
     weight: str | None = None  # the key of a weight for this task alone
+    log_link: bool = False  # as for a `Regression`
     rare_columns: list[str] = field(default_factory=list)  # rare columns that had to be penalised
     memo: dict[Any, Any] = field(default_factory=dict)  # what one fit leaves for the next
 

@@ -68,6 +68,10 @@ class Unbounded(Nuisance):
     """One that is fitted as any number would be, even if its response is 0/1."""
 
 
+class Positive(Nuisance):
+    """One that is divided by. Its GLM has a log link, unless the response is 0/1."""
+
+
 def _are_conditions(given: object) -> bool:
     return isinstance(given, Mapping) and all(
         isinstance(value, Real | np.bool_) and math.isfinite(value) for value in given.values()

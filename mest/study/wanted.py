@@ -9,19 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mest.aliases import Name
 from mest.binding.layout import describe
 from mest.binding.schema import Schema
 from mest.data.columns import check_binary
 from mest.data.design import is_zero_or_one
 from mest.errors import InputError, listing, suggestion
+from mest.fitting.gaps import compared_while_missing
 from mest.learners.glm import GLM
 from mest.learners.regression import RareColumns, Regression, report_rare
 from mest.learners.task import Learner, Predictor, Task
 from mest.study.absorbing import with_overlap
 from mest.study.columns import Columns
 from mest.study.fitted import PILOT, Fitted, as_known
-from mest.study.nuisances import Nuisance, Unbounded, conditions_of, learner_of, response_of
-from mest.study.row_functions import RowFunction, only_where, schema_with
+from mest.study.nuisances import (
+    Nuisance,
+    Positive,
+    Unbounded,
+    conditions_of,
+    learner_of,
+    response_of,
+)
+from mest.study.row_functions import RowFunction, schema_with
 from mest.study.sample import DESCRIBED, Sample
 
 
@@ -110,16 +119,17 @@ def _regression_for(
         _require_key(sample, "given", key, scalars)
     given = tuple((key, value, True) for key, value in conditions.items())
     model = Regression(str(response), nuisance.design, False, given, clip=nuisance.clip)
+    model = replace(model, log_link=type(nuisance) is Positive)
     if nuisance.given and not sample.total(lambda r: np.sum(model.inside(r)), enough=bool):
         raise InputError(f"No row has {conditions}, which the nuisance {name!r} is given.")
     functions = {}
     if response not in scalars or (sample.gaps and response != "z"):
-        masked = only_where(model.inside, response_of(nuisance), f"The response of {name!r}")
-        functions[key := f"<the response of {name!r}>"] = RowFunction.of(masked, schema)
+        key, what = f"<the response of {name!r}>", f"The response of {name!r}"
+        functions[key] = RowFunction.where(model.inside, response_of(nuisance), what, schema)
         model = replace(model, response=key)
     if nuisance.weight is not None:
-        masked = only_where(model.inside, nuisance.weight, f"The weight of {name!r}")
-        functions[key := f"<the weight of {name!r}>"] = RowFunction.of(masked, schema)
+        key, what = f"<the weight of {name!r}>", f"The weight of {name!r}"
+        functions[key] = RowFunction.where(model.inside, nuisance.weight, what, schema)
         model = replace(model, weight=key, conditions=(*given, (key, 0.0, False)))
     return model, functions
 
@@ -133,9 +143,11 @@ def _require_key(sample: Sample, part: str, key: str, known: list[str]) -> None:
             f"entries a nuisance, as with the response lambda row: row[{key!r}][0]."
         )
     usable = [one for one in known if not one.startswith("<")]
+    remedy = suggestion(key, usable)
+    if part != "design" and key in sample.dataset.table.names:
+        remedy += f" To read that column of the data, give the study columns={{{key!r}: {key!r}}}."
     raise InputError(
-        f"A nuisance's {part} must be a key of the study's rows, and {key!r} is "
-        f"none. {suggestion(key, usable)}"
+        f"A nuisance's {part} must be a key of the study's rows, and {key!r} is none. {remedy}"
     )
 
 
@@ -159,9 +171,22 @@ def evaluated(
                 f"fitted to. It reads {listing(sorted(functions[key].reads))}. Use given= to leave "
                 "out rows with missing values, and clip= for a probability that it divides by."
             )
+        if (name := _compared_while_missing(model, functions[key], rows)) is not None:
+            raise InputError(
+                f"{what} compares {name!r}, which is missing in some of the rows that it is fitted "
+                "to, and any comparison with NaN is false. Use given= to leave out those rows."
+            )
         if key == model.weight and (values < 0).any():
             raise InputError(f"{what} is negative in {(values < 0).sum():,} rows.")
     return found
+
+
+def _compared_while_missing(model: Regression, function: RowFunction, rows: Columns) -> Name | None:
+    if (unmasked := function.unmasked) is None:
+        return None
+    inside = np.ones(len(rows["count"])) * model.inside(rows) != 0
+    columns = {key: rows[key][inside] for key in unmasked.columns}
+    return compared_while_missing(unmasked, columns, np.zeros(1))
 
 
 def _of_its_kind(sample: Sample, name: str, model: Regression, may_be_logistic: bool) -> Regression:
@@ -209,7 +234,7 @@ def _task_for(sample: Sample, model: Regression) -> Task:
         response, key = model.response, model.design
         title = sample.roles[response].title if response in sample.roles else response.strip("<>")
         parts = sample.dataset, key, sample.designs[key], response, model.logistic, model.weight
-        sample.tasks[model] = Task(title, *parts)
+        sample.tasks[model] = Task(title, *parts, model.log_link)
     return sample.tasks[model]
 
 

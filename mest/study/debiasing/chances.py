@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mest.aliases import Row, Value
+from mest.errors import InputError
 from mest.study.nuisances import Nuisance, conditions_of
 from mest.study.sample import Sample
 from mest.study.wanted import Wanted
@@ -61,12 +62,14 @@ class Models:
     added: dict[str, Nuisance] = field(default_factory=dict)
     _events: dict[str, Event] = field(default_factory=dict)  # of the added probabilities
 
-    def add(self, name: str, response: Any, given: Event, design: str) -> str:
+    def add(
+        self, name: str, response: Any, given: Event, design: str, kind: type[Nuisance] = Nuisance
+    ) -> str:
         """Add a model, and return the name that it gets."""
         while name in self.taken:
             name += "'"
         self.taken.add(name)
-        self.added[name] = Nuisance(response, given=given, learner=self.learner, design=design)
+        self.added[name] = kind(response, given=given, learner=self.learner, design=design)
         return name
 
     def chance_of(self, event: Event, design: str) -> list[Factor]:
@@ -108,6 +111,12 @@ class Models:
         return None
 
     def _add_chance(self, event: Event, known: Event, design: str) -> Factor:
+        for fixed in (key for key in event if self.is_function_of(key, design)):
+            raise InputError(
+                f"A nuisance is given {in_words({fixed: event[fixed]})}, but "
+                f"{self.sample.name(fixed)!r} is among its covariates, so no other row has a "
+                "chance of being like the rows that it is fitted to. Give it a design without that."
+            )
         (key, value), *others = event.items()
         is_plain = not others and key not in self.sample.gaps and self.sample.is_binary(key)
         modelled = {key: 1.0} if is_plain else event

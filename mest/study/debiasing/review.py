@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -110,9 +110,26 @@ class Review:
                 f"Overlap is poor: {max(poor.values()):.2%} of rows have almost no counterparts "
                 f"among the rows that {listing(poor)} is fitted to, and the correction divides by "
                 "that small chance. Restrict the sample, or weight the estimand by the chance, as "
-                "matching weights do."
+                f"matching weights do.{self._clipping(poor)}"
             )
         return bool(poor)
+
+    def _clipping(self, names: Collection[str]) -> str:
+        """A sentence if those corrections' chances were clipped in many rows, or else nothing."""
+        rows, combine = self._rows, self._sample.dataset.preview.combine
+        factors = (
+            f for one in self._derivation.corrections if one.name in names for f in one.chances
+        )
+        for factor in factors:
+            is_clipped = factor.of(rows) <= factor.clip * (1 + 1e-9)
+            share = combine(rows["count"] @ is_clipped) / combine(rows["count"].sum())
+            if share > TOLERATED_SHARE:
+                return (
+                    f" In {share:.0%} of rows {factor} is clipped at {factor.clip:g}, which makes "
+                    "the interval too short. If so small a chance is real, give that probability "
+                    "as a nuisance of your own, with a smaller clip."
+                )
+        return ""
 
     def _share_without_counterparts(self, one: Correction) -> float:
         """Rows whose divisor is small do not count if the numerator is as small."""
@@ -128,7 +145,11 @@ class Review:
                 * combine(count.sum())
                 / combine(count @ rows[one.mean_weight])
             )
-            divisor, is_small = divisor * relative, is_small | (relative < _SMALL_WEIGHT)
+            # A mean that is small only because all the weights there are small does no harm.
+            model = self._fitted.models[one.mean_weight]
+            own = rows[model.response] / rows[one.mean_weight]
+            has_none = (model.inside(rows) != 0) & (own < _SMALL_WEIGHT)
+            divisor, is_small = divisor * relative, is_small | (relative < _SMALL_WEIGHT) & has_none
         if not combine(is_small.sum()):
             return 0.0
         sizes = np.abs(on_columns(self._bound(one.numerator, self._layout).model, self._flat, rows))

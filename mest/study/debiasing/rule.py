@@ -19,7 +19,7 @@ from mest.binding.schema import Schema
 from mest.errors import InputError, listing
 from mest.study.debiasing.chances import Factor, Models, holds
 from mest.study.fitted import PILOT, Fitted, Pilot
-from mest.study.nuisances import Nuisance, conditions_of, response_of
+from mest.study.nuisances import Nuisance, Positive, conditions_of, response_of
 from mest.study.row_functions import OfRow, RowFunction, changed, only_where, schema_with
 from mest.study.sample import Sample
 from mest.study.wanted import prepared
@@ -252,7 +252,7 @@ class _Deriving:
             )
             if not all(self.models.is_function_of(key, nuisance.design) for key in reads):
                 parts = nuisance.weight, conditions_of(nuisance), nuisance.design
-                return nuisance.weight, self.models.add(f"mean weight of {name}", *parts)
+                return nuisance.weight, self.models.add(f"mean weight of {name}", *parts, Positive)
         return lambda row: 1.0, None
 
 
