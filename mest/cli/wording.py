@@ -13,6 +13,7 @@ _PHRASES = {
     r"\.weak_iv_set\(\)": "the weak-instrument set",
     r"See \.clipping_path\(\)": "Try other values of --clip",
     r"\.(?:balance|bandwidth_path|plot)\(\)": "the figures of --report",
+    r"\bdose=True": "--dose",
     r"\.bias_corrected": "the bias correction",
     r"mest\.iv\.tsls": "--method tsls",
     r"\b(?<=[Uu]se )(?=weighted_late|dr_late|tsls)|\b(?<= or )(?=weighted_late)": "--method ",

@@ -197,6 +197,8 @@ def check_binary(
             f"means yes. Choose it yourself, as in data[{name!r}] == {found[-1]!r}, or recode the "
             "column as 0/1, True/False or yes/no."
         )
+    if role == "treatment" and remedy:
+        remedy += ". weighted_late and dr_late also take a numeric treatment, with dose=True"
     count = "many values" if found is None else f"{len(found)} values ({listing(found, 5)})"
     raise NotBinaryError(
         f"The {role} {name!r} must be binary, but takes {count}. Recode it as 0/1{remedy}."

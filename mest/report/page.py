@@ -21,6 +21,7 @@ from mest.report.analysis import Analysis
 from mest.report.files import as_path, making, write_whole
 from mest.study import IVResult
 from mest.study.sections import BALANCE, COMPLIERS, SENSITIVITY, Part, Picture, number
+from mest.study.target import Target
 
 Source = IVResult | Callable[[], IVResult]
 
@@ -99,7 +100,7 @@ def write_report(
     if not analysis.results:
         raise InputError("A report needs at least one result.")
     first = next(iter(analysis.effects.values()), None)
-    if title is None and first is not None and first._outcome:
+    if title is None and first is not None and first._outcome and not isinstance(first, Target):
         title = f"The effect of {first.labels[0]} on {first._outcome}"
     heading = Heading(title or "An instrumental-variable analysis")
     write_whole(path, render(analysis, heading, next(iter(analysis.effects), None)))

@@ -151,9 +151,9 @@ class Effect(IVResult):
         """The compliers' mean outcomes, `treated` and `untreated`. The effect is the difference."""
         if self._means is None:
             raise InputError(
-                "complier_means needs a binary instrument and treatment, and comes from tsls "
-                "without covariates, weighted_late, matched_late, dr_late or complier_survival. "
-                "A result that an earlier mest pickled must be fitted again."
+                "complier_means needs a binary instrument and treatment, so not a dose, and comes "
+                "from tsls without covariates, weighted_late, matched_late, dr_late or "
+                "complier_survival. A result that an earlier mest pickled must be fitted again."
             )
         means = self._means()
         if self._is_risk and (outside := np.abs(means.vector - 0.5) > 0.5 + ZERO_RISK).any():
@@ -244,7 +244,8 @@ def overlap_section(histogram: Deferred[pd.DataFrame] | None) -> Sections:
 def _offered(comparison: Deferred[Estimates] | None, name: str) -> Estimates:
     if comparison is None:
         raise InputError(
-            f"This result has no {name}: it has no plain outcome, or an earlier mest pickled it."
+            f"This result has no {name}: it is no effect on a plain outcome, or an earlier mest "
+            "pickled it."
         )
     return comparison()
 

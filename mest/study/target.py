@@ -95,5 +95,6 @@ def as_target(
         first_stage=no_first_stage(median),
         _overlap=overlap,
         _predictions=fitted.predictions,
-        **comparisons(study),
+        # Least squares estimates an effect, which this need not be.
+        **comparisons(study) | {"_as_treated": None},
     )

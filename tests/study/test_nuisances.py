@@ -292,3 +292,87 @@ def test_a_result_has_the_warnings_of_an_effect():
     study = Study(F.assign(y=F.y.mask(np.arange(len(F)) == 5, 1e4)), **DESIGN)
     with pytest.warns(mest.MestWarning, match=f"One row, {F.index[5]}"):
         study.result(study.fit(plug_in, {"a": 0.0}, ARMS), lambda t: t["a"], **WORDS)
+
+
+GAPS = F.assign(y=F.y.where(F.seen == 1))
+
+
+@pytest.mark.parametrize(
+    "response",
+    [lambda row: row["y"] > 1, lambda row: 1.0 * ((row["y"] > 0) & (row["y"] < 2)) * row["d"]],
+)
+@pytest.mark.parametrize("folds", [1, "fold"])
+def test_a_response_may_not_compare_what_is_missing(response, folds):
+    study = Study(GAPS, **DESIGN, missing="keep", folds=folds)
+    with pytest.raises(mest.InputError, match="response of 'm' compares 'y', which is missing"):
+        study.predict({"m": Nuisance(response, arm=1)})
+    found = study.predict({"m": Nuisance(response, given={"seen": 1})}).rows["m"]
+    assert np.isfinite(found).all()
+
+
+def test_a_psi_that_compares_what_is_missing_is_warned_of():
+    data = {"y": GAPS.y.to_numpy(), "seen": 1.0 * F.seen.to_numpy()}
+    with pytest.warns(mest.MestWarning, match="compares 'y' in rows where it is missing"):
+        mest.fit(lambda share, row: (row["y"] > 1) - share, data, 0.0, missing="keep")
+    with pytest.warns(mest.MestWarning, match="compares 'y' in rows where it is missing"):
+        Study(GAPS, **DESIGN, missing="keep").fit(lambda t, row: (row["y"] <= 1) - t, 0.0)
+    for masked in (
+        lambda share, row: row["seen"] * ((row["y"] > 1) - share),
+        lambda share, row: ~jnp.isnan(row["y"]) * ((row["y"] > 1) - share),
+    ):
+        close(mest.fit(masked, data, 0.0, missing="keep").estimate, (GAPS.y.dropna() > 1).mean())
+
+
+def mean_of_m(frame, nuisances, **options):
+    study = Study(frame, **ROLES, **options)
+    return study.fit(lambda t, row: {"t": row["m"] - t["t"]}, {"t": 0.0}, nuisances, debias=True)
+
+
+@pytest.mark.parametrize("absorb", [None, ["region"]])
+def test_the_mean_of_a_skewed_weight_stays_positive(absorb):
+    frame = F.assign(size=1e4 * np.exp(4 * F.running) * (1 + F.z))
+    design = {"covariates": ["running"], "columns": {"size": "size"}, "absorb": absorb}
+    fit = mean_of_m(frame, {"m": Nuisance("y", weight=lambda row: row["size"])}, **design)
+    x = X if absorb is None else np.c_[X, pd.get_dummies(F.region, drop_first=True) * 1.0]
+    expected = sm.GLM(frame["size"], x, sm.families.Poisson()).fit(tol=1e-12).predict()
+    close(fit.study.predictions()["mean weight of m"], expected)
+
+
+def test_the_warning_of_poor_overlap_says_when_a_clip_shortens_the_interval():
+    frame = trial(6000).assign(seen=lambda f: 1 * (np.arange(len(f)) % 200 == 0))
+    nuisances = {"m": Nuisance("y", given={"seen": 1})}
+    options = {"columns": {"seen": "seen"}, "folds": 3}
+    with pytest.warns(
+        mest.MestWarning, match="clipped at 0.01, which makes the interval too short"
+    ):
+        mean_of_m(frame, nuisances, **options)
+    with pytest.warns(mest.MestWarning, match="matching weights do.$"):
+        fit = mean_of_m(frame, {"p": Nuisance("seen", clip=1e-4)} | nuisances, **options)
+    close(fit.se["t"], frame.y[frame.seen == 1].sem(), 0.15)
+
+
+def test_what_a_nuisance_is_given_must_be_in_the_row_and_not_in_its_design():
+    nuisances = {"m": Nuisance("y", given={"seen": 1})}
+    with pytest.raises(mest.InputError, match="columns={'seen': 'seen'}"):
+        mean_of_m(F, nuisances)
+    with pytest.raises(mest.InputError, match="'seen' is among its covariates"):
+        mean_of_m(F, nuisances, covariates=["seen"], columns={"seen": "seen"})
+
+
+def test_a_report_does_not_call_a_target_an_effect(tmp_path):
+    study = Study(F, **DESIGN)
+    fit = study.fit(lambda t, row: row["d"] - t, 0.0)
+    mest.write_report([study.result(fit, lambda t: t, **WORDS)], tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "The effect of" not in page and "Least squares" not in page
+
+
+def test_a_weight_that_is_nearly_always_zero_in_some_rows_is_poor_overlap():
+    is_seen = np.random.default_rng(0).random(len(F)) < expit(8 * F.running + 1)
+    design = {"covariates": ["running"], "columns": {"size": "size"}}
+    with pytest.warns(mest.MestWarning, match="Overlap is poor"):
+        mean_of_m(
+            F.assign(size=1 * is_seen),
+            {"m": Nuisance("y", weight=lambda row: row["size"])},
+            **design,
+        )
