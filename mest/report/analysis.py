@@ -76,7 +76,7 @@ class Request:
         options |= self.discontinuity or {"instrument": self.instrument}
         if isinstance(self.instrument, list) and method not in LINEAR:
             raise InputError(f"{method} takes one instrument. Several need {', '.join(LINEAR)}.")
-        options |= self.tuning
+        options |= {name: value for name, value in self.tuning.items() if method in TAKEN_BY[name]}
         if method == "weighted_late" and not isinstance(options.get("learner"), GLM | None):
             options.setdefault("folds", _FOLDS)
         if method in SEEDED or "folds" in options:

@@ -16,6 +16,7 @@ from tests.support import ROLES, close, trial
 
 FLAGS = ["--outcome", "y", "--treatment", "d"]
 F = trial(900).assign(copies=lambda f: 1 + f.g % 3, h=lambda f: f.index.argsort() % 45)
+F = F.assign(days=F.copies * F.d, rate=F.z * F.w)
 SOURCE = Path(mest.__file__).parent
 # The files whose messages a run of the command can give.
 REACHED = [
@@ -91,8 +92,8 @@ CASES = {
     "--folds fold --learner glm": (iv.dr_late, {"folds": "fold"}),
     "--weighting overlap": (iv.weighted_late, {"weighting": "overlap"}),
     "--folds 3 --weighting ipw": (iv.weighted_late, {"folds": 3, "weighting": "ipw"}),
-    "--dose --treatment copies": (iv.weighted_late, {"dose": True, "treatment": "copies"}),
-    "--folds 2 --instrument running": (iv.partially_linear, {"folds": 2, "instrument": "running"}),
+    "--dose --treatment days": (iv.weighted_late, {"dose": True, "treatment": "days"}),
+    "--folds 2 --instrument rate": (iv.partially_linear, {"folds": 2, "instrument": "rate"}),
     "--caliper 0.02": (iv.matched_late, {"caliper": 0.02}),
 }
 

@@ -290,7 +290,7 @@ def test_a_result_has_the_warnings_of_an_effect():
     with pytest.warns(mest.MestWarning, match="Overlap is poor"):
         study.result(fit, lambda t: t["a"], **WORDS)
     study = Study(F.assign(y=F.y.mask(np.arange(len(F)) == 5, 1e4)), **DESIGN)
-    with pytest.warns(mest.MestWarning, match=f"One row, {F.index[5]}"):
+    with pytest.warns(mest.MestWarning, match=f"One row, {F.index[5]!r}"):
         study.result(study.fit(plug_in, {"a": 0.0}, ARMS), lambda t: t["a"], **WORDS)
 
 
