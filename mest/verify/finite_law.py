@@ -69,10 +69,10 @@ class Grid:
         def inside(row: Row) -> Value:
             return math.prod(1.0 * (row[key] == value) for key, value in conditions.items())
 
-        if isinstance(key := nuisance.response, str) and key not in self.schema.shapes:
+        if isinstance(column := nuisance.response, str) and column not in self.schema.shapes:
             raise InputError(
-                f"The nuisance {name!r} predicts {key!r}, which no cell has. Add it to support, as "
-                f"in support={{{key!r}: [0, 1]}}."
+                f"The nuisance {name!r} predicts {column!r}, which no cell has. Add it to support, "
+                f"as in support={{{column!r}: [0, 1]}}."
             )
         response = only_where(inside, response_of(nuisance), f"The response of {name!r}")
         weight = only_where(inside, nuisance.weight or (lambda row: 1.0), f"The weight of {name!r}")
