@@ -184,7 +184,8 @@ def evaluated(
 def _compared_while_missing(model: Regression, function: RowFunction, rows: Columns) -> Name | None:
     if (unmasked := function.unmasked) is None:
         return None
-    inside = np.ones(len(rows["count"])) * model.inside(rows) != 0
+    given = replace(model, conditions=tuple(c for c in model.conditions if c[0] != model.weight))
+    inside = np.ones(len(rows["count"])) * given.inside(rows) != 0
     columns = {key: rows[key][inside] for key in unmasked.columns}
     return compared_while_missing(unmasked, columns, np.zeros(1))
 
