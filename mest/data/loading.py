@@ -13,7 +13,7 @@ import numpy as np
 
 from mest.aliases import Name
 from mest.data.dataset import Dataset
-from mest.data.files.scan import Scan
+from mest.data.files.parquet import Scan
 from mest.data.files.stream import StreamRows, read_ahead
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
 from mest.data.formula.factor import Scope
