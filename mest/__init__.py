@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mest import datasets, equations, iv, learners, plots, verify
     from mest.binding.per_level import per_level
     from mest.data.files.formats import read_table
-    from mest.data.files.parquet import scan
+    from mest.data.files.scan import scan
     from mest.data.grouped import grouped
     from mest.equations.blocks import stack
     from mest.equations.maximize import maximize
@@ -75,7 +75,7 @@ _HOMES = {
     "data.grouped": ["grouped"],
     "equations.maximize": ["maximize"],
     "data.files.formats": ["read_table"],
-    "data.files.parquet": ["scan"],
+    "data.files.scan": ["scan"],
     "process.compiled_code": ["enable_compilation_cache"],
     "equations.blocks": ["stack"],
     "results.estimates": ["Bootstrap", "Estimates"],

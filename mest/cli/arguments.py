@@ -79,7 +79,8 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "file",
         nargs="?",
-        help="CSV, Parquet, Stata, SAS, SPSS or Excel; or a folder or glob of Parquet to stream",
+        help="CSV, Parquet, Stata, SAS, SPSS or Excel; or to stream, a folder of Parquet or a glob "
+        "of Parquet or .sas7bdat files",
     )
     add("--outcome", required=True, metavar="Y")
     add("--treatment", required=True, metavar="D")
@@ -124,7 +125,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = analyze.add_argument_group("changing the rows, but not the file").add_argument
     add("--generate", action="append", metavar="NAME=EXPR", help="a new column, as in 'u = 1 - z'")
     add("--where", action="append", metavar="EXPR", help="the rows to keep, as in 'age >= 18'")
-    add("--in-memory", action="store_true", help="load a folder of Parquet, and do not stream it")
+    add("--in-memory", action="store_true", help="load a folder or a glob, and do not stream it")
     add = analyze.add_argument_group("a discontinuity, in place of an instrument").add_argument
     add("--running", metavar="R")
     add("--cutoff", type=_number_or_text, help="a number, or a date such as 2010-01-01")

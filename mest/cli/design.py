@@ -26,13 +26,18 @@ _FORMULA_SIGNS = r"[+*:(`]"
 def read(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The data, and the reader's doubts about its columns."""
     from mest.data.files.formats import read_with_doubts
+    from mest.data.files.scan import is_sas
 
     path, reading = Path(options.file), {name: getattr(options, name) for name in _READING}
     if not (path.is_dir() or (not path.exists() and re.search(r"[*?\[]", options.file))):
         return read_with_doubts(path, **reading)
+    encoding = reading.pop("encoding") if is_sas(options.file) else None
     if any(reading.values()):
-        raise InputError("The options for ambiguous files do not apply to Parquet.")
-    files = mest.scan(path)
+        raise InputError(
+            "The options for ambiguous files do not apply to Parquet, and only --encoding does to "
+            "SAS files that are streamed."
+        )
+    files = mest.scan(path, encoding=encoding)
     if not (options.in_memory or options.generate or options.where or options.provider):
         return files, {}
     frame = joined([batch.frame(files.names) for batch in files.batches(files.names)])

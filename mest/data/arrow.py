@@ -32,6 +32,30 @@ def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     return values.to_pandas(date_as_object=False)
 
 
+def arrow_kind(of: pyarrow.DataType) -> str:
+    """What an Arrow type holds, as far as that matters: the width of a number does not."""
+    from pyarrow import types
+
+    of = of.value_type if types.is_dictionary(of) else of
+    if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
+        return "numbers"
+    if types.is_timestamp(of) or types.is_date(of):
+        return "dates with a time zone" if getattr(of, "tz", None) else "dates"
+    if types.is_time(of) or types.is_duration(of):
+        return "times"
+    return "text" if "string" in str(of) else str(of)
+
+
+def example_of(of: pyarrow.DataType) -> pd.Series:
+    """A column of that kind, with no values from the data."""
+    import pyarrow
+
+    is_quantity = arrow_kind(of).split()[0] in ("numbers", "dates", "times", "bool")
+    if not is_quantity and "period" not in str(of):
+        return pd.Series([""])
+    return from_arrow(pyarrow.nulls(0, of))
+
+
 def saved_as_categories(schema: pyarrow.Schema) -> list[str]:
     """The columns that pandas wrote as categories, but that Parquet holds as plain numbers."""
     from pyarrow import types

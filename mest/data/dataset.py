@@ -197,5 +197,5 @@ def cannot_stream(what: str) -> InputError:
     """The error for something that needs every row at hand."""
     return InputError(
         f"{what} needs the rows in memory, so it cannot run on mest.scan(...). Load the columns "
-        "with mest.read_table or pandas.read_parquet, and pass the frame."
+        "with mest.read_table or their own library, and pass the frame."
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from mest.aliases import Name
 from mest.data.dataset import Dataset
-from mest.data.files.parquet import Scan
+from mest.data.files.scanned import Scan
 from mest.data.files.stream import StreamRows, read_ahead
 from mest.data.first_pass import SAMPLE_ROWS, FirstPass, examples_from, merge_labels
 from mest.data.formula.factor import Scope
@@ -134,7 +134,7 @@ def _first_pass(
     scan: Scan, read: list[Name], usable: RowFilter, with_levels: bool
 ) -> tuple[FirstPass, list[Any], Batch]:
     """One pass: this host's first_pass, every host's counts and clusters, and the examples."""
-    share, several = SAMPLE_ROWS / max(scan.size, 1), jax.process_count() > 1
+    share, several = SAMPLE_ROWS / max(scan.count_rows(read), 1), jax.process_count() > 1
     first_pass = FirstPass(usable.names, usable.sampling, usable, share, with_levels, read)
     report: Any
     try:
@@ -159,8 +159,8 @@ def _stream(
     missing: str,
     with_levels: bool,
 ) -> Dataset:
-    sampling, several = usable.sampling, jax.process_count() > 1
-    scope: Scope = "sample of files" if several or scan.size > SAMPLE_ROWS else "whole files"
+    sampling, several, size = usable.sampling, jax.process_count() > 1, scan.count_rows(read)
+    scope: Scope = "sample of files" if several or size > SAMPLE_ROWS else "whole files"
     first_pass, counts, examples = _first_pass(
         scan, read, replace(usable, formulas=()), with_levels
     )
@@ -188,7 +188,7 @@ def _stream(
                 yield Chunk(encode(batch), *sampling.weights_of(batch), codes)
 
     sample = first_pass.sample()
-    subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several, scan.size)
+    subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several, size)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
     return Dataset(
         rows, sampling, sum(dropped), scan, groupings=groupings, cluster_labels=tuple(labels)

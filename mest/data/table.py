@@ -189,5 +189,6 @@ def as_table(data: Data) -> Table:
         return MemoryTable(data)
     raise InputError(
         f"The data must be a pandas or polars DataFrame, a dict of arrays or mest.scan(...); got "
-        f"a {type(data).__name__}. Read a file with mest.read_table, and collect a LazyFrame."
+        f"a {type(data).__name__}. Read a file with mest.read_table, and put a query or a "
+        "LazyFrame in mest.scan(...)."
     )

@@ -16,6 +16,7 @@ from mest import iv
 from mest.engine import devices
 from mest.fitting import guards
 from mest.iv.exclusion import scoring
+from tests.sources import SOURCES, trial_as_sas
 from tests.support import ROLES, close, nested, same, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -178,6 +179,16 @@ def test_files(name, tmp_path):
         assert files.passes == 0
     else:
         same(run(name, files, **options), run(name, frame, **options), 1e-9)
+
+
+@each("files")
+def test_other_sources(name, tmp_path):
+    frame = data(name)
+    sources = [make(frame, tmp_path) for make in SOURCES.values()]
+    if name != "survival":  # whose times the stored file lacks
+        sources.append(trial_as_sas(tmp_path))
+    for source in sources:
+        same(run(name, mest.scan(source, batch_rows=400)), baseline(name), 1e-9)
 
 
 @each()

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import blaming, from_arrow
+from mest.data.arrow import from_arrow
 from mest.data.files.folders import Keys
 from mest.data.table import Batch
 
@@ -20,9 +20,9 @@ _MOST_BYTES = 2**26  # in parts that wait to be joined, each of which may list a
 
 
 class Part(NamedTuple):
-    """Rows of one file, as Arrow gave them. In a partitioned table they may be very few."""
+    """Rows of one file or query, as Arrow gave them. From a partition they may be very few."""
 
-    path: Path
+    blaming: Callable[[], AbstractContextManager[None]]  # puts an error down to where they are from
     rows: Any  # a RecordBatch
     keys: Keys  # those of its folders' names that are wanted as columns
 
@@ -65,7 +65,7 @@ def _batches_of(parts: list[Part], keys: KeyValues) -> list[Batch]:
     import pyarrow
 
     if len(parts) == 1:
-        with blaming(parts[0].path):
+        with parts[0].blaming():
             return [_joined(parts, keys)]
     try:
         return [_joined(parts, keys)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,14 +11,14 @@ import jax
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
+from mest.data.arrow import arrow_kind, blaming, example_of, open_parquet, saved_as_categories
 from mest.data.files.batching import Part, as_batches, in_common_types
 from mest.data.files.delta import Logged
 from mest.data.files.folders import Keys, find_files, typed_keys
-from mest.data.table import Batch, Table
+from mest.data.files.scanned import Scan
+from mest.data.table import Batch
 from mest.engine import devices
-from mest.errors import InputError, check_count, listing
-from mest.progress import progress
+from mest.errors import InputError, listing
 
 _WORTH_THREADS = 2**14  # rows in a file
 
@@ -42,30 +42,12 @@ class _File(NamedTuple):
         return self.path, self.content
 
 
-def scan(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, batch_rows: int = 2**16
-) -> Scan:
-    """Use Parquet files as data without loading them.
-
-    Args:
-        source: A file, a folder (searched recursively), a glob, or a list of these. A folder
-            named `key=value` adds the column `key`, of numbers, dates or booleans if every value
-            is one. A Delta table gives its present rows.
-        batch_rows: How many rows to hold at a time. It does not affect results.
-
-    Under `jax.distributed`, the hosts' files together are the data, and a file that several
-    hosts can see is read by one of them.
-
-    Examples:
-        >>> mest.datasets.load("401k").to_parquet("savings.parquet")
-        >>> fit = mest.fit(mest.equations.mean("inc"), mest.scan("savings.parquet"))
-    """
-    check_count("batch_rows", batch_rows)
-    sources = [source] if isinstance(source, str | os.PathLike) else source
-    found = find_files(os.fspath(one) for one in sources)
+def scan_parquet(sources: Sequence[str], batch_rows: int) -> ParquetScan:
+    """The Parquet files at some paths or globs."""
+    found = find_files(sources)
     if not found:
         raise InputError("The list of files to scan is empty.")
-    return Scan([_describe(path, *about) for path, about in found.items()], batch_rows)
+    return ParquetScan([_describe(path, *about) for path, about in found.items()], batch_rows)
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -96,24 +78,8 @@ def _describe(path: Path, keys: Keys, logged: Logged | None) -> _File:
     )
 
 
-def _kind(of: Any) -> str:
-    """What an Arrow type holds, as far as that matters: the width of a number does not."""
-    from pyarrow import types
-
-    of = of.value_type if types.is_dictionary(of) else of
-    if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
-        return "numbers"
-    if types.is_timestamp(of) or types.is_date(of):
-        return "dates with a time zone" if getattr(of, "tz", None) else "dates"
-    if types.is_time(of) or types.is_duration(of):
-        return "times"
-    return "text" if "string" in str(of) else str(of)
-
-
-class Scan(Table):
-    """Parquet files that together are one table. Make one with `mest.scan`."""
-
-    in_memory = False
+class ParquetScan(Scan):
+    """Parquet files that together are one table."""
 
     def __init__(self, files: list[_File], batch_rows: int) -> None:
         hosts = devices.gather_from_hosts(files)
@@ -122,11 +88,10 @@ class Scan(Table):
         self._files = [file for file in files if file.identity in mine]
         self._keys = _key_values(every)
         self._types = _types_by_path(every, self._keys)
-        self._batch_rows = batch_rows
-        self.names = list(dict.fromkeys(name for types in self._types.values() for name in types))
+        names = dict.fromkeys(name for types in self._types.values() for name in types)
+        super().__init__(list(names), batch_rows)
         self.size = sum(file.rows for file in every)
         self.saved_as_categories = sorted({name for file in every for name in file.categories})
-        self.passes = 0
 
     def __repr__(self) -> str:
         return f"<mest.scan of {self.size:,} rows; columns {listing(self.names)}>"
@@ -136,7 +101,8 @@ class Scan(Table):
         super().require(names)
         for name in names:
             held = {
-                path: _kind(ts[name]) if name in ts else None for path, ts in self._types.items()
+                path: arrow_kind(ts[name]) if name in ts else None
+                for path, ts in self._types.items()
             }
             first, usual = next(
                 ((path, kind) for path, kind in held.items() if kind not in (None, "null")),
@@ -156,7 +122,7 @@ class Scan(Table):
 
         found = [types[name] for types in self._types.values() if name in types]
         found = list(dict.fromkeys(of for of in found if of != pyarrow.null())) or found
-        if len(found) == 1 or _kind(found[0]) != "numbers":
+        if len(found) == 1 or arrow_kind(found[0]) != "numbers":
             return found[0]
         if all(map(pyarrow.types.is_integer, found)):
             return pyarrow.uint64() if pyarrow.uint64() in found else pyarrow.int64()
@@ -164,34 +130,26 @@ class Scan(Table):
 
     def example(self, name: Name) -> pd.Series:
         """A column of the right kind, with no values from the files."""
-        import pyarrow
+        return self._keys[name] if name in self._keys else example_of(self._common_type(name))
 
-        if name in self._keys:
-            return self._keys[name]
-        of = self._common_type(name)
-        is_quantity = _kind(of).split()[0] in ("numbers", "dates", "times", "bool")
-        if not is_quantity and "period" not in str(of):
-            return pd.Series([""])
-        return from_arrow(pyarrow.nulls(0, of))
+    def count_rows(self, names: Sequence[Name]) -> int:
+        """From the footers."""
+        return self.size
 
-    def batches(self, names: Sequence[Name]) -> Iterator[Batch]:
-        """Read this host's files once."""
-        self.passes += 1
-        with progress(sum(f.rows for f in self._files), f"pass {self.passes}", " rows") as bar:
-            for batch in as_batches(self._parts(names), self._batch_rows, self._keys):
-                yield batch
-                bar.update(len(batch))
+    def _batches(self, names: Sequence[Name]) -> Iterator[Batch]:
+        return as_batches(self._parts(names), self._batch_rows, self._keys)
 
     def _parts(self, names: Sequence[Name]) -> Iterator[Part]:
         types = {name: self._common_type(name) for name in names}
         for entry in self._files:
             stored = [name for name in names if name in entry.types]
             keys = {key: text for key, text in entry.keys.items() if key in types}
+            blaming_file = functools.partial(blaming, entry.path)
             with open_parquet(entry.path) as file:
                 if _stamp(entry.path) != entry.stamp:
                     raise InputError(f"{str(entry.path)!r} has changed; scan it again.")
                 for rows in _rows_of(file, entry, stored, self._batch_rows):
-                    yield Part(entry.path, in_common_types(rows, types), keys)
+                    yield Part(blaming_file, in_common_types(rows, types), keys)
 
 
 def _rows_of(file: Any, entry: _File, names: list[Any], most_rows: int) -> Iterator[Any]:

@@ -24,7 +24,7 @@ _READERS = {
     "SPSS": "read_sav",
     "SPSS portable": "read_por",
 }
-_BYTES = "ISO-8859-1"  # gives each byte a character of its own, so that it can be decoded later
+BYTES = "ISO-8859-1"  # gives each byte a character of its own, so that it can be decoded later
 _FIRST_UNICODE_RELEASE = 118  # of the .dta format, which came with Stata 14
 
 
@@ -47,7 +47,7 @@ def read_statistical(
         if name in text and values.dtype.kind != "O":
             values = values.map(lambda code: str(code).removesuffix(".0"), na_action="ignore")
         if values.dtype.kind == "O":
-            values = _tidied(values)
+            values = tidied(values)
             found = near_twin(values)
         else:
             found = as_formatted(values, kind.split()[0], formats.get(name) or "")
@@ -59,13 +59,14 @@ def read_statistical(
     return frame, doubts
 
 
-def _tidied(cells: pd.Series) -> pd.Series:
+def tidied(cells: pd.Series) -> pd.Series:
     """Text as it would be from a CSV file: unpadded, and missing where it says so."""
     tidy = {c: unicodedata.normalize("NFC", c).strip(BLANKS) for c in cells.dropna().unique()}
     return cells.map({cell: label for cell, label in tidy.items() if label not in MISSING})
 
 
-def _stored(file: Path, kind: str, **options: Any) -> tuple[_Stored, Any]:
+def read_stored(file: Path, kind: str, **options: Any) -> tuple[_Stored, Any]:
+    """What ReadStat gives with some options, and its description of the file."""
     import pyreadstat
 
     read = getattr(pyreadstat, _READERS[kind])
@@ -81,26 +82,41 @@ def _decoded(file: Path, kind: str, encoding: str | None) -> _Stored:
     import pyreadstat
 
     if kind == "SPSS portable":  # which carries its own table of characters
-        return _stored(file, kind)[0]
-    undecodable = (UnicodeDecodeError, pyreadstat.ReadstatError)
-    declared = (
-        None if kind == "Stata" and _stata_release(file) < _FIRST_UNICODE_RELEASE else "utf-8"
-    )
-    with contextlib.suppress(LookupError, *undecodable):
-        if named := _stored(file, kind, metadataonly=True)[1].file_encoding:
-            declared = codecs.lookup(named).name
-    if encoding is None and declared == "utf-8":
-        with contextlib.suppress(*undecodable):  # a damaged file fails again below
-            return _stored(file, kind)[0]
-    stored = _stata_bytes(file) if kind == "Stata" else _stored(file, kind, encoding=_BYTES)[0]
-    texts = [text.encode(_BYTES) for text in _texts(stored) if not text.isascii()]
-    if encoding is None:
-        chosen = _evident_encoding(texts, declared)
-        return _recoded(stored, lambda raw: raw.decode(chosen, KEEP_APART))
-    codecs.lookup(encoding)
-    if (odd := _first_undecodable(texts, encoding)) is not None:
-        raise InputError(f"The text {odd!r} is not {encoding}. Correct the encoding option.")
-    return _recoded(stored, lambda raw: raw.decode(encoding))
+        return read_stored(file, kind)[0]
+    if encoding is None and _declared_encoding(file, kind) == "utf-8":
+        with contextlib.suppress(UnicodeDecodeError, pyreadstat.ReadstatError):
+            return read_stored(file, kind)[0]  # a damaged file fails again below
+    stored = _stata_bytes(file) if kind == "Stata" else read_stored(file, kind, encoding=BYTES)[0]
+    texts = list(_texts(stored))
+    return _recoded(stored, decoder(file, kind, encoding, texts, has_failed=True))
+
+
+def _declared_encoding(file: Path, kind: str) -> str | None:
+    import pyreadstat
+
+    with contextlib.suppress(LookupError, UnicodeDecodeError, pyreadstat.ReadstatError):
+        if named := read_stored(file, kind, metadataonly=True)[1].file_encoding:
+            return codecs.lookup(named).name
+    return None if kind == "Stata" and _stata_release(file) < _FIRST_UNICODE_RELEASE else "utf-8"
+
+
+def decoder(
+    file: Path, kind: str, encoding: str | None, texts: Iterable[str], has_failed: bool = False
+) -> Callable[[str], str]:
+    """What decodes a file's `texts`, which were read as `BYTES`.
+
+    `has_failed` says that a file which declares UTF-8 could not be read as that.
+    """
+    raw = [text.encode(BYTES) for text in texts if not text.isascii()]
+    if encoding is not None:
+        codecs.lookup(encoding)
+        if (odd := _first_undecodable(raw, encoding)) is not None:
+            raise InputError(f"The text {odd!r} is not {encoding}. Correct the encoding option.")
+        return lambda text: text.encode(BYTES).decode(encoding)
+    declared = _declared_encoding(file, kind)
+    is_as_declared = declared == "utf-8" and _first_undecodable(raw, "utf-8") is None
+    chosen = "utf-8" if is_as_declared and not has_failed else _evident_encoding(raw, declared)
+    return lambda text: text.encode(BYTES).decode(chosen, KEEP_APART)
 
 
 def _evident_encoding(texts: list[bytes], declared: str | None) -> str:
@@ -146,8 +162,8 @@ def _texts(stored: _Stored) -> Iterable[str]:
         yield from (part for pair in labels.items() for part in pair if isinstance(part, str))
 
 
-def _recoded(stored: _Stored, decode: Callable[[bytes], str]) -> _Stored:
-    meanings = {text: decode(text.encode(_BYTES)) for text in _texts(stored)}
+def _recoded(stored: _Stored, decode: Callable[[str], str]) -> _Stored:
+    meanings = {text: decode(text) for text in _texts(stored)}
     columns = {
         meanings[name]: values.map(meanings.get) if values.dtype.kind == "O" else values
         for name, values in stored.frame.items()
@@ -169,16 +185,16 @@ def _stata_release(file: Path) -> int:
 
 def _stata_bytes(file: Path) -> _Stored:
     """ReadStat takes long strings (strL) for UTF-8, whatever it is told, so pandas reads those."""
-    header, about = _stored(file, "Stata", encoding=_BYTES, metadataonly=True)
+    header, about = read_stored(file, "Stata", encoding=BYTES, metadataonly=True)
     names = list(header.frame.columns)
     long = [name for name in names if about.variable_storage_width[name] == 0]
     if not long:
-        return _stored(file, "Stata", encoding=_BYTES)[0]
+        return read_stored(file, "Stata", encoding=BYTES)[0]
     short = [name for name in names if name not in long]
-    frame = _stored(file, "Stata", encoding=_BYTES, usecols=short)[0].frame if short else {}
+    frame = read_stored(file, "Stata", encoding=BYTES, usecols=short)[0].frame if short else {}
     by_pandas = pd.read_stata(file, convert_dates=False, convert_categoricals=False)
-    used = "utf-8" if _stata_release(file) >= _FIRST_UNICODE_RELEASE else _BYTES
+    used = "utf-8" if _stata_release(file) >= _FIRST_UNICODE_RELEASE else BYTES
     for name in long:
         cells = by_pandas.iloc[:, names.index(name)]
-        frame[name] = cells.map(lambda cell: cell.encode(used).decode(_BYTES))
+        frame[name] = cells.map(lambda cell: cell.encode(used).decode(BYTES))
     return header._replace(frame=pd.DataFrame(frame)[names])
