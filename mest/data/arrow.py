@@ -6,8 +6,9 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from mest.errors import InputError
@@ -16,11 +17,15 @@ if TYPE_CHECKING:
     import pyarrow
     from pyarrow.parquet import ParquetFile
 
+T = TypeVar("T", "pyarrow.Table", "pyarrow.RecordBatch")
+
 
 def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     """A column with every value intact. Left to itself, one null would turn integers to floats."""
     from pyarrow import types
 
+    if types.is_interval(values.type):
+        values = as_duration(values)
     if types.is_integer(values.type) and values.null_count:
         exact = pd.UInt64Dtype() if types.is_uint64(values.type) else pd.Int64Dtype()
         return values.to_pandas(types_mapper=lambda _: exact)
@@ -32,6 +37,52 @@ def from_arrow(values: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     return values.to_pandas(date_as_object=False)
 
 
+def as_duration(values: pyarrow.Array | pyarrow.ChunkedArray) -> pyarrow.Array:
+    """SQL's intervals, as Arrow or as Parquet holds them. A month is 30 days, as in DuckDB."""
+    import pyarrow
+
+    whole = pyarrow.chunked_array([values]) if isinstance(values, pyarrow.Array) else values
+    array, is_arrows = whole.combine_chunks(), pyarrow.types.is_interval(values.type)
+    layout = np.dtype("<i4, <i4, <i8" if is_arrows else "<u4, <u4, <u4")
+    stored = np.frombuffer(array.buffers()[1] or b"", layout, array.offset + len(array))
+    months, days, rest = (stored[name][array.offset :].astype(int) for name in layout.names or ())
+    microseconds = (30 * months + days) * 86_400 * 10**6 + (
+        rest // 1000 if is_arrows else rest * 1000
+    )
+    is_null = array.is_null().to_numpy(zero_copy_only=False)
+    return pyarrow.array(microseconds, pyarrow.duration("us"), mask=is_null)
+
+
+def with_durations(rows: T, file: ParquetFile) -> T:
+    """Some columns of a Parquet file with its intervals as durations, and not as Arrow's bytes."""
+    intervals = intervals_in(file)
+    for place, name in enumerate(rows.schema.names):
+        if name in intervals:
+            rows = rows.set_column(place, name, as_duration(rows.column(place)))
+    return rows
+
+
+def intervals_in(file: ParquetFile) -> set[str]:
+    """The names of those columns."""
+    import pyarrow
+
+    if pyarrow.binary(12) not in file.schema_arrow.types:
+        return set()
+    return {column.path for column in file.schema if column.converted_type == "INTERVAL"}
+
+
+def require_finite_dates(name: str, values: pyarrow.ChunkedArray) -> None:
+    """SQL's infinite dates are stored as the largest counts, and would pass for real ones."""
+    import pyarrow
+    from pyarrow import compute, types
+
+    if types.is_date(values.type) or types.is_timestamp(values.type):
+        bits = values.type.bit_width
+        ends = compute.min_max(values.cast(pyarrow.type_for_alias(f"int{bits}"))).as_py()
+        if max(abs(end or 0) for end in ends.values()) >= 2 ** (bits - 1) - 1:
+            raise InputError(f"Column {name!r} holds an infinite date. Make it missing, or a date.")
+
+
 def arrow_kind(of: pyarrow.DataType) -> str:
     """What an Arrow type holds, as far as that matters: the width of a number does not."""
     from pyarrow import types
@@ -41,7 +92,7 @@ def arrow_kind(of: pyarrow.DataType) -> str:
         return "numbers"
     if types.is_timestamp(of) or types.is_date(of):
         return "dates with a time zone" if getattr(of, "tz", None) else "dates"
-    if types.is_time(of) or types.is_duration(of):
+    if types.is_time(of) or types.is_duration(of) or types.is_interval(of):
         return "times"
     return "text" if "string" in str(of) else str(of)
 

@@ -23,7 +23,7 @@ REACHED = [
     *(
         p
         for p in SOURCE.glob("data/files/*.py")
-        if p.stem not in ("scan", "batching", "folders", "delta")
+        if p.stem not in ("scan", "parquet", "sources", "batching", "folders", "delta")
     ),
     *SOURCE.glob("iv/discontinuity/*.py"),
     *(

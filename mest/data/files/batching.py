@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import from_arrow
+from mest.data.arrow import from_arrow, require_finite_dates
 from mest.data.files.folders import Keys
 from mest.data.table import Batch
 
@@ -77,6 +77,8 @@ def _joined(parts: list[Part], keys: KeyValues) -> Batch:
     import pyarrow
 
     table = pyarrow.Table.from_batches([part.rows for part in parts])
+    for name in table.column_names:
+        require_finite_dates(name, table.column(name))
     columns = {name: _column(table.column(name)) for name in table.column_names}
     sizes = [len(part.rows) for part in parts]
     for key in parts[0].keys:

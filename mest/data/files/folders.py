@@ -63,7 +63,10 @@ def find_files(sources: Iterable[str]) -> dict[Path, Found]:
                 superseded.append(source)
                 files[path.resolve()] = Found(_keys(path.parent))
         if not files:
-            raise InputError(f"No Parquet file was found at {source!r}.")
+            raise InputError(
+                f"No Parquet file was found at {source!r}. For SAS files, give a path or a glob "
+                "that ends in .sas7bdat; and for a query, the relation that duckdb.sql makes of it."
+            )
         found |= files
     if superseded:
         warn(

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from mest.data.arrow import from_arrow, open_parquet, saved_as_categories
+from mest.data.arrow import from_arrow, open_parquet, saved_as_categories, with_durations
 from mest.data.columns import has_long_integers, kind_of
 from mest.data.files.archives import unpack
 from mest.data.files.cells import Doubt, convert, near_twin
@@ -150,7 +150,7 @@ def _parquet(file: Path) -> pd.DataFrame:
     from pyarrow import types
 
     with open_parquet(file) as opened:
-        table = opened.read()
+        table = with_durations(opened.read(), opened)
     frame = table.to_pandas()
     frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
     if categories := saved_as_categories(table.schema):

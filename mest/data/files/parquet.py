@@ -11,7 +11,15 @@ import jax
 import pandas as pd
 
 from mest.aliases import Name
-from mest.data.arrow import arrow_kind, blaming, example_of, open_parquet, saved_as_categories
+from mest.data.arrow import (
+    arrow_kind,
+    blaming,
+    example_of,
+    intervals_in,
+    open_parquet,
+    saved_as_categories,
+    with_durations,
+)
 from mest.data.files.batching import Part, as_batches, in_common_types
 from mest.data.files.delta import Logged
 from mest.data.files.folders import Keys, find_files, typed_keys
@@ -60,6 +68,8 @@ def _describe(path: Path, keys: Keys, logged: Logged | None) -> _File:
 
     with open_parquet(path) as file:
         footer, schema = file.metadata, file.schema_arrow
+        if intervals_in(file):
+            schema = with_durations(schema.empty_table(), file).schema
         shared = jax.process_count() > 1 and footer.num_row_groups
         content = f"{footer.num_rows} {footer.row_group(0).to_dict() if shared else ''}"
     if logged is not None:
@@ -156,7 +166,8 @@ def _rows_of(file: Any, entry: _File, names: list[Any], most_rows: int) -> Itera
     """Some columns of an open file, as Arrow's record batches."""
     threads = entry.rows > _WORTH_THREADS
     if entry.logged is None:
-        yield from file.iter_batches(most_rows, columns=names, use_threads=threads)
+        for rows in file.iter_batches(most_rows, columns=names, use_threads=threads):
+            yield with_durations(rows, file)
         return
     names = list(dict.fromkeys(names))
     stored, start = entry.logged.stored_names(file.schema_arrow), 0

@@ -34,6 +34,8 @@ class _DataSet:
             self._stored_names, self._formats = list(header.frame.columns), header.formats
             with filtering("ignore", MestWarning):  # reading the rows gives these
                 decode = decoder(path, "SAS", encoding, self._stored_names)
+        if about.number_rows is None:
+            raise InputError(f"Cannot read {self.title}: it does not say how many rows it has.")
         self.names, self._size = list(map(decode, self._stored_names)), about.number_rows
         self._is_text = {k: of == "string" for k, of in about.readstat_variable_types.items()}
 
@@ -44,9 +46,15 @@ class _DataSet:
         converted = self._converted(self._as_arrow(empty), str, empty)
         return converted.rename_columns(self.names).schema
 
+    def place_of(self, name: str) -> int:
+        """That of a column. Like SAS, it ignores the case of names."""
+        if name.casefold() not in (folded := [own.casefold() for own in self.names]):
+            raise InputError(f"Cannot read {self.title}: it has no column {name!r}.")
+        return folded.index(name.casefold())
+
     def read(self, names: list[str], batch_rows: int) -> Iterator[RecordBatch]:
         """Some of its columns."""
-        stored_names = [self._stored_names[self.names.index(name)] for name in names]
+        stored_names = [self._stored_names[self.place_of(name)] for name in names]
         texts, ends = set(self._stored_names), pd.DataFrame(dtype=float)
 
         def noted() -> Iterator[RecordBatch]:
@@ -127,8 +135,8 @@ def scan_sas(paths: Sequence[Path], encoding: str | None, batch_rows: int) -> Qu
 def _read_each(files: list[_DataSet], batch_rows: int, places: list[int]) -> Iterator[RecordBatch]:
     names, types = [files[0].names[place] for place in places], None
     for file in files:
-        for name in (name for name in names if name not in file.names):
-            raise InputError(f"Cannot read {file.title}: it has no column {name!r}.")
+        for name in names:  # before the long work
+            file.place_of(name)
     for file in files:
         for rows in file.read(names, batch_rows):
             types = types or rows.schema.types

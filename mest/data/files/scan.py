@@ -14,6 +14,8 @@ from mest.data.files.scanned import Scan
 from mest.data.files.sources import scan_source
 from mest.errors import InputError, check_count
 
+_SAS_NAMES = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}  # of encodings
+
 
 def scan(source: Any, *, batch_rows: int = 2**16, encoding: str | None = None) -> Scan:
     """Use files or a query as data without loading them.
@@ -43,7 +45,9 @@ def scan(source: Any, *, batch_rows: int = 2**16, encoding: str | None = None) -
     found = scan_source(source, batch_rows)
     paths = [] if found else _paths_in(source)
     if any(map(is_sas, paths)):
-        return scan_sas(_sas_files(paths), encoding, batch_rows)
+        return scan_sas(
+            _sas_files(paths), _SAS_NAMES.get(str(encoding).lower(), encoding), batch_rows
+        )
     if encoding is not None:
         raise InputError("The option encoding applies only to SAS files.")
     return found or scan_parquet(paths, batch_rows)

@@ -15,6 +15,7 @@ import pandas as pd
 from mest.aliases import Name
 from mest.data.arrow import example_of
 from mest.data.files.batching import Part, as_batches
+from mest.data.files.cells import MISSING
 from mest.data.files.scanned import Scan
 from mest.data.files.spool import Spool
 from mest.data.table import Batch
@@ -35,8 +36,12 @@ def blaming_source(title: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = str(error).strip().split("\n")[0].split(". Detail: Python exception")[0]
+        remedy = ""
+        if "Catalog Error" in reason:  # DuckDB looks for variables only in the calling function
+            remedy = " If that is a Python variable, give it to the connection's register()."
         raise InputError(
-            f"Cannot read {title} ({reason or type(error).__name__}). None of its rows were used."
+            f"Cannot read {title} ({reason or type(error).__name__}). None of its rows were "
+            f"used.{remedy}"
         ) from error
 
 
@@ -91,13 +96,28 @@ class DatasetScan(ArrowScan):
             options["fragment_scan_options"] = dataset.ParquetFragmentScanOptions(
                 use_buffered_stream=True, buffer_size=2**20, pre_buffer=False
             )
+        is_text = isinstance(getattr(self._dataset, "format", None), dataset.CsvFileFormat)
         columns, count = {name: dataset.field(name) for name in names}, 0
         with blaming_source(self._title):
             for rows in self._dataset.to_batches(columns, batch_size=self._batch_rows, **options):
                 count += len(rows)
-                yield rows
+                yield _blanks_as_missing(rows) if is_text else rows
         if count != self._size:
             raise InputError("The pyarrow dataset has changed; scan it again.")
+
+
+def _blanks_as_missing(rows: RecordBatch) -> RecordBatch:
+    """As in `read_table`. Arrow would make a level of a CSV file's empty cells."""
+    import pyarrow
+    from pyarrow import compute
+
+    for place, values in enumerate(rows.columns):
+        if values.type in (pyarrow.string(), pyarrow.large_string()):
+            is_blank = compute.is_in(values, pyarrow.array(sorted(MISSING), values.type))
+            rows = rows.set_column(
+                place, rows.schema[place], compute.if_else(is_blank, None, values)
+            )
+    return rows
 
 
 class QueryScan(ArrowScan):
@@ -172,6 +192,8 @@ def _of_polars(frame: Any, batch_rows: int) -> QueryScan:
             yield from part.to_arrow().to_batches()
 
     with blaming_source(title := "the polars query"):
+        # Arrow has no such type. One that does not fit is an error, but only if it is used.
+        frame = frame.cast({polars.Int128: polars.Int64})
         schema = polars.DataFrame(schema=frame.collect_schema()).to_arrow().schema
     return QueryScan(title, schema, query, batch_rows)
 

@@ -234,22 +234,59 @@ def test_several_sas_files_from_the_command_line(tmp_path, capsys):
 
 PEAK = """
 import sys, duckdb, mest
-columns = ", ".join(f"sin(i * {k + 1}.1) AS x{k}" for k in range(10))
+columns = ", ".join(f"(i % {10 * k + 10})::double AS x{k}" for k in range(10))
 duckdb.sql("SET enable_progress_bar = false")
-rows = duckdb.sql(f"SELECT {columns}, cos(i) + sin(i * 1.1) AS y FROM range({sys.argv[1]}) t(i)")
-fit = mest.fit(mest.equations.glm("y", [f"x{k}" for k in range(10)]), mest.scan(rows))
+rows = duckdb.sql(f"SELECT {columns} FROM range({sys.argv[1]}) t(i)")
+fit = mest.fit(lambda mean, row: sum(row[f"x{k}"] for k in range(10)) - mean, mest.scan(rows), 0.0)
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(fit.n, fit.vector[1], peak.split()[1])
+print(fit.n, fit.estimate, peak.split()[1])
 """
 
 
 @on_linux
 def test_ten_times_the_rows_take_little_more_memory():
-    """The larger table holds 440 MB, and the process with the smaller takes about as much."""
+    """The larger table holds 400 MB, and the process with the smaller takes about as much."""
     command = [sys.executable, "-c", PEAK]
     small, large = (
         [float(word) for word in subprocess.check_output([*command, str(n)]).split()]
         for n in (500_000, 5_000_000)
     )
-    close(large[:2], [5_000_000, 1], 1e-4)
+    close(large[:2], [5_000_000, sum(5 * k + 4.5 for k in range(10))], 1e-4)
     assert large[2] < 1.5 * small[2]
+
+
+def test_an_interval_is_a_duration_however_it_comes(tmp_path):
+    rows = duckdb.connect().from_arrow(as_arrow(FRAME))
+    stay = "to_months(fold) + to_days(g) + to_minutes(year)"
+    query = rows.project(f"y, d, z, {stay} AS stay, if(g > 0, to_days(g), NULL) AS gap")
+    query.write_parquet(str(path := tmp_path / "stays.parquet"))
+    expected = numpy_iv(FRAME, 30 * FRAME.fold + FRAME.g + FRAME.year / 1440)
+    scans = [mest.scan(source, batch_rows=250) for source in (query, path, pa.table(query))]
+    for data in *scans, pa.table(query), mest.read_table(path):
+        found = mest.iv.tsls(data, **ROLES, covariates=["stay"])
+        close([found.estimate, found.se], expected, 1e-9)
+    for scan in scans:
+        close(whole(scan).gap.dt.days, FRAME.g.where(FRAME.g > 0))
+
+
+@pytest.mark.parametrize("kind", ["'infinity'::date", "'-infinity'::timestamp"])
+def test_an_infinite_date_is_refused(kind):
+    rows = duckdb.connect().from_arrow(as_arrow(FRAME))
+    query = rows.project(f"*, if(g = 3, {kind}, make_date(year, 1, 1)) AS ended")
+    with pytest.raises(mest.InputError, match="'ended' holds an infinite date"):
+        mest.iv.tsls(mest.scan(query), **ROLES, covariates=["ended"])
+
+
+def test_blank_text_in_a_csv_dataset_is_missing(tmp_path):
+    FRAME.assign(region=FRAME.region.where(FRAME.g > 9)).to_csv(path := tmp_path / "rows.csv")
+    with pytest.warns(mest.MestWarning, match="Dropped .* in 'region'"):
+        found = mest.iv.tsls(
+            mest.scan(ds.dataset(path, format="csv")), **ROLES, covariates=["region"]
+        )
+    same(found, mest.iv.tsls(FRAME[FRAME.g > 9], **ROLES, covariates=["region"]))
+
+
+def test_the_widest_integers_of_polars():
+    lazy = pl.from_pandas(FRAME).lazy().with_columns(pl.col("g").cast(pl.Int128))
+    lazy = lazy.with_columns(huge=pl.col("g") * 10**18 * 10**6)
+    close(mest.fit(eq.mean("g"), mest.scan(lazy)).estimate, FRAME.g.mean(), 1e-12)
