@@ -18,6 +18,7 @@ BETWEEN_COMPILATIONS = 1e-9  # of an equation's largest value, by which two of t
 TOLERANCE = 1e-10  # far below any standard error, and above float64's rounding
 ACCEPTABLE = 1e-7  # when rounding inside psi keeps the solver from doing better
 ONE_STEP_AWAY = 1e-5  # Newton's next step squares it, which reaches the tolerance
+WITH_ONE_JACOBIAN = 3e-7  # for a nuisance's folds, before a last step that only shrinks the error
 ROUGH = 2e-3  # for a start from a sample, whose own sampling error is larger
 
 # Condition numbers of A, once its units are taken out.

@@ -11,9 +11,13 @@ from typing import Any
 
 import jax
 
+from mest.engine import devices
+
 # On a CPU a batched LAPACK call waits for the thread pool that it runs on, so as many calls at
 # once as there are cores never return. This scheduler takes them in turn.
 _IN_TURN = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
+# A GPU would make sums by cluster with atomic additions, whose order differs from run to run.
+REPEATABLE = (("xla_gpu_exclude_nondeterministic_ops", True),)
 _SMALL = 2**20  # numbers in the data, up to which compiling takes longer than all the passes
 _REPAYS = 100  # small fits
 
@@ -55,7 +59,9 @@ def effort_for(numbers: float) -> Effort:
 
 def compiler_options(uses_lapack: bool, effort: Effort = Effort.FULL) -> dict[str, Any] | None:
     """What XLA is told, of the options that this version of it has."""
-    if jax.default_backend() != "cpu":
+    if devices.platform() == "gpu":
+        return dict(REPEATABLE) if _are_known(REPEATABLE) else None
+    if devices.platform() != "cpu":
         return None
     wanted = effort.value + (_IN_TURN if uses_lapack else ())
     if wanted and not _are_known(Effort.LEAST.value + _IN_TURN):

@@ -28,7 +28,7 @@ from mest.engine.shapes import (
     RowWeights,
 )
 from mest.engine.stages import Stage, find_stages
-from mest.engine.sums import Piece, outer_of_pieces, piece_sum, without_absent
+from mest.engine.sums import Piece, in_full, outer_of_pieces, piece_sum, without_absent
 from mest.engine.tracing import graph as graphs
 from mest.engine.tracing.definition import Definition
 from mest.engine.tracing.psi import TracedPsi
@@ -43,6 +43,7 @@ Kernel = Callable[..., Any]  # of (consts, theta, columns, weight), for one bloc
 _MOST_PROGRAMS = 128  # kept compiled, so that a long session does not fill the memory
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _programs_lock = threading.Lock()
+_ALIVE = 4  # copies of a row's widest value, with its derivatives, that a kernel holds at once
 _FEW = 300  # parameters, up to which a function of them alone runs in no time however compiled
 
 
@@ -51,7 +52,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), devices.on_usable():
             return function(*args, **kwargs)
 
     return wrapped
@@ -79,8 +80,13 @@ class Program:
 
     @property
     def width(self) -> int:
-        """About how many numbers a row takes to work on."""
-        return max(self.row_width, sum(self.traced.compact.sizes))
+        """About how many numbers a row takes to work on.
+
+        A CPU's blocks are short whatever it is. An accelerator's must allow for temporaries.
+        """
+        compact = self.traced.compact
+        temporaries = _ALIVE * compact.widest if devices.is_accelerator() else 0
+        return max(self.row_width, sum(compact.sizes), temporaries)
 
     def jit(
         self, kernel: Callable[..., Any], effort: Effort = Effort.FULL, **options: Any
@@ -110,18 +116,31 @@ class Program:
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> RowValues:
         """Each row's psi."""
-        pieces = [
-            values
-            if place is None
-            else jnp.where(place[:, None] == jnp.arange(length), values, 0.0)
-            for values, place, length in self.compact_pieces(consts, theta, columns, weight)
-        ]
+        pieces = [in_full(*one) for one in self.compact_pieces(consts, theta, columns, weight)]
         return without_absent(weight, jnp.concatenate(pieces, axis=1))
+
+    def projected(
+        self,
+        consts: Consts,
+        given: tuple[PerParameter, jax.Array],
+        columns: BlockColumns,
+        weight: RowWeights,
+    ) -> jax.Array:
+        """Each row's psi times a matrix, which is `given` after theta."""
+        (theta, onto), start, parts = given, 0, []
+        for values, place, length in self.compact_pieces(consts, theta, columns, weight):
+            own, start = onto[start : start + length], start + length
+            if place is None:
+                parts.append(values @ own)
+            else:
+                by_place = own.reshape(-1, values.shape[1], own.shape[1])
+                parts.append((values[..., None] * by_place[place]).sum(axis=1))
+        return without_absent(weight, sum(parts[1:], parts[0]))
 
     def compact_pieces(
         self, consts: Consts, theta: PerParameter, columns: BlockColumns, weight: RowWeights
     ) -> list[Piece]:
-        """Each piece's values, their places if they are single entries, and its length."""
+        """Each piece's values, their places if they are a part of it, and its length."""
         traced = self.traced.compact
         values, places = jax.vmap(
             lambda row: (traced.pieces(consts, theta, row), traced.places(consts, theta, row)),
@@ -229,9 +248,9 @@ class Model:
     definition: Definition  # the function before any rewriting, to check the program against
     written_consts: list[Any]  # the definition's constants
 
-    def given(self, theta: np.ndarray) -> tuple[Consts, PerParameter]:
+    def given(self, theta: Any) -> tuple[Consts, PerParameter]:
         """What each block of a pass reads, on the device."""
-        return devices.replicate((self.consts, np.array(theta)))  # type: ignore[no-any-return]
+        return devices.replicate((self.consts, jax.tree.map(np.array, theta)))  # type: ignore[no-any-return]
 
     def __call__(self, theta: jax.Array, row: Mapping[Any, Any]) -> jax.Array:
         """One row's psi, for use inside another traced function."""

@@ -18,6 +18,7 @@ from mest.data.columns import numbers
 from mest.data.dataset import cannot_stream
 from mest.data.sampling import Sampling
 from mest.data.table import Table, as_table
+from mest.engine import devices
 from mest.engine.model import in_float64
 from mest.engine.proof import is_refuted
 from mest.engine.solve.pure import compiled_solver, summed
@@ -140,7 +141,10 @@ def solve(
         psi._check({k: v for k, v in given.items() if not is_traced(v)}, whole=False)
 
     def solved() -> Solution:
-        columns = {k: jnp.asarray(column(k), s.dtype) for k, s in bound.model.columns.items()}
+        read = {name: column(name) for name in bound.model.columns}
+        needed = sum(values.nbytes for values in read.values() if not is_traced(values))
+        devices.require_room(needed, "mest.solve", "Use mest.fit, which streams the rows. ")
+        columns = {k: jnp.asarray(read[k], s.dtype) for k, s in bound.model.columns.items()}
         size = len(next(iter(columns.values())))
         given = [column(w) if isinstance(w, str) else w for w in (weights, freq_weights)]
         masses = [jnp.ones(size) if w is None else jnp.asarray(w, jnp.float64) for w in given]

@@ -8,9 +8,9 @@ import numpy as np
 
 from mest.aliases import Row
 from mest.engine import rank
-from mest.engine.absorb.model import LevelModel
+from mest.engine.absorb.model import LevelModel, on_device
 from mest.engine.absorb.reduction import Reduction
-from mest.engine.absorb.sums import linearise_levels, on_device
+from mest.engine.absorb.sums import linearise_levels
 from mest.engine.model import trace_model
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import mean_value

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.aliases import Row
-from mest.engine.absorb.model import FINITE, OWN, Factor, LevelModel
+from mest.engine.absorb.model import FINITE, OWN, Factor, LevelModel, on_device
 from mest.engine.absorb.reduction import Reduction, whole_reduction
 from mest.engine.absorb.solver import LevelRoot
-from mest.engine.absorb.sums import linearise_levels, on_device
+from mest.engine.absorb.sums import linearise_levels
 from mest.engine.memory import aligned_copy
 from mest.engine.model import Model, in_float64, trace_model
 from mest.engine.passes.rows import Chunk, MemoryRows

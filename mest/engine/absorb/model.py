@@ -12,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.aliases import Row
+from mest.engine import devices
 from mest.engine.model import Model, Program, in_float64, trace_model
 from mest.engine.stages import Stage, components, find_stages
 
 # Two more entries of a row: its own effects, and 1 for each of those that is finite.
 OWN, FINITE = "<own effects>", "<finite effects>"
+
+
+def on_device(array: np.ndarray) -> jax.Array:
+    """A table that every block reads, moved once."""
+    return jax.device_put(devices.replicate(np.array(array)))
 
 
 class Factor(NamedTuple):
@@ -69,6 +75,19 @@ class LevelModel:
         """The stored columns that a pass needs: psi's, and then the level codes."""
         codes = {factor.key: jax.ShapeDtypeStruct((), np.int32) for factor in self.slots}
         return {k: v for k, v in self.model.columns.items() if k not in (OWN, FINITE)} | codes
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """Where each of psi's columns is among (own effects, whether finite, *`columns`)."""
+        return tuple(map([OWN, FINITE, *self.columns].index, self.model.columns))
+
+    def codes_in(self, columns: Sequence[Any]) -> list[Any]:
+        """Each slot's level codes, from a block's `columns`."""
+        return [columns[list(self.columns).index(factor.key)] for factor in self.slots]
+
+    def tables(self, *tables: np.ndarray) -> list[jax.Array]:
+        """Some arrays like alpha on the device, followed by where each slot begins in them."""
+        return list(map(on_device, [*tables, self.starts[:-1].astype("i4")]))
 
     def places(self, row: Row) -> jax.Array:
         """Where a row's own effects are in alpha."""

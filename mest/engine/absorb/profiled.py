@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mest.aliases import Row
-from mest.engine.absorb.model import LevelModel
+from mest.engine.absorb.model import LevelModel, on_device
 from mest.engine.absorb.solver import LevelRoot, find_level_root
-from mest.engine.absorb.sums import on_device
 from mest.engine.model import Model, Program, in_float64, trace_model
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,13 @@ import scipy  # which imports its parts on first use
 
 from mest.aliases import Row
 from mest.engine import devices
-from mest.engine.absorb.model import FINITE, OWN, LevelModel
+from mest.engine.absorb.model import LevelModel, on_device
 from mest.engine.model import Program, in_float64, trace_model
 from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import effort, mean_value, run_pass
-from mest.engine.shapes import Consts
-from mest.engine.sums import without_absent
+from mest.engine.passes.run import Totals, effort, mean_value, run_pass, totalling
+from mest.engine.sums import Piece, add_at, joined_pieces, piece_sum, table_widths, without_absent
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
 
@@ -59,52 +58,92 @@ class Linearisation:
         return all(np.isfinite(part).all() for part in parts)
 
 
-class _Totals(NamedTuple):
-    """What a pass adds up on the device."""
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """Which derivatives a pass takes. Most of a stack's equations involve few of its effects.
 
-    dense: jax.Array
-    scalars: jax.Array
-    into: jax.Array
-    out_of: jax.Array
-    magnitudes: jax.Array
-
-
-def on_device(array: np.ndarray) -> jax.Array:
-    """A table that every block reads, moved once."""
-    return jax.device_put(devices.replicate(np.array(array)))
-
-
-def _kernel(
-    program: Program,
-    order: tuple[int, ...],
-    crossings: tuple[Pair, ...],
-    totals: _Totals,
-    consts: Consts,
-    theta: jax.Array,
-    tables: tuple[jax.Array, jax.Array, jax.Array],
-    columns: list[jax.Array],
-    codes: list[jax.Array],
-    weight: jax.Array,
-) -> tuple[_Totals, list[jax.Array]]:
-    """Add a block to the totals, and give each row's derivatives between different factors.
-
-    A last number marks the block as done.
-
-    `order` picks psi's columns from (own effects, whether they are finite, *columns).
+    Attributes:
+        order: Picks psi's columns from (own effects, whether they are finite, *stored columns).
+        codes: The place of each slot's codes among the stored columns.
+        count: The number of psi's compact pieces that are beta's equations.
+        reached: For each slot, those pieces that involve its effect.
+        read: For each slot, the stretch of beta that its equation involves.
+        within: For each slot, the slots of the same factor whose effects its equation involves.
+        tabled: The pairs of slots of two factors that are summed in a table on the device.
+        by_row: Those with too many pairs of levels for that.
     """
-    traced, (alpha, finite, starts) = program.traced, tables
-    p, m, places = len(theta), len(codes), jnp.stack(codes, axis=1) + starts
-    count = int(np.searchsorted(np.cumsum(traced.sizes), p)) + 1  # the pieces that are beta's
+
+    program: Program
+    order: tuple[int, ...]
+    codes: tuple[int, ...]
+    count: int
+    reached: list[list[int]]
+    read: list[slice]
+    within: list[list[int]]
+    tabled: tuple[Pair, ...]
+    by_row: tuple[Pair, ...]
+
+    @classmethod
+    def of(cls, levels: LevelModel, n_rows: float) -> _Plan:
+        traced, slots, p = levels.program.traced, levels.slots, levels.n_shared
+        order, ends = levels.order, np.cumsum(traced.compact.lengths)
+        count, pattern = int(np.searchsorted(ends, p)) + 1, levels.local.program.traced.pattern
+        by_piece = [
+            np.max(part, axis=0, initial=False)
+            for part in np.split(pattern[:p, p:], ends[: count - 1])
+        ]
+        involved = [np.flatnonzero(row) for row in pattern[p:, :p]]
+        coupled = [(int(j), int(k)) for j, k in np.argwhere(levels.coupling)]
+        pairs = [(j, k) for j, k in coupled if slots[j] != slots[k]]
+        tabled = tuple(
+            (j, k) for j, k in pairs if _suits_table(slots[j].size * slots[k].size, n_rows)
+        )
+        numbers = range(len(slots))
+        return cls(
+            program=levels.program,
+            order=order,
+            codes=tuple(levels.codes_in(range(len(levels.columns)))),
+            count=count,
+            reached=[[i for i in range(count) if by_piece[i][j]] for j in numbers],
+            read=[slice(own[0], own[-1] + 1) if len(own) else slice(0, 0) for own in involved],
+            within=[[k for i, k in coupled if i == j and slots[k] == slots[j]] for j in numbers],
+            tabled=tabled,
+            by_row=tuple(pair for pair in pairs if pair not in tabled),
+        )
+
+    def equations_reached(self, slot: int) -> np.ndarray:
+        """The numbers of the equations in those pieces."""
+        starts = np.cumsum([0, *self.program.traced.compact.lengths])
+        return np.r_[(*(slice(starts[i], starts[i + 1]) for i in self.reached[slot]), slice(0, 0))]
+
+    def widths(self, slot: int) -> list[tuple[int, int]]:
+        """The shapes of one level's sums: of its own equation, of A_ab, and then of A_ba."""
+        traced, pieces, read = self.program.traced.compact, self.reached[slot], self.read[slot]
+        into = table_widths([traced.sizes[i] for i in pieces], [traced.lengths[i] for i in pieces])
+        return [(1, _SCALARS + len(self.within[slot])), (1, read.stop - read.start), *into]
+
+
+def _suits_table(cells: int, n_rows: float) -> bool:
+    return cells <= min(_DENSE_CELLS, 4 * n_rows)
+
+
+def _add_block(plan: _Plan, totals: list[Any], fixed: Any, block: Any) -> Any:
+    """Add to the totals, and give each row's derivatives for the pairs that are `by_row`."""
+    (by_slot, tables, dense, magnitudes), (consts, theta, alpha, finite, starts) = totals, fixed
+    (columns, weight), traced = block, plan.program.traced.compact
+    codes = [columns[place] for place in plan.codes]
+    m, places = len(codes), jnp.stack(codes, axis=1) + starts
     given = alpha[places], finite[places], *columns
+    read = [given[k] for k in plan.order]
+    piece_places = jax.vmap(lambda row: traced.places(consts, theta, row), axis_size=len(weight))(
+        read
+    )
 
-    # A stack has a slot for each model and factor, and most of its equations involve few of them.
-    # Each derivative is therefore taken of only those equations that it concerns.
-    numbers = np.arange(p + m)
-    involves = traced.pattern_in(order.index(0)) if 0 in order else np.zeros((p + m, m), bool)
-
-    def equations(wanted: np.ndarray, at: jax.Array, *row: jax.Array) -> tuple[jax.Array, ...]:
-        pieces = traced.some_pieces(consts, at, [row[k] for k in order], wanted)
-        return jnp.concatenate(pieces[:count]), jnp.concatenate(pieces[count:])
+    def equations(wanted: Sequence[int], at: jax.Array, *row: jax.Array) -> Any:
+        """Some of beta's pieces, and the levels' equations."""
+        every = [*wanted, *range(plan.count, len(traced.sizes))]
+        pieces = traced.some_pieces(consts, at, [row[k] for k in plan.order], every)
+        return pieces[: len(wanted)], jnp.concatenate(pieces[len(wanted) :])
 
     def weighted(f: Callable[..., Any]) -> Any:
         def times_weight(part: jax.Array) -> jax.Array:
@@ -115,33 +154,61 @@ def _kernel(
     def in_own(slot: int, own: jax.Array, *others: jax.Array) -> Any:
         """The equations' derivatives in one effect. One at a time spares XLA a transpose."""
         mode = jax.jacrev if traced.reverse_only else jax.jacfwd
-        reached = functools.partial(equations, involves[:, slot], theta)
+        reached = functools.partial(equations, plan.reached[slot], theta)
         return mode(lambda e: reached(jnp.where(np.arange(m) == slot, e, own), *others))(own[slot])
 
     def in_shared(slot: int, *row: jax.Array) -> jax.Array:
-        mode = jax.jacfwd if traced.forward_only else jax.grad
-        return mode(lambda at: equations(numbers == p + slot, at, *row)[1][slot])(theta)
+        piece, entry = traced.locate(len(theta) + slot)
 
-    values = weighted(lambda *row: equations(numbers >= p, theta, *row)[1])
+        def equation(at: jax.Array) -> jax.Array:
+            (values,) = traced.some_pieces(consts, at, [row[k] for k in plan.order], [piece])
+            return values[entry]
+
+        return (jax.jacfwd if traced.forward_only else jax.grad)(equation)(theta)[plan.read[slot]]
+
+    values = weighted(lambda *row: equations([], theta, *row)[1])
     into, derivatives = zip(
         *(weighted(functools.partial(in_own, j)) for j in range(m)), strict=True
     )
-    scalars, into_shared, from_shared, sizes = totals.scalars, totals.into, totals.out_of, []
+    terms, sizes = list[tuple[jax.Array, Piece]](), []
     for j in range(m):
         value, out_of = values[:, j], weighted(functools.partial(in_shared, j))
         square = value**2 / jnp.where(weight > 0, weight, 1.0)
-        own = jnp.stack(
-            [value, jnp.abs(value), square, weight, *(s[:, j] for s in derivatives)], axis=1
-        )
-        scalars, into_shared, from_shared = (
-            total.at[places[:, j]].add(part, mode="promise_in_bounds")
-            for total, part in ((scalars, own), (into_shared, into[j]), (from_shared, out_of))
-        )
-        sizes.append([_SOME * jnp.abs(part[::_SOME]).sum(axis=0) for part in (into[j], out_of)])
-    of_beta = program.leading(count).linearised(consts, theta, [given[k] for k in order], weight)
-    magnitudes = totals.magnitudes + jnp.array(sizes).swapaxes(0, 1)
-    added = _Totals(totals.dense + of_beta, scalars, into_shared, from_shared, magnitudes)
-    return added, [derivatives[k][:, j] for j, k in crossings] + [weight.sum()]
+        own = [
+            value,
+            jnp.abs(value),
+            square,
+            weight,
+            *(derivatives[k][:, j] for k in plan.within[j]),
+        ]
+        reached = zip(into[j], plan.reached[j], strict=True)
+        pieces = joined_pieces([(v, piece_places[i], traced.lengths[i]) for v, i in reached])
+        every = [(jnp.stack(own, axis=1), None, len(own)), (out_of, None, out_of.shape[1]), *pieces]
+        terms += [(codes[j], piece) for piece in every]
+        sizes.append(list(map(_rough_size, every[1:])))
+    for (j, k), table in zip(plan.tabled, tables, strict=True):
+        first, second = _in_order(plan.codes, j, k)
+        terms.append((codes[first], (derivatives[k][:, j, None], codes[second], table.shape[1])))
+    before, tree = jax.tree.flatten([by_slot, tables])
+    by_slot, tables = jax.tree.unflatten(tree, add_at(before, *zip(*terms, strict=True)))
+    leading = int(np.searchsorted(np.cumsum(plan.program.traced.sizes), len(theta))) + 1
+    dense += plan.program.leading(leading).linearised(consts, theta, read, weight)
+    magnitudes += jnp.concatenate([size for own in sizes for size in own])
+    return [by_slot, tables, dense, magnitudes], [derivatives[k][:, j] for j, k in plan.by_row]
+
+
+def _in_order(codes: Sequence[int], j: int, k: int) -> Pair:
+    """Two slots as their table has them. All tables of two factors are the same way round."""
+    return (j, k) if codes[j] < codes[k] else (k, j)
+
+
+def _rough_size(piece: Piece) -> jax.Array:
+    """About the total absolute value of each of its entries, from some of the rows."""
+    values, place, length = piece
+    some = jnp.abs(values[::_SOME])
+    return piece_sum(
+        jnp.full(len(some), 1.0 * _SOME), some, None if place is None else place[::_SOME], length
+    )
 
 
 class _Crossings:
@@ -149,17 +216,15 @@ class _Crossings:
 
     def __init__(self, levels: LevelModel, pairs: Sequence[Pair]) -> None:
         self._slots, self._pairs = levels.slots, pairs
-        self._held: list[tuple[dict[str, np.ndarray], list[jax.Array]]] = []
+        self._held: list[tuple[dict[str, np.ndarray], list[Callable[[], np.ndarray]]]] = []
         self._sums = [scipy.sparse.csr_array(self._shape(pair)) for pair in pairs]
 
     def _shape(self, pair: Pair) -> tuple[int, int]:
         return self._slots[pair[0]].size, self._slots[pair[1]].size
 
     def add(self, block: DeviceBlock, values: list[jax.Array]) -> None:
-        if self._held:  # stay one block ahead of the device, or a stream would pile up in memory
-            jax.block_until_ready(self._held[-1][1])
         codes = {f.key: block.chunk.columns[f.key][block.span] for f in self._slots}
-        self._held.append((codes, values))
+        self._held.append((codes, [functools.partial(block.unpadded, one) for one in values]))
         if len(self._held) * len(block.mass) >= _ROWS_AT_ONCE:
             self._flush()
 
@@ -168,10 +233,9 @@ class _Crossings:
         if not (held and self._pairs):
             return
         codes = {key: np.concatenate([one[key] for one, _ in held]) for key in held[0][0]}
-        first = self._slots[0].key
         done: dict[Pair, tuple[np.ndarray, Any]] = {}
         for k, pair in enumerate(self._pairs):
-            values = np.concatenate([np.asarray(part[k])[: len(one[first])] for one, part in held])
+            values = np.concatenate([fetch[k]() for _, fetch in held])
             mirrored = done.get(pair[::-1])
             if mirrored and np.array_equal(values, mirrored[0]):  # as in any one model
                 table = mirrored[1].T.tocsr()
@@ -192,10 +256,19 @@ def cross_table(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Pair
 ) -> scipy.sparse.sparray:
     """The sum of the values for each pair of codes, as a sparse matrix."""
-    if shape[0] * shape[1] > min(_DENSE_CELLS, 4 * len(rows)):
+    if not _suits_table(shape[0] * shape[1], len(rows)):
         return scipy.sparse.coo_array((values, (rows, columns)), shape).tocsr()
     cells = np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1])
-    return scipy.sparse.csr_array(cells.reshape(shape))
+    return _as_sparse(cells.reshape(shape))
+
+
+def _as_sparse(table: np.ndarray) -> scipy.sparse.sparray:
+    """SciPy's own conversion goes by way of coordinates, and takes several times as long."""
+    flat = table.ravel()
+    places = np.flatnonzero(flat)
+    ends = np.searchsorted(places, np.arange(len(table) + 1) * table.shape[1])
+    columns = places - np.repeat(np.arange(len(table)) * table.shape[1], np.diff(ends))
+    return scipy.sparse.csr_array((flat[places], columns, ends), table.shape)
 
 
 @in_float64
@@ -207,7 +280,7 @@ def linearise_levels(
     return found
 
 
-class _LevelSums:
+class _LevelSums(Totals):
     """What adds up a `Linearisation`."""
 
     def __init__(
@@ -218,48 +291,60 @@ class _LevelSums:
         alpha: np.ndarray,
         finite: np.ndarray,
     ) -> None:
-        program, slots, p, m = levels.program, levels.slots, levels.n_shared, len(levels.slots)
-        coupled = [(int(j), int(k)) for j, k in np.argwhere(levels.coupling)]
-        pairs = tuple((j, k) for j, k in coupled if slots[j].key != slots[k].key)
-        stored, how = list(levels.columns), effort(levels, rows)
-        order = tuple([OWN, FINITE, *stored].index(name) for name in levels.model.columns)
-        if (key := ("levels", order, pairs, how)) not in program.compiled:
-            kernel = functools.partial(_kernel, program, order, pairs)
-            program.compiled[key] = program.jit(kernel, how, donate_argnums=0)
-        shapes = (p, p + 2), (len(alpha), _SCALARS + m), (len(alpha), p), (len(alpha), p), (2, m, p)
-        starts = levels.starts[:-1].astype("i4")
-        tables = on_device(alpha), on_device(finite * 1.0), on_device(starts)
-        self._levels, self._kernel = levels, program.compiled[key]
-        self._fixed = devices.replicate(levels.model.consts), on_device(theta), tables
-        self._codes = [stored.index(factor.key) for factor in slots]
-        self._totals = _Totals(*(jnp.array(devices.replicate(np.zeros(s))) for s in shapes))
-        self._crossings, self._in_one_factor = _Crossings(levels, pairs), set(coupled) - set(pairs)
-
-    def add(self, block: DeviceBlock) -> None:
-        codes = [block.columns[place] for place in self._codes]
-        self._totals, between = self._kernel(
-            self._totals, *self._fixed, block.columns, codes, block.mass
+        plan, slots, p = _Plan.of(levels, rows.length), levels.slots, levels.n_shared
+        by_slot = [[(f.size, *w) for w in plan.widths(j)] for j, f in enumerate(slots)]
+        ordered = [_in_order(plan.codes, *pair) for pair in plan.tabled]
+        tables = [(slots[j].size, slots[k].size, 1) for j, k in ordered]
+        n_sizes = sum(a * b for own in by_slot for _, a, b in own[1:])
+        shapes = [by_slot, tables, (p, p + 2), (n_sizes,)]
+        key = "levels", plan.order, plan.codes, plan.tabled, plan.by_row
+        kernel = functools.partial(_add_block, plan)
+        fixed = *levels.model.given(theta), *levels.tables(alpha, finite * 1.0)
+        self._levels, self._plan = levels, plan
+        self._crossings = _Crossings(levels, plan.by_row)
+        super().__init__(
+            totalling(levels.program, key, kernel, effort(levels, rows)),
+            shapes,
+            fixed,
+            lambda block: (block.columns, block.mass),
+            self._crossings.add if plan.by_row else None,
         )
-        self._crossings.add(block, between)
 
     def finish(self, rows: Rows) -> Linearisation:
-        levels, m = self._levels, len(self._levels.slots)
-        means = (rows.combine(np.asarray(part)) / rows.mass for part in self._totals)
-        dense, by_level, into_shared, from_shared, magnitudes = means
-        scalars, in_own = np.split(by_level, [_SCALARS], axis=1)
-        for sizes, sums in zip(magnitudes, (into_shared, from_shared), strict=True):
-            sizes += [np.abs(sums[levels.span(slot)]).sum(axis=0) for slot in range(m)]
+        levels, plan, p = self._levels, self._plan, self._levels.n_shared
+        (*large, dense), small = self._large, self._small
+        leaves, tree = jax.tree.flatten(large)
+        fetched = [*jax.tree.unflatten(tree, devices.fetch_tables(leaves)), dense, small]
+        by_slot, tables, dense, sizes = jax.tree.map(
+            lambda total: rows.combine(total) / rows.mass, jax.device_get(fetched)
+        )
         blocks = self._crossings.finish(rows)
-        for j, k in self._in_one_factor:
-            blocks[j, k] = scipy.sparse.diags_array(in_own[levels.span(j), k], format="csr")
-        value, absolute, square, mass = np.array(scalars.T)
+        for (j, k), table in zip(plan.tabled, tables, strict=True):
+            is_turned = _in_order(plan.codes, j, k) != (j, k)
+            blocks[j, k] = _as_sparse(table[..., 0].T if is_turned else table[..., 0])
+        into_shared, from_shared = np.zeros((2, levels.starts[-1], p))
+        magnitudes, scalars = np.zeros((2, len(by_slot), p)), []
+        for j, own in enumerate(by_slot):
+            of_level, out_of, *into = (part.reshape(len(part), -1) for part in own)
+            for k, derivative in zip(plan.within[j], of_level.T[_SCALARS:], strict=True):
+                blocks[j, k] = scipy.sparse.diags_array(derivative, format="csr")
+            diagonal = blocks[j, j].diagonal() if j in plan.within[j] else np.zeros(len(of_level))
+            scalars.append(np.column_stack([of_level[:, :_SCALARS], diagonal]))
+            reached, span = plan.equations_reached(j), levels.span(j)
+            from_shared[span, plan.read[j]] = out_of
+            into_shared[span, reached] = np.hstack([out_of[:, :0], *into])
+            magnitudes[1, j, plan.read[j]], magnitudes[0, j, reached], sizes = np.split(
+                sizes, np.cumsum([out_of.shape[1], len(reached)])
+            )
+            magnitudes[:, j] += [np.abs(a[span]).sum(axis=0) for a in (into_shared, from_shared)]
+        value, absolute, square, mass, own_derivative = np.array(np.vstack(scalars).T)
         return Linearisation(
             shared=Point.from_means(dense),
             value=value,
             size=absolute,
             square=square,
             mass=mass,
-            own_derivative=in_own[np.arange(len(in_own)), levels.spread_out(np.arange(m))],
+            own_derivative=own_derivative,
             into_shared=into_shared,
             from_shared=from_shared,
             magnitudes=magnitudes,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,9 +14,7 @@ import numpy as np
 from mest.aliases import Name
 from mest.engine import devices
 from mest.engine.memory import aligned, take
-from mest.engine.passes.blocks import DeviceBlock, Placed
-
-_SPARED = 32  # times a sample's size, from which an accelerator is sent one besides the rows
+from mest.engine.passes.blocks import DeviceBlock, Masked, Placed
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +89,8 @@ class MemoryRows(Rows):
         yield self.chunk
 
     def subsample(self, size: int) -> Rows:
-        """Random rows, always the same ones."""
-        least = _SPARED if devices.is_accelerator() else 3
-        if self.across_hosts or len(self.chunk) < least * size:
+        """Random rows, always the same ones. An accelerator makes do with those that it has."""
+        if self.across_hosts or len(self.chunk) < 3 * size or devices.is_accelerator():
             return self
         size *= max(1, len(self.chunk) // (32 * size))
         positions = np.random.default_rng(0).choice(len(self.chunk), size, replace=False)
@@ -102,6 +99,20 @@ class MemoryRows(Rows):
     def sample_at(self, positions: np.ndarray) -> MemoryRows:
         """Some of the rows, which share their compiled code with the whole."""
         return MemoryRows(self.chunk.take(positions), length=self.length)
+
+    def only(self, positions: np.ndarray, length: float = 0) -> MemoryRows:
+        """The rows at some positions, such as a fold's, for sums.
+
+        On an accelerator they are weights on the rows that are there. A CPU is quicker with a copy.
+        """
+        mask = np.zeros(len(self.chunk), bool)
+        mask[positions] = True
+        has_repeats = np.count_nonzero(mask) < len(positions)
+        if has_repeats or not devices.is_accelerator():
+            return MemoryRows(self.chunk.take(positions), length=length)
+        part = MemoryRows(replace(self.chunk, count=self.chunk.count * mask), length=length)
+        part._placed = Masked(self._placed, part.chunk, mask)
+        return part
 
     def blocks(
         self, columns: Mapping[Name, jax.ShapeDtypeStruct], size: int

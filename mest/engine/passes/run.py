@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -48,9 +48,9 @@ class Accumulator(Protocol):
 @in_float64
 def run_pass(model: Reader, rows: Rows, *accumulators: Accumulator) -> list[Any]:
     """Read the rows once, into accumulators that are empty."""
-    size = devices.block_size(model.program.width) * jax.local_device_count()
+    size = devices.block_size(model.program.width) * devices.count()
     numbers = len(rows.chunk) * model.program.width if isinstance(rows, MemoryRows) else 0
-    sums = [accumulator for accumulator in accumulators if isinstance(accumulator, Sum)]
+    sums = [one for one in accumulators if isinstance(one, Totals) and one.can_be_shared(numbers)]
     with quiet_blas():
         blocks = rows.blocks(model.columns, size)
         if len(sums) == len(accumulators) and numbers > _WORTH_THREADS and suits_threads(model):
@@ -68,12 +68,12 @@ def _add(blocks: Iterable[DeviceBlock], accumulators: Sequence[Accumulator]) -> 
             accumulator.add(block)
 
 
-def _add_in_two_threads(blocks: list[DeviceBlock], sums: list[Sum]) -> None:
+def _add_in_two_threads(blocks: list[DeviceBlock], sums: list[Totals]) -> None:
     """One block's kernel keeps a CPU only partly busy, so two threads take alternate blocks.
 
     There are two on any machine, so that a sum's last digit does not depend on its cores.
     """
-    twins = [copy.copy(total) for total in sums]
+    twins = [total.twin() for total in sums]
     _add(blocks[:1], sums)  # so that the kernels are traced in this thread alone
     side_by_side(lambda half: _add(*half), [(blocks[2::2], sums), (blocks[1::2], twins)])
     for total, twin in zip(sums, twins, strict=True):
@@ -82,7 +82,7 @@ def _add_in_two_threads(blocks: list[DeviceBlock], sums: list[Sum]) -> None:
 
 def suits_threads(model: Reader) -> bool:
     """One block keeps other devices busy, and LAPACK's calls can wait for each other for ever."""
-    is_one_cpu = not devices.is_accelerator() and jax.local_device_count() == 1
+    is_one_cpu = not devices.is_accelerator() and devices.count() == 1
     return is_one_cpu and not model.program.traced.uses_lapack
 
 
@@ -91,11 +91,77 @@ def effort(model: Reader, rows: Rows) -> Effort:
     return effort_for(rows.length * model.program.width)
 
 
-class Sum:
-    """The running total, on the device, of one of a program's kernels.
+class Totals:
+    """Running totals on the device, to which a kernel adds each block.
 
-    `weight` must depend on the block alone, since blocks may come in any order.
+    Args:
+        kernel: Takes (totals, fixed, rows). It gives the new totals, and perhaps some values for
+            each row, which go to `on_rows`. The last total is to be small, and is waited for.
+        shapes: Those of the totals, in lists that may be nested.
+        fixed: What every block reads.
+        rows_of: A block's arrays. It must depend on the block alone, since they come in any order.
     """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        shapes: list[Any],
+        fixed: Any,
+        rows_of: Callable[[DeviceBlock], Any],
+        on_rows: Callable[[DeviceBlock, Any], None] | None = None,
+    ) -> None:
+        self._kernel, self._shapes, self._fixed = kernel, shapes, fixed
+        self._rows_of, self._on_rows = rows_of, on_rows
+        self._leaves, tree = jax.tree.flatten(shapes, lambda node: isinstance(node, tuple))
+        devices.require_room(8 * sum(map(math.prod, self._leaves)), "The sums by cluster or level")
+        *self._large, self._small = jax.tree.unflatten(tree, devices.zeros(*self._leaves))
+
+    def add(self, block: DeviceBlock) -> None:
+        """Take in one block."""
+        earlier = self._small
+        totals, by_row = self._kernel(self._large, earlier, self._fixed, self._rows_of(block))
+        *self._large, self._small = totals
+        if self._on_rows is not None:
+            self._on_rows(block, by_row)
+        # Stay one block ahead of the device and no more, or a stream would pile up in memory.
+        if isinstance(earlier, jax.Array):
+            earlier.block_until_ready()
+
+    def can_be_shared(self, numbers: int) -> bool:
+        """Whether a second thread's totals would cost little beside a pass of so many numbers."""
+        return self._on_rows is None and sum(map(math.prod, self._leaves)) < numbers / 2
+
+    def twin(self) -> Totals:
+        """Empty totals for other blocks."""
+        return Totals(self._kernel, self._shapes, self._fixed, self._rows_of)
+
+    def merge(self, other: Totals) -> None:
+        """Take in the same totals over other blocks."""
+        self._large = jax.tree.map(np.add, self._large, other._large)
+        self._small = np.add(self._small, other._small)
+
+    def summed(self, rows: Rows) -> list[Any]:
+        """The totals over all blocks and hosts."""
+        fetched = jax.device_get([*self._large, self._small])
+        return list(jax.tree.map(lambda total: np.asarray(rows.combine(total)), fetched))
+
+    def finish(self, rows: Rows) -> Any:
+        """What the pass was for."""
+        return self.summed(rows)
+
+
+def totalling(program: Program, key: Hashable, kernel: Kernel, how: Effort) -> Kernel:
+    """A kernel for `Totals`, compiled on first use. The large totals are updated in place."""
+    if (key, how) not in program.compiled:
+        spread = devices.updating(kernel)
+        program.compiled[key, how] = program.jit(
+            lambda large, small, *given: spread([*large, small], *given), how, donate_argnums=0
+        )
+    return program.compiled[key, how]  # type: ignore[no-any-return]
+
+
+class Sum(Totals):
+    """The total of one of a program's own kernels."""
 
     def __init__(
         self,
@@ -114,25 +180,18 @@ class Sum:
             Program.linearised: (q, p + 2),
             Program.outer: (q, q),
         }
-        self._total = devices.replicate(np.zeros(shapes[kernel]))
-        self._kernel = program.kernel(kernel, devices.adding, effort(model, rows))
-        self._weight, self._fixed = weight, model.given(theta)
 
-    def add(self, block: DeviceBlock) -> None:
-        """Take in one block."""
-        earlier = self._total
-        self._total = self._kernel(earlier, *self._fixed, block.columns, self._weight(block))
-        # Stay one block ahead of the device and no more, or a stream would pile up in memory.
-        if isinstance(earlier, jax.Array):
-            earlier.block_until_ready()
+        def added(totals: list[jax.Array], fixed: Any, block: Any) -> Any:
+            return [totals[0] + kernel(program, *fixed, *block)], ()
 
-    def merge(self, other: Sum) -> None:
-        """Take in the same sum over other blocks."""
-        self._total = np.add(self._total, other._total)
+        compiled = totalling(program, kernel, added, effort(model, rows))
+        super().__init__(
+            compiled, [shapes[kernel]], model.given(theta), lambda b: (b.columns, weight(b))
+        )
 
     def finish(self, rows: Rows) -> np.ndarray:
         """The sum over all blocks and hosts."""
-        return np.asarray(rows.combine(np.asarray(self._total)))
+        return self.summed(rows)[0]
 
 
 def total_of(model: Model, rows: Rows, kernel: Kernel, theta: np.ndarray) -> np.ndarray:
@@ -162,7 +221,7 @@ class RowWise:
     """One of a program's kernels that gives something for each row; by default, psi."""
 
     def __init__(
-        self, model: Model, rows: Rows, theta: np.ndarray, kernel: Kernel = Program.values
+        self, model: Model, rows: Rows, theta: Any, kernel: Kernel = Program.values
     ) -> None:
         self._kernel = model.program.kernel(kernel, devices.rowwise, effort(model, rows))
         self._fixed = model.given(theta)
@@ -204,5 +263,10 @@ def row_values(
     model: Model, rows: Rows, theta: np.ndarray, onto: np.ndarray | None = None
 ) -> np.ndarray:
     """psi for each of this host's rows, perhaps times the matrix `onto`."""
-    values = _Values(RowWise(model, rows, theta), model.program.n_equations, onto)
+    # For a few rows on a CPU, the host's product spares a compilation.
+    if onto is None or (effort(model, rows) is Effort.LEAST and not devices.is_accelerator()):
+        values = _Values(RowWise(model, rows, theta), model.program.n_equations, onto)
+    else:
+        projected = RowWise(model, rows, (theta, onto), Program.projected)
+        values = _Values(projected, onto.shape[1], None)
     return np.asarray(run_pass(model, rows, values)[0])

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mest.engine import devices
 from mest.engine.model import Model, Program, in_float64
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
@@ -22,10 +23,9 @@ from mest.engine.solve.root import find_root
 from mest.engine.solve.search import sample_size, starting_sample
 from mest.errors import MestError
 from mest.process import quiet_blas
-from mest.tolerances import CONDITION_LIMIT, ROUGH
+from mest.tolerances import CONDITION_LIMIT, ROUGH, WITH_ONE_JACOBIAN
 
 _TOLERANCE = 1e-6  # before a last step, which squares it
-_WITH_ONE_JACOBIAN = 3e-7  # the same for a last step that only shrinks it
 _STEPS = 8  # with each replicate's own Jacobian, after which the ordinary solver takes over
 
 
@@ -49,6 +49,8 @@ def solve_replicates(
         program.compiled[key] = program.jit(jax.vmap(kernel, (None, 0, axes, 0)))
     given, masses = {**chunk.columns, **varying}, counts * chunk.weight
     columns = [given[name].astype(spec.dtype, copy=False) for name, spec in model.columns.items()]
+    needed = sum(array.nbytes for array in [*columns, masses])
+    devices.require_room(needed, "The bootstrap", "Use method='multiplier', or the sandwich. ")
     columns, on_device = jax.device_put((columns, masses))
 
     def evaluate(thetas: np.ndarray) -> Point:
@@ -97,8 +99,8 @@ def solve_without_each(model: Model, parts: list[MemoryRows]) -> tuple[np.ndarra
         theta = _rough_root(model, parts)
         point = Point.from_means(np.tensordot(others / remaining, _sums(model, parts, theta), 1))
         first = newton_at(np.tile(theta, (len(parts), 1)), point, model.program.stages)
-        last = reuse_jacobian(value_at, first, _WITH_ONE_JACOBIAN)
-        thetas, solved = last.theta + last.step, is_root(last, None, _WITH_ONE_JACOBIAN)
+        last = reuse_jacobian(value_at, first, WITH_ONE_JACOBIAN)
+        thetas, solved = last.theta + last.step, is_root(last, None, WITH_ONE_JACOBIAN)
     return np.where(solved[:, None], thetas, np.nan), thetas - (first.theta + first.step)
 
 

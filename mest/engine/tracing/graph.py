@@ -13,7 +13,7 @@ from jax.extend import core
 
 Atom = Any  # a core.Var or a core.Literal
 
-_LONG_COUNT = 32
+_LONG_COUNT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +146,15 @@ def primitive_names(operations: Iterable[Any]) -> Iterator[str]:
         yield op.primitive.name
         for inner in core.jaxprs_in_params(op.params):
             yield from primitive_names(inner.eqns)
+
+
+def largest_result(operations: Iterable[Any]) -> int:
+    """The most numbers that any operation gives, nested ones included."""
+    sizes = [1]
+    for op in operations:
+        sizes += [getattr(var.aval, "size", 1) for var in op.outvars]
+        sizes += [largest_result(inner.eqns) for inner in core.jaxprs_in_params(op.params)]
+    return max(sizes)
 
 
 def fingerprint(graph: Graph) -> Hashable:

@@ -28,6 +28,7 @@ from mest.engine.tracing.graph import (
     Atom,
     Graph,
     has_constant_jacobian,
+    largest_result,
     needed,
     primitive_names,
 )
@@ -71,7 +72,7 @@ class TracedPsi:
 
     @functools.cached_property
     def compact(self) -> TracedPsi:
-        """The same psi, with each of its long vectors that has one entry as just that entry."""
+        """The same psi, with each of its long vectors that is mostly zeros as just the rest."""
         found = compacted(self.graph)
         return self if found is None else TracedPsi(*found)
 
@@ -81,8 +82,14 @@ class TracedPsi:
         pairs = zip(self.sizes, self._one_hots, strict=True)
         return [size if one_hot is None else one_hot.length for size, one_hot in pairs]
 
+    @functools.cached_property
+    def widest(self) -> int:
+        """The most numbers in any value that is worked out for each row."""
+        of_row = self.graph.downstream(self._row)
+        return largest_result([op for op in self.graph.operations if of_row & {*op.outvars}])
+
     def places(self, consts: Any, theta: Any, row: Any) -> list[jax.Array | None]:
-        """For each piece that is one entry of a long vector, its place there."""
+        """For each piece that is one stretch of a long vector, its place among such stretches."""
         atoms = [one_hot.place for one_hot in self._one_hots if one_hot is not None]
         found = iter(self._call(self.graph.inputs, atoms, *consts, theta, *row) if atoms else ())
         return [None if one_hot is None else next(found) for one_hot in self._one_hots]
@@ -100,12 +107,17 @@ class TracedPsi:
         """One row's psi."""
         return self._evaluate(self.graph.outputs, consts, theta, row)
 
-    def some_pieces(self, consts: Any, theta: Any, row: Any, wanted: np.ndarray) -> list[jax.Array]:
-        """The pieces that hold any `wanted` equation. Zeros stand for the others."""
-        outputs, parts = self.graph.outputs, np.split(wanted, np.cumsum(self.sizes)[:-1])
-        atoms = [atom for atom, part in zip(outputs, parts, strict=True) if part.any()]
-        found = iter(self._evaluate(atoms, consts, theta, row) if atoms else ())
-        return [next(found) if part.any() else jnp.zeros(len(part)) for part in parts]
+    def some_pieces(
+        self, consts: Any, theta: Any, row: Any, wanted: Sequence[int]
+    ) -> list[jax.Array]:
+        """The pieces with those numbers."""
+        return self._evaluate([self.graph.outputs[i] for i in wanted], consts, theta, row)
+
+    def locate(self, equation: int) -> tuple[int, int]:
+        """The piece that an equation is in, and its place there."""
+        starts = np.cumsum([0, *self.lengths])
+        piece = int(np.searchsorted(starts, equation, "right")) - 1
+        return piece, equation - int(starts[piece])
 
     def disturbed_pieces(self, consts: Any, theta: Any, row: Any) -> list[jax.Array]:
         """One row's psi, spoilt wherever an index that is out of range reaches it."""

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import MethodType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mest.engine import devices
 from mest.engine.compiling import Effort
 from mest.engine.model import Model, Program, in_float64
 from mest.engine.passes.blocks import CLUSTERS, MEAT_WEIGHT, DeviceBlock
 from mest.engine.passes.rows import Rows
-from mest.engine.passes.run import Accumulator, RowWise, Sum, effort, suits_threads
+from mest.engine.passes.run import (
+    Accumulator,
+    RowWise,
+    Sum,
+    Totals,
+    effort,
+    suits_threads,
+    totalling,
+)
 from mest.engine.passes.squares import SquareSum
-from mest.engine.shapes import BlockColumns, Consts, PerParameter, RowWeights
-from mest.engine.sums import WIDE
+from mest.engine.sums import WIDE, add_at, joined_pieces, piece_sum, table_widths, without_absent
 from mest.errors import InputError
 
 # Two-way clustering adds the two ways and takes away their intersection.
@@ -91,7 +98,7 @@ class _SquaredOnHost:
         return np.asarray(rows.combine(self._sum.finish()))
 
 
-class ClusterSums:
+class ClusterSums(Totals):
     """The outer products of each cluster's sum of psi. A cluster may span blocks and files.
 
     Args:
@@ -104,29 +111,29 @@ class ClusterSums:
 
     @in_float64
     def __init__(self, model: Model, rows: Rows, theta: np.ndarray, ways: dict[int, float]) -> None:
-        program, q, how = model.program, model.program.n_equations, effort(model, rows)
-        if (key := (_add_to_clusters, how)) not in program.compiled:
-            kernel = MethodType(_add_to_clusters, program)
-            program.compiled[key] = program.jit(kernel, how, donate_argnums=0)
-        self._kernel, self._fixed, self._ways = program.compiled[key], model.given(theta), ways
-        sizes = [_rounded_up(rows.cluster_counts[way]) for way in ways]
-        self._sums = jax.device_put(devices.replicate([np.zeros((size, q)) for size in sizes]))
-        self._moments = jax.device_put(devices.replicate(np.zeros((q, 2))))
+        program, self._ways = model.program, ways
+        widths = table_widths(program.traced.compact.sizes, program.traced.compact.lengths)
+        shapes = [(_rounded_up(rows.cluster_counts[way]), *w) for way in ways for w in widths]
+        kernel = MethodType(_add_to_clusters, program)
 
-    def add(self, block: DeviceBlock) -> None:
-        """Take in one block, staying one ahead of the device."""
-        codes, earlier = [block.column(CLUSTERS[way], "int32") for way in self._ways], self._moments
-        self._sums, self._moments = self._kernel(
-            self._sums, earlier, codes, *self._fixed, block.columns, block.mass
+        def rows_of(block: DeviceBlock) -> Any:
+            return [block.column(CLUSTERS[way], "int32") for way in ways], block.columns, block.mass
+
+        super().__init__(
+            totalling(program, _add_to_clusters, kernel, effort(model, rows)),
+            [*shapes, (program.n_equations, 2)],
+            model.given(theta),
+            rows_of,
         )
-        earlier.block_until_ready()
 
     def finish(self, rows: Rows) -> np.ndarray:
         """The sum over all clusters and hosts."""
-        sums, moments = jax.device_get((self._sums, self._moments))
-        counts = (rows.cluster_counts[way] for way in self._ways)
-        self.totals = [rows.combine(own[:n]) for own, n in zip(sums, counts, strict=True)]
-        self.moments = rows.combine(moments)
+        *sums, self.moments = self.summed(rows)
+        count, self.totals = len(sums) // len(self._ways), []
+        for number, way in enumerate(self._ways):
+            own = sums[number * count : (number + 1) * count]
+            whole = np.hstack([part.reshape(len(part), -1) for part in own])
+            self.totals.append(whole[: rows.cluster_counts[way]])
         each = zip(self._ways.values(), self.totals, strict=True)
         return np.sum([factor * (totals.T @ totals) for factor, totals in each], axis=0)
 
@@ -136,19 +143,16 @@ def _rounded_up(count: int) -> int:
     return step * -(-count // step)
 
 
-def _add_to_clusters(
-    program: Program,
-    sums: list[jax.Array],
-    moments: jax.Array,
-    codes: list[jax.Array],
-    consts: Consts,
-    theta: PerParameter,
-    columns: BlockColumns,
-    mass: RowWeights,
-) -> tuple[list[jax.Array], jax.Array]:
-    values = program.values(consts, theta, columns, mass)
-    added = [s.at[c].add(values * mass[:, None]) for s, c in zip(sums, codes, strict=True)]
-    return added, moments + jnp.column_stack([mass @ values, mass @ values**2])
+def _add_to_clusters(program: Program, totals: list[jax.Array], fixed: Any, block: Any) -> Any:
+    (*sums, moments), (consts, theta), (ways, columns, mass) = totals, fixed, block
+    pieces = program.compact_pieces(consts, theta, columns, mass)
+    pieces = joined_pieces(
+        [(without_absent(mass, v), place, length) for v, place, length in pieces]
+    )
+    weighted = [(values * mass[:, None], place, length) for values, place, length in pieces]
+    added = add_at(sums, [codes for codes in ways for _ in weighted], weighted * len(ways))
+    powers = [[piece_sum(mass, v**k, at, size) for v, at, size in pieces] for k in (1, 2)]
+    return [*added, moments + jnp.column_stack(list(map(jnp.concatenate, powers)))], ()
 
 
 class NeweyWest:
