@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ class Dataset:
     sampling: Sampling
     dropped: int
     table: Table
-    positions: np.ndarray | None = None  # in the table; None for files
+    positions: np.ndarray | None = None  # in the table; None for files that are streamed
     groupings: tuple[Grouping, ...] = ()  # one for each of `sampling.absorbed`
     left_out: Mapping[str, int] = field(default_factory=dict)  # rows dropped with their levels
     cluster_labels: tuple[pd.Index, ...] = ()  # for each way, by code
@@ -41,20 +41,22 @@ class Dataset:
     known: dict[Any, Any] = field(default_factory=dict)  # counts by level, for just these rows
 
     def in_memory(self, what: str) -> MemoryRows:
-        """The rows, for something that cannot stream."""
-        if not isinstance(self.rows, MemoryRows):
+        """The rows, for something that a scan cannot do, even if it happens to be held."""
+        if not (isinstance(self.rows, MemoryRows) and self.table.in_memory):
             raise cannot_stream(what)
         return self.rows
 
     @property
     def chunk(self) -> Chunk:
         """All the rows, in memory."""
-        return self.in_memory("This").chunk
+        if not isinstance(self.rows, MemoryRows):
+            raise cannot_stream("This")
+        return self.rows.chunk
 
     @property
     def preview(self) -> MemoryRows:
         """Rows to look at without a pass: a random sample of files, or all rows in memory."""
-        return self.rows.drawn if isinstance(self.rows, StreamRows) else self.in_memory("")
+        return self.rows.drawn if isinstance(self.rows, StreamRows) else cast(MemoryRows, self.rows)
 
     @property
     def input_index(self) -> pd.Index:
@@ -131,7 +133,7 @@ class Dataset:
     def take(self, chosen: np.ndarray) -> Dataset:
         """The rows at some positions, in memory."""
         assert self.positions is not None
-        chunk = self.in_memory("Choosing rows").chunk.take(chosen)
+        chunk = self.chunk.take(chosen)
         members = [np.bincount(codes) for codes in chunk.clusters]
         ways = zip(members, chunk.clusters, strict=True)
         rows = MemoryRows(

@@ -58,6 +58,7 @@ class FirstPass:
     with_witnesses: bool
     read: Sequence[Name]  # every column, with those that may have missing values
     totals: np.ndarray = field(default_factory=lambda: np.zeros(2))  # count and mass
+    rows: int = 0  # that are used, each counted once
     dropped: int = 0
     skipped: bool = False
     gaps: Counter[Any] = field(default_factory=Counter)
@@ -78,6 +79,7 @@ class FirstPass:
             return
         weight, count = self.sampling.weights_of(batch)
         self.totals += count.sum(), (weight * count).sum()
+        self.rows += len(batch)
         self._labels.append([way.unique() for way in self.sampling.groups_of(batch)])
         if len(self._labels) > 64:
             self._labels = [self.labels()]

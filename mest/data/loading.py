@@ -190,9 +190,12 @@ def _stream(
     sample = first_pass.sample()
     subsample = MemoryRows(Chunk(encode(sample), *sampling.weights_of(sample)), several, size)
     rows = StreamRows(chunks, subsample, n, mass, tuple(map(len, labels)))
-    return Dataset(
+    dataset = Dataset(
         rows, sampling, sum(dropped), scan, groupings=groupings, cluster_labels=tuple(labels)
     )
+    if (held := rows.held(first_pass.rows)) is None:
+        return dataset
+    return replace(dataset, rows=held, positions=np.arange(len(held.chunk)))
 
 
 def _report_rows(n: float, dropped: int, gaps: Counter[Any], missing: str) -> None:

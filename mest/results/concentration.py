@@ -97,7 +97,7 @@ def _of_rows(dataset: Dataset, influence: Any, variances: np.ndarray) -> Concent
 
     found = dataset.screen(largest, leaves_room, _Largest.then)
     labels = [f"number {place + 1:,} of those used" for place in found.place]
-    if dataset.positions is not None:
+    if dataset.positions is not None and dataset.table.in_memory:
         labels = [repr(label) for label in dataset.input_index[dataset.positions[found.place]]]
     share, every = found.square / (found.total * n / found.copies), np.full(len(variances), n)
     return Concentration(None, n, share, labels, every, every)

@@ -65,7 +65,7 @@ def _cross_fitted(
     sample: Sample, folds: Folds, wanted: Mapping[str, Wanted], pilot: Pilot | None
 ) -> tuple[Sample, Folds]:
     is_plain = all(isinstance(one.learner, GLM) for one in wanted.values())
-    if not (sample.dataset.rows.in_memory or is_plain):
+    if not (sample.dataset.table.in_memory or is_plain):
         raise cannot_stream("A learner other than GLM()")
     split, folds = (sample, folds) if folds.drawn_with is not None else splits(sample, folds, 1)[0]
     # Any other learner may draw folds of its own.

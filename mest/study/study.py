@@ -435,7 +435,7 @@ class Study:
     @property
     def is_in_memory(self) -> bool:
         """Whether the rows are in memory, and not in files."""
-        return self._sample.dataset.rows.in_memory
+        return self._sample.dataset.table.in_memory
 
     @property
     def has_sampling_weights(self) -> bool:

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import math
+import os
 import queue
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mest.engine import devices
+from mest.engine.memory import aligned
 from mest.engine.passes.rows import Chunk, MemoryRows, Rows
 from mest.process import sharing_turn
+
+_SHARE_OF_HOST = 0.25  # of its memory, that a scan may take up while an accelerator holds it
 
 
 @dataclass(eq=False)
@@ -35,9 +42,41 @@ class StreamRows(Rows):
         """The rows drawn in the first pass."""
         return self.drawn
 
+    def held(self, size: int) -> MemoryRows | None:
+        """All `size` of them in memory, if there is an accelerator and it has room for them.
+
+        It would otherwise spend each pass waiting for the host to decode the files.
+        """
+        example = self.drawn.chunk
+        arrays = [*example.columns.values(), example.weight, example.count]
+        needed = size * sum(array.itemsize * math.prod(array.shape[1:]) for array in arrays)
+        if not devices.is_accelerator() or self.drawn.across_hosts:
+            return None
+        if needed > min(devices.room() * devices.count(), _SHARE_OF_HOST * _host_memory()):
+            return None
+        whole = [aligned((size, *array.shape[1:]), array.dtype) for array in arrays]
+        clusters, end = tuple(np.empty(size, int) for _ in self.cluster_counts), 0
+        for chunk in self.chunks():
+            parts = [*map(chunk.columns.get, example.columns), chunk.weight, chunk.count]
+            start, end = end, end + len(chunk)
+            for out, part in zip([*whole, *clusters], [*parts, *chunk.clusters], strict=True):
+                out[start:end] = part
+        assert end == size
+        *columns, weight, count = whole
+        return MemoryRows(
+            Chunk(dict(zip(example.columns, columns, strict=True)), weight, count, clusters)
+        )
+
     def combine(self, sums: Any) -> Any:
         """Add up over hosts."""
         return devices.sum_over_hosts(sums)
+
+
+def _host_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # as on Windows
+        return math.inf
 
 
 def read_ahead(items: Iterator[Any]) -> Iterator[Any]:
