@@ -14,7 +14,14 @@ import numpy as np
 from jax.lax import optimization_barrier
 
 from mest.engine.shapes import BlockColumns, Consts, Jacobian, PerParameter, RowWeights
-from mest.engine.sums import WIDE, piece_sum, symmetric_product, weighted_sum, without_absent
+from mest.engine.sums import (
+    WIDE,
+    piece_sum,
+    product_by_place,
+    symmetric_product,
+    weighted_sum,
+    without_absent,
+)
 from mest.engine.tracing.cuts import Bottleneck, Lookup
 from mest.engine.tracing.graph import Atom
 from mest.engine.tracing.psi import TracedPsi
@@ -52,7 +59,7 @@ def wide_scores(traced: TracedPsi) -> list[tuple[int, int]]:
         (piece, cut)
         for cut in range(len(traced.body_pattern[1]))
         for piece in _reached(traced, cut)
-        if traced.sizes[piece] > WIDE and traced.is_symmetric(piece, cut)
+        if traced.lengths[piece] == traced.sizes[piece] > WIDE and traced.is_symmetric(piece, cut)
     ]
 
 
@@ -166,13 +173,13 @@ class _Block:
         """The part that passes through no cut."""
         traced = self.traced
         pattern = traced.body_pattern[0]
-        repeats = np.repeat(np.floor_divide(traced.lengths, traced.sizes), traced.sizes)
         if not pattern.any():
-            return jnp.zeros((repeats.sum(), len(self._theta)))
+            return jnp.zeros((sum(traced.lengths), len(self._theta)))
         # Parameters that share no equation are differentiated together, and told apart after.
         colours = _colour(pattern)
         seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
-        is_direct = [part.any() for part in np.split(pattern, np.cumsum(traced.sizes)[:-1])]
+        by_piece = np.split(pattern, np.cumsum(traced.sizes)[:-1])
+        is_direct = [part.any() for part in by_piece]
 
         def body(at: jax.Array) -> list[jax.Array]:
             def one_row(predictors: Any, row: Any, values: Any) -> list[jax.Array]:
@@ -194,7 +201,10 @@ class _Block:
             )
 
         by_colour = _in_batches(along, seeds, traced, self._weight)
-        return jnp.where(pattern.repeat(repeats, axis=0), by_colour[colours].T, 0.0)
+        in_full = [
+            np.resize(p, (n, p.shape[1])) for p, n in zip(by_piece, traced.lengths, strict=True)
+        ]
+        return jnp.where(np.concatenate(in_full), by_colour[colours].T, 0.0)
 
     def through_cuts(self, apart: list[tuple[int, int]]) -> Iterator[tuple[list[int], Jacobian]]:
         """For each cut, the pieces that it reaches, unless `apart`, and its part of their rows."""
@@ -294,9 +304,9 @@ class _Block:
             if place is None:
                 sums.append(jnp.zeros((size + 1, length)).at[at].add(by_entry).T)
             else:
-                sums.append(
-                    jnp.zeros((length, size + 1)).at[place[:, None], at].add(by_entry[..., 0])
-                )
+                table = jnp.zeros((length // values.shape[1], size + 1, values.shape[1]))
+                table = table.at[place[:, None], at].add(by_entry)
+                sums.append(table.swapaxes(1, 2).reshape(length, size + 1))
         return self._pulled_back([lookup.table], [jnp.concatenate(sums)[:, 1:]])
 
     def _through_bottleneck(
@@ -342,11 +352,12 @@ def joined(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
 
 def _gram(derivatives: _Derivatives, features: jax.Array) -> jax.Array:
     """G'X as (equations, c, b), for features (rows, a, c)."""
-    if derivatives.place is not None:
-        each = (features[..., None] * derivatives.values[:, 0, :, None]).sum(axis=1)
-        return jax.ops.segment_sum(each, derivatives.place, derivatives.length)
     rows, equations, a, b = derivatives.values.shape
     left = derivatives.values.transpose(0, 2, 1, 3).reshape(rows * a, equations * b)
+    if (place := derivatives.place) is not None:
+        piece = left, jnp.repeat(place, a), derivatives.length * b
+        product = product_by_place(piece, features.reshape(rows * a, -1))
+        return product.reshape(derivatives.length, b, -1).transpose(0, 2, 1)
     # Left alone, XLA fuses the scaling into a transpose that misses the cache when G is wide.
     left = optimization_barrier(optimization_barrier(left).T) if equations * b > WIDE else left.T
     return (left @ features.reshape(rows * a, -1)).reshape(equations, b, -1).transpose(0, 2, 1)

@@ -153,7 +153,22 @@ class Grammar:
         u, v = self.vector(size, depth - 1), self.vector(size, 0)
         x, beta, f = self.features(size), self.parameters(size), self.pick(*UNARY)
         (a, b), table = self.shape(size), self.table(size)
+        cell, short = self.level(a), self.pick(self.features, self.parameters)(b)
+        column = self.pick(
+            lambda t, r: jax.nn.one_hot(cell(t, r), a)[:, None],
+            lambda t, r: (cell(t, r) == np.arange(a))[:, None],
+            lambda t, r: jnp.eye(a)[cell(t, r)].reshape(a, 1) * jnp.sin(t[:a, None]),
+            lambda t, r: jnp.broadcast_to(jax.nn.one_hot(cell(t, r), a)[:, None], (a, b)),
+        )
+
+        def own_row(t, r):
+            return jnp.asarray(beta(t, r)).reshape(a, b)[cell(t, r)]
+
         return self.pick(
+            lambda t, r: (column(t, r) * (short(t, r) * s(t, r))).ravel(),
+            lambda t, r: (column(t, r) * f(own_row(t, r) * s(t, r)) / (2 + r["y"] ** 2)).ravel(),
+            lambda t, r: jnp.where(column(t, r), short(t, r) * f(own_row(t, r).sum()), 0).ravel(),
+            lambda t, r: (column(t, r) * (short(t, r) - v(t, r).reshape(a, b))).ravel(),
             lambda t, r: u(t, r) * s(t, r),
             lambda t, r: x(t, r) * (r["y"] - f(x(t, r) @ beta(t, r) + s(t, r))),
             lambda t, r: x(t, r) * (r["y"] - f(x(t, r) @ beta(t, r))),
@@ -224,6 +239,9 @@ def trial(seed):
     compact = traced.compact
     met = {
         "one-hot": compact.sizes != compact.lengths,
+        "row of a table": any(
+            1 < a < b for a, b in zip(compact.sizes, compact.lengths, strict=True)
+        ),
         "split gradient": compact is not traced and compact.sizes == compact.lengths,
         "product": len(compact.body_pattern[1]) > len(compact.lookups) + len(compact.bottlenecks),
         "lookup": compact.lookups,

@@ -1,8 +1,9 @@
 """The same psi without the zeros that its spelling makes each row write out.
 
-A level's equation is a long vector with one entry that is not zero, a one-hot vector: it
-becomes that entry and its place. `jax.grad` pads each part of a gradient to the full length and
-adds them up: the parts become pieces. Whatever is not recognised stays as it is.
+A level's equation is a long vector with one entry that is not zero, a one-hot vector: it becomes
+that entry and its place. A one-hot column times a vector, as when a person has hazards in one cell
+alone, becomes that vector and its place. `jax.grad` pads each part of a gradient to the full length
+and adds them up: the parts become pieces. Whatever is not recognised stays as it is.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ Locate = Callable[[Read], jax.Array]
 
 
 class OneHot(NamedTuple):
-    """Where in its vector a piece of one entry belongs."""
+    """Where in its vector a short piece belongs, counting in stretches of its own size."""
 
     place: Atom
     length: int
@@ -35,7 +36,7 @@ def compacted(graph: Graph) -> tuple[Graph, dict[Atom, OneHot]] | None:
     """The graph with compact outputs, and which of those are one-hot; or None if it has none."""
     reader = _Reader(graph)
     parts = [part for atom in graph.outputs for part in reader.parts(atom)]
-    locators = [reader.locator(terms[0]) if len(terms) == 1 else None for _, terms in parts]
+    locators = [reader.stretch(terms[0]) if len(terms) == 1 else None for _, terms in parts]
     if len(parts) == len(graph.outputs) and not any(locators):
         return None
     inputs = [*graph.consts, *graph.inputs]
@@ -53,8 +54,14 @@ def compacted(graph: Graph) -> tuple[Graph, dict[Atom, OneHot]] | None:
                 first, *others = list(map(read, terms)) or [jnp.zeros(length)]
                 pieces.append(sum(others, first))
             else:
-                places.append(jnp.clip(locate(read), 0, length - 1).astype("int32"))
-                pieces.append(reader.entry(terms[0], places[-1], read)[None])
+                table = reader.table(terms[0])
+                count = length if table is None else table.aval.shape[0]
+                places.append(jnp.clip(locate(read), 0, count - 1).astype("int32"))
+                if table is None:
+                    pieces.append(reader.entry(terms[0], places[-1], read)[None])
+                else:
+                    row = reader.row(table, places[-1], read)
+                    pieces.append(jnp.broadcast_to(row, table.aval.shape[1:]))
         return pieces + places
 
     with jax.enable_x64(True):
@@ -116,10 +123,72 @@ class _Reader:
                 return self._padded(op.invars[0], start + before)
         return [(start, atom)]
 
-    def locator(self, atom: Atom) -> Locate | None:
-        """How to find the only place at which a long vector may not be zero, if there is one."""
+    def stretch(self, atom: Atom) -> Locate | None:
+        """How to find the only entry or row of a long piece that may not be zero, if any."""
+        if atom.aval.size < _LONG:
+            return None
+        if (table := self.table(atom)) is None:
+            return self.locator(atom)
+        return self._row_locator(table) if self._is_outer(table) else None
+
+    def table(self, atom: Atom) -> Atom | None:
+        """The matrix that a vector is, row after row."""
         name, op = self._made(atom)
-        if op is None or atom.aval.size < _LONG or not _is_vector(atom):
+        if name != "reshape" or op.params["dimensions"] is not None:
+            return None
+        table = op.invars[0]
+        return table if table.aval.ndim == 2 and not _is_vector(table) else None
+
+    def _is_outer(self, atom: Atom) -> bool:
+        """Whether a table is made entry by entry from columns, rows and numbers."""
+        name, op = self._made(atom)
+        if _is_vector(atom):
+            return True
+        if name == "broadcast_in_dim":
+            return _is_vector(op.invars[0])
+        return name in ELEMENTWISE and all(map(self._is_outer, op.invars))
+
+    def _is_column(self, atom: Atom) -> bool:
+        """Whether an operand of such a table differs between its rows alone."""
+        name, op = self._made(atom)
+        if atom.aval.ndim != 2 or atom.aval.shape[0] == 1:
+            return False
+        if atom.aval.shape[1] == 1:
+            return True
+        if name != "broadcast_in_dim":
+            return False
+        sizes = dict(zip(op.params["broadcast_dimensions"], op.invars[0].aval.shape, strict=True))
+        return bool(sizes.get(0, 1) > 1)
+
+    def _row_locator(self, atom: Atom) -> Locate | None:
+        name, op = self._made(atom)
+        if self._is_column(atom):
+            return self.locator(atom if _is_vector(atom) else op.invars[0])
+        if _is_vector(atom):
+            return None
+        if name in ("convert_element_type", "neg", "div"):
+            return self._row_locator(op.invars[0])
+        if name in ("mul", "and"):
+            return self._row_locator(op.invars[0]) or self._row_locator(op.invars[1])
+        if name == "select_n" and len(op.invars) == 3 and self._is_zero(op.invars[1]):
+            return self._row_locator(op.invars[0])
+        return None
+
+    def row(self, atom: Atom, place: jax.Array, read: Read) -> jax.Array:
+        """One row of such a table, or its one value if all its entries are equal."""
+        name, op = self._made(atom)
+        source = op.invars[0] if name == "broadcast_in_dim" and not _is_vector(atom) else atom
+        if self._is_column(atom):
+            return self.entry(source, place, read)[None]
+        if _is_vector(source):
+            return read(source).ravel()
+        rows = jnp.broadcast_arrays(*(self.row(operand, place, read) for operand in op.invars))
+        return jnp.asarray(op.primitive.bind(*rows, **op.params))
+
+    def locator(self, atom: Atom) -> Locate | None:
+        """How to find the only place at which a vector may not be zero, if there is one."""
+        name, op = self._made(atom)
+        if op is None or atom.aval.size == 1 or not _is_vector(atom):
             return None
         operands = op.invars
         if name in (*_RESHAPES, "convert_element_type", "neg", "div"):

@@ -121,6 +121,13 @@ def _slice(op: core.JaxprEqn, mask: Mask) -> list[Mask]:
     return [mask[tuple(map(slice, starts, limits, strides))]]
 
 
+def _dynamic_slice(op: core.JaxprEqn, mask: Mask, *starts: Mask) -> list[Mask]:
+    """An axis that is taken whole stays as it is. Any part of another may be read."""
+    pairs = enumerate(zip(op.params["slice_sizes"], mask.shape, strict=False))
+    read = mask.any(axis=tuple(k for k, (size, whole) in pairs if size < whole), keepdims=True)
+    return [functools.reduce(np.logical_or, starts, np.asarray(read))]
+
+
 def _reshape(op: Any, mask: Mask) -> list[Mask] | None:
     if op.primitive.name == "reshape" and op.params["dimensions"] is not None:
         return None
@@ -147,6 +154,7 @@ def _dot(op: Any, left: Any, right: Any) -> list[Mask] | None:
 
 _RULES: dict[str, Callable[..., Any]] = {
     "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
     "reshape": _reshape,
     "squeeze": _reshape,
     "broadcast_in_dim": _broadcast,

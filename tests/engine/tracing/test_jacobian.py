@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mest
 from mest.engine.model import trace_model
 from tests.support import close
 
@@ -208,3 +209,31 @@ def test_the_meat_of_wide_and_narrow_pieces():
         found = jax.jit(model.program.outer)(model.consts, theta, [x], weight)
         each = np.asarray(jax.vmap(psi, (None, 0))(theta, {"x": x[1:]}))
     close(found, each.T @ (each * weight[1:, None]))
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [
+        lambda cell, own: jax.nn.one_hot(cell, 4)[:, None] * own,
+        lambda cell, own: jnp.outer(cell == np.arange(4), own),
+        lambda cell, own: jnp.where((jnp.arange(4) == cell)[:, None], own, 0.0),
+    ],
+)
+def test_a_persons_hazards_take_the_work_of_one_cell(spread):
+    random, times = np.random.default_rng(0), np.arange(1, 13)
+    data = {"cell": random.integers(4, size=3000), "t": random.geometric(0.1, 3000)}
+    data["g"] = random.integers(50, size=3000)
+
+    def hazards(theta, row):
+        own = (row["t"] >= times) * ((row["t"] == times) - theta[row["cell"]])
+        return spread(row["cell"], own)
+
+    fit = mest.fit(hazards, data, np.zeros((4, 12)), cluster="g")
+    assert fit._lineage.sandwich.scores.program.traced.compact.sizes == [12]
+    in_cell, t = data["cell"][:, None, None] == np.arange(4)[:, None], data["t"][:, None, None]
+    at_risk, events = in_cell * (t >= times), in_cell * (t == times)
+    expected = events.sum(axis=0) / at_risk.sum(axis=0)
+    influence = (events - at_risk * expected) / at_risk.sum(axis=0)
+    by_cluster = np.array([influence[data["g"] == g].sum(axis=0) for g in range(50)])
+    close([fit.estimate, fit.se], [expected, np.linalg.norm(by_cluster, axis=0)], 1e-9)
+    close(fit.influence() / 3000, influence.reshape(3000, -1), 1e-9, 1e-15)
