@@ -71,7 +71,10 @@ def load_sample(
         return encode
 
     def encode(batch: Batch) -> dict[Any, np.ndarray]:
-        columns = {key: design.matrix(batch) for key, design in designs.items()}
+        columns: dict[Any, np.ndarray] = {}
+        for key, design in designs.items():
+            is_repeat = key not in ("x", DESCRIBED) and covariates[key] is covariates["x"]
+            columns[key] = columns["x"] if is_repeat else design.matrix(batch)
         for key, role in roles.items():
             columns[key] = aligned_copy(role.encode(batch, fold_labels))
         return columns | (coded[0].encode(batch) if coded else {})
@@ -85,7 +88,7 @@ def load_sample(
     otherwise = "drop" if missing == "keep" else missing
     dataset = load(table, names + sources, sampling, learn, otherwise, formulas, kept=kept)
     gaps = frozenset(key for key in may_lack if _has_gaps(dataset, key, roles[key]))
-    if not dataset.rows.in_memory:  # the examples need not show every value of a column with gaps
+    if not table.in_memory:  # the examples need not show every value of a column with gaps
         binary = {key: known for key, known in binary.items() if key not in may_lack}
     if len(designs["x"].names) + 1 >= dataset.rows.n:
         raise InputError(

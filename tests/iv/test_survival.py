@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import brentq
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import mest
 from mest import iv
+from mest.engine.absorb import solver
 from tests.support import close, nested, same, trial
 
 ROLES = {"time": "t", "event": "event", "treatment": "d", "instrument": "z"}
@@ -130,3 +132,66 @@ def test_a_tie_that_ends_follow_up_says_nothing_of_who_is_censored():
     with pytest.warns(mest.MestWarning, match="is followed beyond 2"):
         found = iv.complier_survival(frame, **ROLES, horizon=3, censoring_covariates=["frail"])
     assert abs(np.ravel(found.fit.estimate["censoring"])[0]) < 2.5 * found.fit.se["censoring"][0]
+
+
+def effect_by_hand(frame, mass, horizon):
+    """The estimator of docs/methods/events.md in NumPy, for rows with any weights."""
+    t, event, z, d = (frame[name].to_numpy(float) for name in ("t", "event", "z", "d"))
+    v, cell = frame.x.to_numpy() - frame.x.mean(), (2 * z + d).astype(int)
+    x, eta = np.c_[np.ones(len(v)), v], np.zeros(2)
+    for _ in range(8):
+        e = 1 / (1 + np.exp(-x @ eta))
+        eta += np.linalg.solve(x.T * (mass * e * (1 - e)) @ x, x.T @ (mass * (z - e)))
+    weight = mass / np.where(z == 1, e, 1 - e)
+
+    def exposure(until):
+        return (np.asarray(until)[..., None] * 5 / horizon - np.arange(5)).clip(0, 1)
+
+    lost = (1 - event)[:, None] * (np.floor(t * 5 / horizon)[:, None] == np.arange(5))
+    members = np.eye(4)[cell].T * mass
+
+    def rates_given(gamma):  # with each cell's baseline profiled out
+        risk = np.exp(gamma * v)[:, None]
+        return (members @ lost / (members @ (exposure(t) * risk)))[cell] * risk
+
+    def score(gamma):
+        residual = (lost - exposure(t) * rates_given(gamma)).sum(axis=1)
+        return mass @ (v * (residual - v * gamma / len(v)))
+
+    rates, survival = rates_given(brentq(score, -3, 3, xtol=1e-14)), np.ones(4)
+    for time in np.unique(t[(event == 1) & (t <= horizon)]):
+        at_risk = weight * (t >= time) * np.exp(rates @ exposure(time))
+        survival *= 1 - np.bincount(cell, at_risk * event * (t == time)) / np.bincount(
+            cell, at_risk
+        )
+    p0, p1 = (np.average(d[z == arm], weights=weight[z == arm]) for arm in (0, 1))
+    s00, s01, s10, s11 = survival
+    return ((1 - p0) * s00 - (1 - p1) * s10 - (p1 * s11 - p0 * s01)) / (p1 - p0)
+
+
+def test_the_standard_error_under_dependent_censoring_is_the_infinitesimal_jackknife():
+    random, n = np.random.default_rng(3), 900
+    x, kind = random.normal(size=n), random.choice(3, n, p=[0.5, 0.25, 0.25])
+    z = 1 * (random.logistic(size=n) < 0.5 * x)
+    d = np.choose(kind, [z, 1, 0])
+    lifetime = np.ceil(random.exponential(8 * np.exp(-0.7 * x) * 2**d))
+    lost = random.exponential(9 * np.exp(-0.8 * x))
+    frame = pd.DataFrame({"t": np.minimum(lifetime, lost), "event": 1 * (lifetime <= lost)})
+    frame = frame.assign(x=x, z=z, d=d, g=np.arange(n) % 100)
+    found = iv.complier_survival(frame, **ROLES, covariates=["x"], horizon=5, cluster="g")
+    moves = 1e-4 * (frame.g.to_numpy() == np.arange(100)[:, None])
+    up, down = (np.array([effect_by_hand(frame, 1 + s * m, 5) for m in moves]) for s in (1, -1))
+    close(found.estimate, effect_by_hand(frame, np.ones(n), 5), 1e-9)
+    close(found.se, np.linalg.norm((up - down) / 2e-4), 1e-7)
+
+
+def test_a_wide_stack_started_from_its_parts_takes_one_whole_pass(monkeypatch):
+    frame = nested().assign(
+        t=lambda f: np.ceil(9 * np.exp(f.y / 3)), event=lambda f: 1 * (f.g % 7 > 0)
+    )
+    options = ROLES | {"horizon": 12, "covariates": ["a"], "absorb": ["hospital", "ward"]}
+    expected = iv.complier_survival(frame, **options)
+    monkeypatch.setattr(solver, "_WORTH_COMPILING", 0)
+    found = iv.complier_survival(frame, **options)
+    same(found, expected, 1e-7)
+    assert found.fit.diagnostics.passes == 2 < expected.fit.diagnostics.passes  # for A, and for B

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mest.engine import devices
 from mest.engine.absorb import checks
 from mest.engine.absorb.model import LevelModel
+from mest.engine.absorb.parts import narrowed, parts_of
 from mest.engine.absorb.reduction import Reduction
 from mest.engine.absorb.sums import Linearisation, linearise_levels, size_within
 from mest.engine.model import in_float64
@@ -19,7 +21,7 @@ from mest.engine.solve import diagnosis
 from mest.engine.solve.curvature import curves_alike, is_saddle
 from mest.engine.solve.diagnosis import Names
 from mest.engine.solve.newton import Newton, damped_newton, newton_at
-from mest.engine.solve.root import CHEAP_PASS
+from mest.engine.solve.root import CHEAP_PASS, find_root
 from mest.engine.stages import Stage, one_stage
 from mest.errors import ConvergenceError, IdentificationError, MestError, listing
 from mest.process import load_scipy_blas, quiet_blas
@@ -38,6 +40,7 @@ _LONGEST_STEP = 3.0  # for one effect, in units of its first spread; further out
 _PROBES = 6.0, 40.0
 _VANISHED = 1e-12  # of a level's equation, once its effect is as good as infinite
 _SAMPLED_FROM = 100_000  # rows, above which a start from some whole levels saves a pass
+_WORTH_COMPILING = 2e9  # rows times parameters squared, above which parts repay their own kernels
 _SAMPLED_SHARE = 1 / 32
 _SAMPLE_STEPS = 12  # a sample that needs more is no short cut
 _ROUGH = 1e-2  # a tolerance for that start
@@ -94,20 +97,52 @@ def find_level_root(
     load_scipy_blas()
     with np.errstate(all="ignore"), quiet_blas():
         search = _Search(levels, rows, names, max_steps, keep_rows)
-        if (near := _start_from_some_levels(levels, rows, start, names)) is None:
+        by_parts = _start_from_parts(levels, rows, start, names)
+        if (near := by_parts or start_from_some_levels(levels, rows, start, names)) is None:
             return search.run(*start)
         try:
-            return search.run(*near)
+            return search.run(*near, by_stages=by_parts is None)
         except (ConvergenceError, IdentificationError):  # the given start has the last word
             return _Search(levels, rows, names, max_steps, keep_rows).run(*start)
 
 
-def _start_from_some_levels(
+def _start_from_parts(
+    levels: LevelModel, rows: Rows, start: tuple[np.ndarray, np.ndarray], names: Names
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The root of a wide stack in which few parameters go with effects, from each part by itself.
+
+    A pass for the whole A would cost many times what any part's does.
+    """
+    is_dear = rows.in_memory and rows.n * levels.n_shared**2 > _WORTH_COMPILING
+    if not is_dear or levels.is_linear or start[1].any():
+        return None
+    parts = parts_of(levels)
+    with_effects = [len(stage.parameters) for stage, slots in parts if len(slots)]
+    if not all(with_effects) or 2 * sum(with_effects) > levels.n_shared:
+        return None
+    theta, alpha = (part.copy() for part in start)
+    try:
+        for stage, slots in parts:
+            own, mask = narrowed(levels, theta, alpha, stage, slots), levels.mask(slots)
+            begin, called = theta[stage.parameters], names.within(stage)
+            if isinstance(own, LevelModel):
+                root = find_level_root(own, rows, (begin, alpha[mask]), called, keep_rows=True)
+                if root.runaway.any():
+                    return None
+                theta[stage.parameters], alpha[mask] = root.theta, root.alpha
+            else:
+                theta[stage.parameters] = find_root(own, rows, begin, called, None).theta
+    except MestError:
+        return None
+    return theta, alpha
+
+
+def start_from_some_levels(
     levels: LevelModel, rows: Rows, start: tuple[np.ndarray, np.ndarray], names: Names
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """A rough root from some whole levels of the largest factor, if that is worth having."""
     is_large = isinstance(rows, MemoryRows) and len(rows.chunk) > _SAMPLED_FROM
-    if not is_large or levels.is_linear or start[1].any():
+    if not is_large or devices.is_accelerator() or levels.is_linear or start[1].any():
         return None
     assert isinstance(rows, MemoryRows)
     largest = max(levels.slots, key=lambda factor: factor.size)
@@ -140,7 +175,7 @@ class _Search:
         self.bounded = np.zeros(size, bool)  # shown to have a finite root
         self.latest: tuple[np.ndarray, Linearisation] | None = None
 
-    def run(self, theta: np.ndarray, alpha: np.ndarray) -> LevelRoot:
+    def run(self, theta: np.ndarray, alpha: np.ndarray, by_stages: bool = True) -> LevelRoot:
         levels = self.levels
         every = np.arange(levels.n_shared)
         whole = Stage(every, every), np.arange(len(levels.slots))
@@ -148,7 +183,7 @@ class _Search:
             here = self.state(theta, alpha, *whole)
             self.require_identified(here, here)
         else:
-            if len(levels.stages) > 1:
+            if by_stages and len(levels.stages) > 1:
                 for stage in levels.stages:
                     theta, alpha = self.moved(self.solve(theta, alpha, *stage, ONE_STEP_AWAY), 1.0)
             # The last step squares the error in theta. What is left is in A, to so many digits.

@@ -88,32 +88,40 @@ def _censoring_coefficients(v: Value, residuals: Value, log_hazard_ratio: Value,
     return v * (residuals.sum() - log_hazard_ratio / n)
 
 
-def _at_risk(steps: Steps, first: np.ndarray, last: np.ndarray, row: Row) -> Value:
+def _at_risk(first: Value, last: Value, row: Row) -> Value:
     """Equation (8): R, the row's part in each hazard's risk set. Its step is `first` to `last`."""
     time = row["y"]
-    in_cell = cell_of(row) == np.array(steps.cell)
-    width = np.where(last > first, last - first, 1)  # no row ends inside a step of one time
+    width = jnp.where(last > first, last - first, 1)  # no row ends inside a step of one time
     is_censored_inside = (row["event"] == 0) & (time < last)
-    return in_cell * (time >= first) * jnp.where(is_censored_inside, (time - first) / width, 1.0)
+    return (time >= first) * jnp.where(is_censored_inside, (time - first) / width, 1.0)
 
 
-def _censoring_weight(steps: Steps, first: np.ndarray, rates: Value, at_risk: Value) -> Value:
-    """Equation (9): 1 / G, for G the chance of not being censored before each hazard's step."""
-    cumulative_hazard = steps.exposure(first[:, None]) @ rates
+def _censoring_weight(exposure: np.ndarray, in_cell: Value, rates: Value, at_risk: Value) -> Value:
+    """Equation (9): 1 / G, for G the chance of not being censored before each hazard's step.
+
+    `exposure` is E(a), by cell, hazard and period.
+    """
+    cumulative_hazard = jnp.einsum("cp,chp->h", in_cell[:, None] * rates, exposure)
     # Beyond a row's follow-up the weight is not used, and could overflow.
     return jnp.exp(jnp.where(at_risk > 0, cumulative_hazard, 0.0))
 
 
 def _event_hazards(steps: Steps, weight: Value, rates: Value, hazards: Value, row: Row) -> Value:
-    """Equation (10): w R / G (delta 1[t <= b] - h), for each cell and step that has an event."""
-    first, last = np.take(steps.first, steps.step), np.take(steps.last, steps.step)  # a and b
-    at_risk = _at_risk(steps, first, last, row)
-    censoring_weight = _censoring_weight(steps, first, rates, at_risk)
-    has_event = row["event"] * (row["y"] <= last)
-    equations = weight * censoring_weight * at_risk * (has_event - hazards)
-    # No row is at risk for a hazard that is only padding, so its equation is -h.
-    is_padding = np.array(steps.cell) == PADDING
-    return equations - is_padding * hazards
+    """Equation (10): 1[cell] w R / G (delta 1[t <= b] - h), by cell and step that has an event.
+
+    A row is in one cell, so a, b, h and the rest are those of that cell's steps alone.
+    """
+    first, last = (steps.by_cell(np.take(ends, steps.step)) for ends in (steps.first, steps.last))
+    is_padding = steps.by_cell(np.array(steps.cell)) == PADDING
+    own = steps.place_of(row)
+    in_cell = 1.0 * (own == np.arange(len(first)))
+    a, b, h = jnp.asarray(first)[own], jnp.asarray(last)[own], steps.by_cell(hazards)[own]
+    at_risk = _at_risk(a, b, row)
+    censoring_weight = _censoring_weight(steps.exposure(first[..., None]), in_cell, rates, at_risk)
+    has_event = row["event"] * (row["y"] <= b)
+    equations = weight * censoring_weight * at_risk * (has_event - h)
+    # A hazard that is only padding has the equation -h.
+    return jnp.outer(in_cell, jnp.where(jnp.asarray(is_padding)[own], -h, equations)).ravel()
 
 
 def _survival_by_cell(steps: Steps, hazards: Value) -> Value:

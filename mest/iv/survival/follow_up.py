@@ -22,7 +22,7 @@ _PIECES = 5
 _TIE = (1 - SAME_VALUE) / 40  # the share of all censoring from which one time has its own hazard
 _IMBALANCE = 0.1  # in standard deviations of a covariate
 _BEYOND_CHANCE = 4  # standard errors
-_PADDED_TO = 16  # hazards come in multiples, so that similar samples share their compiled code
+_PADDED_TO = 8  # a cell's hazards come in multiples, so that similar samples share compiled code
 
 
 class Steps(NamedTuple):
@@ -31,7 +31,8 @@ class Steps(NamedTuple):
     Attributes:
         first: The earliest time of an event in each step.
         last: The latest, which is the same unless times had to be grouped.
-        cell: For each hazard to be estimated, its cell 2 z + d; or -1 if it is only padding.
+        cell: For each hazard to be estimated, its cell 2 z + d; or -1 if it is only padding,
+            which makes each cell that has an event take up as many.
         step: And its step.
         edges: Those of five equal pieces of the horizon.
         ties: The times at which many rows are censored at once, such as whole years.
@@ -46,6 +47,15 @@ class Steps(NamedTuple):
     edges: tuple[float, ...]
     ties: tuple[float, ...]
     is_censored: tuple[tuple[bool, ...], ...]
+
+    def by_cell(self, values: Value) -> Value:
+        """Something for each hazard, as a table with a row for each cell that has an event."""
+        return values.reshape(len(set(self.cell) - {PADDING}), -1)
+
+    def place_of(self, row: Row) -> Value:
+        """Which row of such a table is that of a person's cell; -1 if the cell has no event."""
+        cells = self.by_cell(np.array(self.cell))[:, 0]
+        return (cell_of(row) == cells) @ np.arange(1, len(cells) + 1) - 1
 
     def exposure(self, until: Value) -> Value:
         """How much of each piece lies before a time, and whether each tie does.
@@ -123,12 +133,12 @@ def event_steps(study: Study, horizon: float, most: int | None = None) -> Steps:
     groups = np.array_split(times, min(most, len(times)))
     first = tuple(float(group[0]) for group in groups)
     last = tuple(float(group[-1]) for group in groups)
-    hazards = [
-        (cell, int(step))
-        for cell, own in enumerate(by_cell)
-        for step in np.unique(np.searchsorted(last, own))
-    ]
-    hazards += [(PADDING, 0)] * (-len(hazards) % _PADDED_TO)
+    with_events = [np.unique(np.searchsorted(last, own)).tolist() for own in by_cell]
+    longest = _PADDED_TO * -(-max(map(len, with_events)) // _PADDED_TO)
+    hazards = []
+    for cell, own in enumerate(with_events):
+        if own:
+            hazards += [(cell, step) for step in own] + [(PADDING, 0)] * (longest - len(own))
     cells, steps = zip(*hazards, strict=True)
     return Steps(first, last, cells, steps, *_censoring(study, edges, latest))
 
