@@ -100,7 +100,7 @@ class Problem:
                 name = name_of(place.columns)
                 raise InputError(f"To have effects for {name!r}, put it in absorb=.")
         if any(place.penalty for place in places):
-            dataset = _with_shares(dataset)
+            dataset = with_shares(dataset)
         (layout, start), schema = flatten(init), replace(_schema_of(dataset), has_gaps=keeps_gaps)
         bound = bind_levels(psi, layout, schema, places) if places else bind(psi, layout, schema)
         return cls(bound, dataset, start, variance, places, keeps_gaps=keeps_gaps)
@@ -220,8 +220,10 @@ def _schema_of(dataset: Dataset) -> Schema:
     return Schema.of_arrays(dataset.preview.chunk.columns)
 
 
-def _with_shares(dataset: Dataset) -> Dataset:
+def with_shares(dataset: Dataset) -> Dataset:
     """The rows with each one's share of its level, over which a penalty on the level is spread."""
+    if share_key(dataset.groupings[0].columns) in dataset.preview.chunk.columns:
+        return dataset
     masses = totals_by_level(dataset, lambda chunk: [chunk.mass])
     one_row = dataset.rows.mass / dataset.rows.n
     shares = {

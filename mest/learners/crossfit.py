@@ -16,7 +16,7 @@ from mest.engine.passes.rows import Chunk
 from mest.errors import InputError
 from mest.fitting.estimate import root_of
 from mest.fitting.problem import Problem
-from mest.learners.absorbing import with_effects_by_fold
+from mest.learners.absorbing import ready_for_folds, with_effects_by_fold
 from mest.learners.glm import GLM, folds_at_once
 from mest.learners.regression import (
     RareColumns,
@@ -183,6 +183,7 @@ def _from_features(
 def _with_effects(
     dataset: Dataset, designs: Mapping[str, Design], models: Wanted, folds: Sequence[int]
 ) -> Iterator[Trained]:
+    dataset = ready_for_folds(dataset, len(folds))
     for name, (wanted, learner) in models.items():
         assert isinstance(learner, GLM)
         solved, rare = with_effects_by_fold(dataset, designs, name, wanted, learner.ridge, folds)

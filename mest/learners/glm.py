@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mest.aliases import Equations, Row, Theta
 from mest.binding.functions import Static
 from mest.data.dataset import Dataset
+from mest.data.design import Design
 from mest.engine.passes.rows import MemoryRows
+from mest.engine.passes.run import mean_value
 from mest.engine.solve.replicates import solve_without_each
 from mest.errors import check_between
 from mest.fitting.estimate import solve
@@ -50,7 +53,7 @@ class GLM(Learner, Stored):
             psi = Static(model_scores, (tuple(models.items()),))
             problem = Problem.on(dataset, psi, starting_values(models, designs))
             # A penalty makes the root unique, so the last fold's can only say where to start.
-            warm = models[task.name].penalty is not None and _is_large(task, rows)
+            warm = models[task.name].penalty is not None and is_large(task.design, len(rows))
             root = solve(replace(problem, near=task.memo.get(self) if warm else None)).root
             task.memo[self] = root
             return root.theta
@@ -65,35 +68,38 @@ class GLM(Learner, Stored):
 
 def folds_at_once(glm: GLM, task: Task, split: Split, n_folds: int) -> list[Solved] | None:
     """The GLM without each fold, if the rows are many and there is no sign of trouble."""
-    if glm.ridge or task.weight or n_folds == 1 or not _is_large(task, split.rows):
+    if glm.ridge or task.weight or n_folds == 1 or not is_large(task.design, len(split.rows)):
         return None
     if len(split.by_fold) < n_folds:
         return None
     plain = Regression(task.response, task.key, task.binary, log_link=task.log_link)
-    chunks = [part.chunk for part in split.by_fold]
-    if not is_untroubled_without_each(task.dataset, task.design, plain, chunks):
+    if not is_untroubled_without_each(task.dataset, task.design, plain, split.rows, n_folds):
         return None
     psi = Static(model_scores, (((task.name, plain),),))
     model = Problem.on(task.dataset, psi, {task.name: task.design.zeros()}).bound.model
     roots, drifts = solve_without_each(model, split.by_fold)
     if not np.isfinite(roots).all():
         return None
-    moves = (
-        np.vecdot(chunk.columns[task.key], by) for chunk, by in zip(chunks, drifts, strict=True)
-    )
-    if (task.binary or task.log_link) and any(np.abs(move).max() > _RUNS_AWAY for move in moves):
-        return None
+    if task.binary or task.log_link:
+        drifting = Problem.on(task.dataset, Static(_runs_away, (task.key,)), drifts[0]).bound.model
+        if any(mean_value(drifting, *one)[0] for one in zip(split.by_fold, drifts, strict=True)):
+            return None
     return [Solved(plain, root) for root in roots]
 
 
-def _is_large(task: Task, rows: np.ndarray) -> bool:
-    return len(rows) * len(task.design.names) > _LARGE
+def _runs_away(key: str, drift: Theta, row: Row) -> Equations:
+    return 1.0 * (abs(row[key] @ drift) > _RUNS_AWAY)
+
+
+def is_large(design: Design, n_rows: int) -> bool:
+    """Whether a model's folds are worth sharing work."""
+    return n_rows * len(design.names) > _LARGE
 
 
 def _training_rows(task: Task, rows: np.ndarray) -> Dataset:
-    chunk = task.chunk
-    everything = np.array_equal(rows, np.arange(len(chunk)))
-    return replace(task.dataset, rows=MemoryRows(chunk if everything else chunk.take(rows)))
+    whole = MemoryRows(task.chunk)
+    everything = np.array_equal(rows, np.arange(len(task.chunk)))
+    return replace(task.dataset, rows=whole if everything else whole.only(rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,14 +164,24 @@ def fit_regressions(
 
 
 def is_untroubled_without_each(
-    dataset: Dataset, design: Design, regression: Regression, parts: list[Chunk]
+    dataset: Dataset, design: Design, regression: Regression, rows: np.ndarray, n_folds: int
 ) -> bool:
-    """Whether the counts show no reason for a constant or a penalty, whichever part is left out."""
-    counts = np.array([_census(regression, design, part, False) for part in parts])
-    return all(
-        _plan(regression, design, remainder, dataset, 0.0, False)[0] == regression
-        for remainder in counts.sum(axis=0) - counts
-    )
+    """Whether some rows show no reason for a constant or a penalty, whichever fold is left out."""
+    chunk = dataset.chunk
+    columns = {k: v for k, v in chunk.columns.items() if k == regression.design or v.ndim == 1}
+    needed, folds = Chunk(columns, chunk.weight, chunk.count), chunk.columns["fold"]
+
+    def holds(some: np.ndarray) -> bool:
+        parts = (needed.take(some[folds[some] == fold]) for fold in range(n_folds))
+        counts = np.array([_census(regression, design, part, False) for part in parts])
+        return all(
+            remainder[0, 0] > 0
+            and _plan(regression, design, remainder, dataset, 0.0, False)[0] == regression
+            for remainder in counts.sum(axis=0) - counts
+        )
+
+    # Whatever varies in a few of the rows varies in them all.
+    return any(holds(rows[::step]) for step in (64, 8, 1))
 
 
 def _census(regression: Regression, design: Design, chunk: Chunk, moments: bool) -> np.ndarray:

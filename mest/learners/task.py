@@ -32,7 +32,8 @@ class Features:
     @classmethod
     def of_rows(cls, dataset: Dataset, key: str, design: Design) -> Features:
         """The covariates of every row of a dataset in memory."""
-        matrix = dataset.in_memory("A learner").chunk.columns[key]
+        rows = dataset.preview if dataset.rows.in_memory else dataset.in_memory("A learner")
+        matrix = rows.chunk.columns[key]
         raw = functools.partial(dataset.batch, design.sources, "A learner")
         return cls(matrix, design, None if design.is_formula else raw)
 
@@ -142,11 +143,11 @@ class Split:
 
     @functools.cached_property
     def by_fold(self) -> list[MemoryRows]:
-        """A copy of each fold's training rows, which the models share."""
+        """Each fold's training rows, which the models share."""
         columns = {k: v for k, v in self.chunk.columns.items() if k == self.key or v.ndim == 1}
         whole, own = Chunk(columns, self.chunk.weight, self.chunk.count), self.folds[self.rows]
-        parts = (whole.take(self.rows[own == fold]) for fold in np.unique(own))
-        return [MemoryRows(part, length=len(self.rows)) for part in parts]
+        rows = MemoryRows(whole)
+        return [rows.only(self.rows[own == fold], len(self.rows)) for fold in np.unique(own)]
 
 
 class Learner(abc.ABC):

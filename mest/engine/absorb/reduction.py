@@ -127,6 +127,15 @@ class Reduction:
             (other.sums.shared.value - moves @ self.sums.into_shared)[self.shared.equations]
         )
 
+    def steps_from(
+        self, inverse: np.ndarray, shared: np.ndarray, by_level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The steps for beta and alpha by this Jacobian, for each row of some other residuals."""
+        sizes = np.add.reduceat(np.abs(by_level.T), self.levels.starts[:-1])
+        moves = self._system.solve(by_level.T, sizes).T
+        steps = -(shared - moves @ self.sums.into_shared) @ inverse.T
+        return steps, steps @ self.response.T - moves
+
     def level_step(self, shared_step: np.ndarray) -> np.ndarray:
         """Newton's step for the effects, given that for beta."""
         return np.asarray(-(self._solved @ np.append(shared_step, 1.0)))
