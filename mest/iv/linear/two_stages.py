@@ -57,6 +57,19 @@ def projections(which: tuple[int, ...], theta: Theta, row: Row) -> Equations:
     return equations
 
 
+def _projection_as_iv(theta: Theta, row: Row) -> Equations:
+    """One of the `projections`, as the `moments` of a treatment that is its own instrument."""
+    ((name, own),) = theta.items()
+    renamed = {"x": row["x"]} | {key: row[f"<{key} of a projection>"] for key in "ydz"}
+    found = moments({"covariate": own["covariate"], "treatment": own["instrument"]}, renamed)
+    return OrderedDict({name: {"covariate": found["covariate"], "instrument": found["treatment"]}})
+
+
+def _columns_of_projection(which: int, rows: Columns) -> dict[str, np.ndarray]:
+    roles = {"y": _responses(rows)[which], "d": rows["z"], "z": rows["z"]}
+    return {f"<{key} of a projection>": values for key, values in roles.items()}
+
+
 def _on_covariates(theta: Theta, row: Row) -> Equations:
     """x (v - x @ a), for v the outcome and each treatment."""
     pairs = zip(theta.items(), _responses(row), strict=True)
@@ -78,6 +91,10 @@ def project(study: Study, which: Sequence[int]) -> tuple[Fit, Estimates]:
     """The projections, and the instruments' coefficients in them."""
     zeros = starting_values(study, "z")
     psi, init = Static(projections, (tuple(which),)), for_each(study, which, zeros)
+    if len(which) == len(study.names("z")) == 1:
+        # It is then the estimate's own code, which spares a first call a quarter of its time.
+        study = study.with_columns(functools.partial(_columns_of_projection, which[0]))
+        psi = Static(_projection_as_iv)
     fit = study.fit(psi, init, n_parameters=sum(map(len, zeros.values())))
     places = np.concatenate([own["instrument"] for own in fit.positions.values()])
     return fit, fit.take(places)
