@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?= $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
 BIN = $(VENV)/bin
 
-.PHONY: demo test pytest lint notebooks docs benchmark pins
+.PHONY: demo test pytest lint notebooks docs gpu-check benchmark pins
 
 demo: $(VENV)/.installed
 	$(BIN)/mest demo
@@ -29,6 +29,10 @@ notebooks: $(VENV)/.developing
 docs: $(VENV)/.developing
 	$(BIN)/mkdocs build --strict
 
+# It needs Linux, but no GPU.
+gpu-check: $(VENV)/cuda/.installed
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m tests.gpu.check $(CASES)
+
 benchmark: $(VENV)/.developing
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
@@ -48,3 +52,12 @@ $(VENV)/.developing: pyproject.toml | $(BIN)/python
 	@echo "Installing mest with its tests' peers. This takes a few minutes, and only the first time."
 	$(BIN)/pip install $(PINS) -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+# In a folder of its own, since JAX would otherwise look for a GPU in every run.
+$(VENV)/cuda/.installed: $(VENV)/.developing
+	@echo "Installing XLA's CUDA compiler, which takes 650 MB."
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/pip install --no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version \
+		nvidia-cuda-nvcc==13.0.88 nvidia-nvvm==13.0.88
+	touch $@
