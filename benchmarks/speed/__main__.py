@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import json
 import os
 import platform
@@ -16,16 +17,21 @@ import warnings
 from typing import Any
 
 from benchmarks.speed.cases import CASES
+from benchmarks.speed.fixest import Fixest, is_installed
 
 WARM_SECONDS = 8  # a contender is called again until it has used this long, or seven times
 ONCE_IS_ENOUGH = 120  # seconds; what is slower than this compiles nothing, and is not repeated
 
 
 def measure(case: str, contender: str) -> dict[str, Any]:
-    """Run in the child. The first call includes importing the library and compiling."""
+    """Run in the child. The first call includes compiling, and as a rule importing the library."""
     warnings.simplefilter("ignore")
     spec = CASES[case]
     data, run = spec.make(), spec.contenders[contender]
+    if isinstance(run, Fixest):
+        return run.measure(data, WARM_SECONDS)
+    for module in spec.imported:
+        importlib.import_module(module)
 
     def timed() -> tuple[float, list[float]]:
         start = time.perf_counter()
@@ -61,6 +67,9 @@ def compare(case: str, only: str | None) -> bool:
         if spec.prepare:
             subprocess.run([*command, "prepare"], env=environment, check=True)
         for name in [only] if only else spec.contenders:
+            if name == "fixest" and not is_installed():
+                print(f"| {case} | {name} | | | | not run, since Rscript lacks it |")
+                continue
             child = subprocess.run(
                 [*command, name], env=environment, check=True, stdout=subprocess.PIPE
             )

@@ -7,16 +7,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from benchmarks.speed import data, ours, peers, spellings
+from benchmarks.speed.fixest import Fixest
 
 
 class Case(NamedTuple):
     """Data, who runs on it, and how many standard errors apart their answers may be."""
 
     make: Callable[[], Any]
-    contenders: dict[str, Callable[[Any], Any]]
+    contenders: dict[str, Any]  # functions of the data, or a `Fixest`
     tolerance: float = 1e-5
     note: Callable[[Any, float], str] | None = None
     prepare: Any = None
+    imported: tuple[str, ...] = ()  # before the first call is timed
 
 
 def psi_case(n: int, p: int, peer: bool = True) -> Case:
@@ -56,6 +58,20 @@ def absorbed_case(make: Callable[[], Any], model: str, peer: bool = True) -> Cas
     return Case(make, {name: getattr(side, model) for name, side in sides.items()}, 1e-3)
 
 
+def claims_tsls_case(covariates: list[str]) -> Case:
+    """Absorbed 2SLS on a million claims. Neither side's first call includes its imports."""
+    peer = Fixest("adverse", "surgery", "prefers_surgery", covariates)
+    contenders = {"mest": partial(ours.on_claims, "tsls", covariates=covariates), "fixest": peer}
+    imported = "mest.iv", "scipy.linalg", "scipy.sparse.csgraph"  # mest loads these on first use
+    return Case(data.claims, contenders, 1e-3, imported=imported)
+
+
+def claims_case(estimator: str) -> Case:
+    """Another estimator on them, whose note gives its time over that of `weighted_late`."""
+    note = None if estimator == "weighted_late" else ours.in_weighted_fits
+    return Case(data.claims, {"mest": partial(ours.on_claims, estimator)}, note=note)
+
+
 _MILLION = partial(data.nested, 1_000_000)
 
 CASES = {
@@ -86,6 +102,18 @@ CASES = {
     "absorbed-1000-levels": absorbed_case(partial(_MILLION, 1000), "absorbed_tsls", peer=False),
     "absorbed-100000-levels": absorbed_case(
         partial(_MILLION, 100_000), "absorbed_tsls", peer=False
+    ),
+    "claims-tsls": claims_tsls_case(ours.PATIENT + ours.COMORBIDITIES),
+    "claims-tsls-narrow": claims_tsls_case(ours.PATIENT),
+    "claims-weighting": claims_case("weighted_late"),
+    "claims-dr": claims_case("dr_late"),
+    "claims-survival": claims_case("complier_survival"),
+    "absorbed-files-5000000": Case(
+        data.scratch,
+        {"mest": ours.absorbed_from_files, "hdfe-stream": peers.absorbed_from_files},
+        1e-3,
+        note=ours.passes,
+        prepare=partial(data.write_nested_files, 5_000_000, 5000),
     ),
     "absorbed-files-20000000": Case(
         data.scratch,

@@ -108,3 +108,10 @@ def patients() -> Any:
 
     table = mest.datasets.claims(50_000)
     return table.assign(rate=table.groupby("surgeon")["surgery"].transform("mean"))
+
+
+def claims() -> Any:
+    """A million of them, in 5,000 hospitals and 60 months, with a year's follow-up."""
+    import mest
+
+    return mest.datasets.claims(1_000_000, hospitals=5000, months=60, follow_up=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import statistics
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -131,6 +132,30 @@ def passes(folder: Any, warm: float) -> str:
 ABSORBING: dict[str, Any] = {"absorb": ["hospital", "month"], "cluster": "hospital"}
 absorbed_tsls = functools.partial(_estimate, "tsls", **ABSORBING, correction="hc1")
 absorbed_weighting = functools.partial(_estimate, "weighted_late", **ABSORBING)
+
+
+PATIENT = ["age", "female", "insurance", "ethnicity", "sepsis"]
+COMORBIDITIES = [f"c{j}" for j in range(1, 32)]
+
+
+def on_claims(estimator: str, table: Any, covariates: list[str] = PATIENT + COMORBIDITIES) -> Any:
+    """With hospital and month effects. `tsls` takes the small-sample factor that fixest does."""
+    import mest
+
+    options: dict[str, Any] = {"outcome": "adverse"}
+    if estimator == "tsls":
+        options["correction"] = "hc1"
+    if estimator == "complier_survival":
+        options = {"time": "days", "event": "readmitted", "horizon": 90}
+    design = {"treatment": "surgery", "instrument": "prefers_surgery", "covariates": covariates}
+    result = getattr(mest.iv, estimator)(table, **design, **ABSORBING, **options)
+    return result.estimate, result.se
+
+
+def in_weighted_fits(table: Any, warm: float) -> str:
+    """A warm time over that of `weighted_late` in the same process."""
+    times = timeit.repeat(lambda: on_claims("weighted_late", table), number=1, repeat=3)
+    return f"{warm / statistics.mean(times[1:]):.1f} times weighted_late"
 
 
 def absorbed_logit(table: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from typing import Any
 
 import numpy as np
@@ -128,3 +129,13 @@ def absorbed_logit(table: Any) -> Any:
     formula = f"z ~ {' + '.join(covariates(table))} | hospital + month"
     fit = pyfixest.feglm(formula, table, family="logit", vcov={"CRV1": "hospital"})
     return fit.coef()["x0"], fit.se()["x0"]
+
+
+def absorbed_from_files(folder: Any) -> Any:
+    """hdfe-stream, which keeps what it works on in a folder of its own."""
+    from hdfe_stream import feols_stream
+
+    formula = f"y ~ {' + '.join(f'x{j}' for j in range(20))} | hospital + month | d ~ z"
+    with tempfile.TemporaryDirectory() as work:
+        fit = feols_stream(formula, f"{folder}/*.parquet", workdir=work, vcov={"CRV1": "hospital"})
+        return fit.coef()["d"], fit.se[list(fit.coef().keys()).index("d")]
