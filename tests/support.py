@@ -15,6 +15,9 @@ STORED = Path(__file__).parent / "stored"
 # Each entry names its peer package, its model and its variance convention.
 PEERS = json.loads((STORED / "peer_values.json").read_text())
 ROLES = {"outcome": "y", "treatment": "d", "instrument": "z"}
+# Those of Card (1995), as Windmeijer and Torgovitsky take them.
+CARD_CONTROLS = ["south", "south66", "smsa", "smsa66", "black", "exper", "expersq"]
+CARD_CONTROLS += [f"reg66{k}" for k in (1, 2, 3, 4, 5, 6, 8)]
 
 
 def entries(*prefixes):

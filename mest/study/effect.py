@@ -19,6 +19,7 @@ from mest.process import filtering
 from mest.results.deferred import Deferred, available, needs_rows
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
+from mest.results.likelihood_ratio import likelihood_ratio_set
 from mest.results.weak_sets import ConfidenceSet, invert_test
 from mest.study.first_stage import FirstStage, require_first_stage
 from mest.study.sections import BALANCE, Picture, Sections, number
@@ -31,7 +32,11 @@ EMPTY_SET = (
     "The weak-instrument set is empty: no one effect fits all the instruments. One of them may be "
     "invalid, or their compliers may have different effects. Try them one at a time."
 )
+_SHORT_SET = (
+    "The instruments disagree somewhat, so the Anderson-Rubin set is shorter than it should be."
+)
 _MATERIAL = 0.1  # of the interval's width, by which an end of the set must differ
+_BY_CHANCE = 2.0  # standard errors
 _SURELY_STRONG = 400  # a first-stage F beyond which weakness cannot move an end so far
 
 
@@ -156,12 +161,13 @@ class Effect(IVResult):
                 "complier_survival. A result that an earlier mest pickled must be fitted again."
             )
         means = self._means()
-        if self._is_risk and (outside := np.abs(means.vector - 0.5) > 0.5 + ZERO_RISK).any():
+        beyond = np.abs(means.vector - 0.5) - 0.5 - _BY_CHANCE * np.nan_to_num(means.se)
+        if self._is_risk and (outside := np.asarray(beyond) > ZERO_RISK).any():
             arm, risk = means.labels[outside][0], means.vector[outside][0]
             warn(
-                f"The {arm} compliers' risk is {risk:.3g}, which is outside 0 to 1. "
-                "Unless that is chance, the instrument's assumptions are in "
-                "doubt: it may be confounded, act on the outcome directly, or have defiers."
+                f"The {arm} compliers' risk is {risk:.3g}, which is outside 0 to 1 by more than "
+                "chance. The instrument's assumptions are in doubt: it may be confounded, act on "
+                "the outcome directly, or have defiers."
             )
         return means
 
@@ -199,7 +205,7 @@ class Effect(IVResult):
         return [*super()._footing(), *self._differing_set()]
 
     def _is_surely_strong(self) -> bool:
-        f = np.asarray(self.first_stage.f_statistic)
+        f = np.asarray(self.first_stage._deciding_f)
         return self.first_stage._is_absent or bool(np.all(f >= _SURELY_STRONG))
 
     def _differing_set(self) -> list[str]:
@@ -208,23 +214,37 @@ class Effect(IVResult):
             return []
         try:
             with filtering("ignore", MestWarning):  # the estimate has given these
-                found = self.weak_iv_set()
+                usual, found = self.weak_iv_set(), self.weak_iv_set(method=self._printed_set())
         except MestError:
             return []
-        if not found:
+        if not usual:
             return [EMPTY_SET]
-        ends = self.summary()[["lower", "upper"]].to_numpy()[0]
-        if found.kind == "bounded" and np.abs(found[0] - ends).max() <= _MATERIAL * np.ptp(ends):
-            return []
-        return [f"The weak-instrument set differs from the interval, and is safer: {found}."]
+        lower, upper = self.summary()[["lower", "upper"]].to_numpy()[0]
+        slack = _MATERIAL * (upper - lower)
+        if found[0][0] < lower - slack or found[-1][1] > upper + slack:
+            kind = "weak-instrument set" if found == usual else "conditional likelihood ratio set"
+            return [f"The {kind} differs from the interval, and is safer: {found}."]
+        is_inside = usual[0][0] > lower - slack and usual[-1][1] < upper + slack
+        if is_inside and usual[-1][1] - usual[0][0] < upper - lower - 2 * slack:
+            return [_SHORT_SET] if len(self.first_stage.vector) > 1 else []
+        return []
 
-    def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The Anderson-Rubin set, which is valid however weak the instrument is.
+    def _printed_set(self) -> str:
+        """The method of the set that a printout compares with the interval."""
+        return "clr"
+
+    def weak_iv_set(self, level: float = 0.95, method: str = "ar") -> ConfidenceSet:
+        """A confidence set that is valid however weak the instrument is.
 
         It is a list of `(lower, upper)`, whose ends may be infinite.
+
+        Args:
+            method: `"ar"` is Anderson and Rubin's. `"clr"` is the conditional likelihood ratio set,
+                which is better with spare instruments, and otherwise the same.
         """
-        ratio = self._ratio()
-        return invert_test(ratio._values, ratio._cov, level, self._score_units, ratio.df)
+        check_choice("method", method, ["ar", "clr"])
+        ratio, invert = self._ratio(), invert_test if method == "ar" else likelihood_ratio_set
+        return invert(ratio._values, ratio._cov, level, self._score_units, ratio.df)
 
 
 def overlap_section(histogram: Deferred[pd.DataFrame] | None) -> Sections:

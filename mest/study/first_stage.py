@@ -32,14 +32,30 @@ class FirstStage(Estimates):
 
     f_statistic: Any
     conditional_f: Any
+    _effective_f: Any = None  # if there are several instruments
     _why_no_f: str = ""
     _enough_f: float = WEAK_F
     _is_absent: bool = False  # for an estimate that divides by no effect on the treatment
 
     @property
+    def effective_f(self) -> Any:
+        """Montiel Olea and Pflueger's F, which weights the instruments as 2SLS does.
+
+        With one instrument it is `f_statistic`. With several treatments it is a Series, of each
+        one's given the others.
+        """
+        if self._effective_f is None and len(self.vector) > 1:
+            raise InputError("An earlier mest pickled this result. For effective_f, fit it again.")
+        return self._deciding_f
+
+    @property
+    def _deciding_f(self) -> Any:
+        return self.conditional_f if self._effective_f is None else self._effective_f
+
+    @property
     def weak(self) -> bool:
-        """Whether any conditional F is below 10, or could not be computed. UJIVE needs less."""
-        return not self._is_absent and not np.all(np.asarray(self.conditional_f) >= self._enough_f)
+        """Whether any effective F is below 10, or could not be computed. UJIVE needs less."""
+        return not self._is_absent and not np.all(np.asarray(self._deciding_f) >= self._enough_f)
 
     def warn_if_weak(self, remedy: str | None = None) -> Self:
         """Warn below the usual threshold, or if there is no F to compare with it."""
@@ -61,16 +77,24 @@ class FirstStage(Estimates):
         if np.ndim(self.f_statistic) == 0 and self.f_statistic == np.inf:
             return "The design is sharp: the treatment is determined in every row."
         if np.ndim(self.f_statistic) == 0:
-            return f"First-stage F = {self.f_statistic:,.{1 if self._enough_f == WEAK_F else 2}f}."
-        each = ", ".join(f"{name} {value:,.1f}" for name, value in self.conditional_f.items())
-        return f"Conditional first-stage F: {each}."
+            digits = 1 if self._enough_f == WEAK_F else 2
+            also = "" if self._effective_f is None else f"; effective F = {self._effective_f:,.1f}"
+            return f"First-stage F = {self.f_statistic:,.{digits}f}{also}."
+        each = ", ".join(f"{name} {value:,.1f}" for name, value in self._deciding_f.items())
+        kind = "Conditional" if self._effective_f is None else "Effective"
+        return f"{kind} first-stage F, given the other treatments: {each}."
 
     def _as_text(self) -> str:
-        """For a cell of a table: the F, or each treatment's conditional one."""
+        """For a cell of a table: the F or each treatment's conditional one, and the effective F."""
         if self._is_absent:
             return ""
-        words = {"inf": "sharp", "nan": "undefined"}
-        return "; ".join(words.get(f"{f}", f"{f:,.1f}") for f in np.atleast_1d(self.conditional_f))
+
+        def listed(values: Any) -> str:
+            words = {"inf": "sharp", "nan": "undefined"}
+            return "; ".join(words.get(f"{f}", f"{f:,.1f}") for f in np.atleast_1d(values))
+
+        robust, effective = listed(self.conditional_f), listed(self._deciding_f)
+        return robust if effective == robust else f"{robust} (effective {effective})"
 
     def _footing(self) -> list[str]:
         return [super()._footing()[0], self._strength()]
@@ -89,6 +113,20 @@ def f_statistic(coefficients: Estimates, df: int | None = None) -> tuple[float, 
         return np.nan, _why_no_f(coefficients._cov)
     statistic = test.statistic * (test.df if test.df_denominator < np.inf else 1)
     return statistic / (df or test.df), ""
+
+
+def effective_f(coefficients: Estimates, squares: np.ndarray, df: int) -> float:
+    """pi' Q pi / trace(V Q), for Q the instruments' `squares` once the controls are taken out.
+
+    With several treatments it is per degree of freedom that the others leave, and not per
+    instrument. No matrix is inverted, so a group in which a treatment is constant does no harm.
+    """
+    if not coefficients._cov.any():
+        return np.inf
+    slopes, by_chance = coefficients.vector, np.trace(coefficients._cov @ squares)
+    return (
+        float(slopes @ squares @ slopes / by_chance * len(slopes) / df) if by_chance > 0 else np.nan
+    )
 
 
 NO_CLUSTERED_F = (

@@ -13,6 +13,7 @@ from mest.learners.task import Features, Predictor
 from mest.study.first_stage import (
     NO_CLUSTERED_F,
     WEAK_F,
+    effective_f,
     f_statistic,
     require_first_stage,
     require_positive,
@@ -34,6 +35,7 @@ from mest.study.sections import (
     number,
 )
 from mest.study.study import Study
+from mest.study.target import Target
 
 __all__ = [
     "COMPLIERS",
@@ -51,11 +53,13 @@ __all__ = [
     "Projected",
     "Regression",
     "Sections",
+    "Target",
     "Unbounded",
     "as_learner",
     "as_written",
     "blaming",
     "complete_rows",
+    "effective_f",
     "f_statistic",
     "fitted_copy",
     "is_at",

@@ -21,7 +21,13 @@ from mest.errors import IdentificationError, InputError
 from mest.results.estimates import Estimates
 from mest.results.fit import Fit
 from mest.study import Columns, FirstStage, Study, complier_means
-from mest.study.internal import NO_CLUSTERED_F, f_statistic, require_first_stage, treatment_unit
+from mest.study.internal import (
+    NO_CLUSTERED_F,
+    effective_f,
+    f_statistic,
+    require_first_stage,
+    treatment_unit,
+)
 from mest.tolerances import ZERO_CLUSTER_SUM
 
 _TITLES = {"d": "treatment", "z": "instrument"}
@@ -120,21 +126,42 @@ def fit_first_stage(study: Study) -> tuple[list[Theta], FirstStage]:
         if clustered and _fits_each_cluster(fit, name, spread * of_instruments):
             why_no_f = why_no_f or NO_CLUSTERED_F
     first = list(fit.estimate.values())
-    plain = [f_statistic(own) for own in each_treatments]
-    conditional = _conditional_f(study, first, slopes) if len(treatments) > 1 else plain
-    f, conditional_f = (
-        pd.Series([np.nan if why_no_f else value for value, _ in each], treatments)
-        for each in (plain, conditional)
+    beyond = _beyond_the_others(study, first, slopes) if len(treatments) > 1 else each_treatments
+    spare, squares = len(instruments) - len(treatments), _instruments_squares(fit)
+    plain = [f_statistic(own)[0] for own in each_treatments]
+    conditional, causes = zip(*(f_statistic(own, spare + 1) for own in beyond), strict=True)
+    effective = [effective_f(own, squares, spare + 1) for own in beyond]
+    cause = next(filter(None, causes), "")
+    has_enough_units = min(study.n_clusters, default=study.n) > len(instruments)
+    if cause and len(treatments) > 1 and has_enough_units and not np.isnan(effective).any():
+        # A treatment that is zero in one group makes the covariance singular, and nothing weak.
+        conditional, cause = tuple(np.where(np.isnan(conditional), effective, conditional)), ""
+    f, conditional_f, effective_series = (
+        pd.Series(np.nan if is_undefined else values, treatments, float)
+        for values, is_undefined in [
+            (plain, why_no_f),
+            (conditional, why_no_f),
+            (effective, why_no_f or cause),
+        ]
     )
+    strengths = {"f_statistic": f, "conditional_f": conditional_f, "_effective_f": effective_series}
     if len(treatments) > 1:
         slopes = slopes.relabel(pd.MultiIndex.from_product([treatments, instruments]))
     else:
-        slopes = each_treatments[0] if len(instruments) > 1 else slopes.take(0, instruments[0])
-        f, conditional_f = float(f.iloc[0]), float(conditional_f.iloc[0])
-    why_no_f = why_no_f or next((cause for _, cause in conditional if cause), "")
-    return first, FirstStage.of(
-        slopes, f_statistic=f, conditional_f=conditional_f, _why_no_f=why_no_f
-    )
+        slopes = each_treatments[0] if spare else slopes.take(0, instruments[0])
+        strengths = {name: float(values.iloc[0]) for name, values in strengths.items()}
+    if len(instruments) == 1:
+        del strengths["_effective_f"]
+    return first, FirstStage.of(slopes, **strengths, _why_no_f=why_no_f or cause)
+
+
+def _instruments_squares(fit: Fit) -> np.ndarray:
+    """The instruments' mean cross-products without the controls, from the projections' bread."""
+    places = next(iter(fit.positions.values()))["instrument"]
+    units = np.sqrt(np.abs(np.diag(fit.bread)))
+    units = np.where(units > 0, units, 1.0)
+    inverse = np.linalg.inv(fit.bread / np.outer(units, units))[np.ix_(places, places)]
+    return np.linalg.inv(inverse) * np.outer(units[places], units[places])
 
 
 def _fits_each_cluster(fit: Fit, treatment: str, units: np.ndarray) -> bool:
@@ -146,7 +173,7 @@ def _fits_each_cluster(fit: Fit, treatment: str, units: np.ndarray) -> bool:
     return bool((sums < ZERO_CLUSTER_SUM * units).all())
 
 
-def _conditional_f(study: Study, first: list[Theta], slopes: Estimates) -> list[tuple[float, str]]:
+def _beyond_the_others(study: Study, first: list[Theta], slopes: Estimates) -> list[Estimates]:
     """What the instruments explain of each treatment beyond what they do through the others."""
     found, zeros, count = [], starting_values(study, "d"), len(study.names("z"))
     for j in range(len(first)):
@@ -154,8 +181,7 @@ def _conditional_f(study: Study, first: list[Theta], slopes: Estimates) -> list[
         init = zeros | {"treatment": zeros["treatment"].iloc[others]}
         through = study.solve(functools.partial(_on_other_treatments, first, j), init)
         contrast = np.insert(-through["treatment"], j, 1.0)
-        beyond = slopes.linear(np.kron(contrast, np.eye(count)), study.names("z"))
-        found.append(f_statistic(beyond, count - len(others)))
+        found.append(slopes.linear(np.kron(contrast, np.eye(count)), study.names("z")))
     return found
 
 
