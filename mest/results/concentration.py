@@ -14,7 +14,8 @@ from mest.process import filtering, quiet_blas
 from mest.results.estimates import Estimates
 
 # Clusters below which the interval is too short. Under hc0, 30 equal ones give 93% coverage.
-_FEW = {"hc0": 30, "hc1": 30, "hc3": 12, "jackknife": 0}
+ENOUGH_CLUSTERS = 30
+_FEW = {"hc0": ENOUGH_CLUSTERS, "hc1": ENOUGH_CLUSTERS, "hc3": 12, "jackknife": 0}
 _FEW_EFFECTIVE = 20
 _TOO_FEW_FOR_ANY = 5.5  # effective clusters among many, below which the jackknife covers under 92%
 _DOMINANT = 0.3  # of a variance

@@ -43,7 +43,10 @@ from mest.results.lineage import resamples
 from mest.study import absorbing, dates, estimating, splitting, stack
 from mest.study.columns import WEIGHTS, Columns
 from mest.study.diagnostics.balance import Weight, balance_table
-from mest.study.diagnostics.clustering import check_effects_above_clusters
+from mest.study.diagnostics.clustering import (
+    check_effects_above_clusters,
+    warn_of_clustering_by_running,
+)
 from mest.study.diagnostics.overlap import check_overlap
 from mest.study.effect import Effect, IVResult
 from mest.study.failures import explaining
@@ -184,7 +187,9 @@ class Study:
         designs = {"x": covariates, **designs}
         sample = load_sample(table, roles, designs, sampling, missing, centre, instruments)
         sample = without_redundant(sample)
-        sample = replace(sample, has_few_clusters=warn_of_few_clusters(sample.dataset, correction))
+        is_said = warn_of_clustering_by_running(sample.dataset, running)
+        is_said = is_said or warn_of_few_clusters(sample.dataset, correction)
+        sample = replace(sample, has_few_clusters=is_said)
         self._hold(sample, variance, Folds(folds, seed), Fitted())
 
     def _hold(self, sample: Sample, variance: Variance, folds: Folds, fitted: Fitted) -> None:
@@ -738,13 +743,17 @@ class Study:
         `effective_rows` is the number of equal rows that it amounts to.
         """
         for found in concentration(target):
+            if found.way in self.names("r") and self._sample.has_few_clusters:
+                continue  # the advice is not to cluster so at all
             warn_of_unequal_clusters(
                 found, target.labels, self.correction, self._sample.has_few_clusters
             )
             warn_of_dominant_unit(found, target.labels, effective_rows)
         refits_effects = self._variance.leaves_out and not self.is_cross_fitted
         if "z" in self._keys() and not refits_effects:
-            check_effects_above_clusters(self._sample.dataset, self.designs["x"])
+            check_effects_above_clusters(
+                self._sample.dataset, self.designs["x"], not self.is_cross_fitted
+            )
 
     def check_overlap(self, remedy: str, *, inverse_weights: bool = True) -> None:
         """Warn of poor overlap in the fitted propensity. `effect` does this itself."""

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from mest.aliases import Name
 from mest.data.dataset import Dataset
 from mest.data.design import Design
 from mest.data.nesting import Levels, levels_with_effects
 from mest.engine.passes.rows import Chunk
 from mest.errors import listing, warn
+from mest.results.concentration import ENOUGH_CLUSTERS
 
 _TOLERABLE_LOSS = 0.15  # of the variance, at which intervals cover 93%
 _CLUSTERED = 2.0  # the instrument's variance between clusters, over what chance would give
 
 
-def check_effects_above_clusters(dataset: Dataset, design: Design) -> None:
+def check_effects_above_clusters(dataset: Dataset, design: Design, can_refit: bool) -> None:
     """Warn where each hospital has its own effect and holds only a few clusters, its surgeons.
 
     With m clusters to a level, the level's effect takes 1 / m of their variance out of the
-    residuals. That matters if the instrument goes by cluster.
+    residuals. That matters if the instrument goes by cluster. `can_refit` says that the jackknife
+    would estimate the effects anew without each cluster.
     """
     if len(dataset.rows.cluster_counts) != 1:
         return
@@ -27,12 +30,28 @@ def check_effects_above_clusters(dataset: Dataset, design: Design) -> None:
         could_lose = len(levels.names) > _TOLERABLE_LOSS / 2 * count and set(levels.names) != {way}
         if could_lose and (names := _at_fault(dataset, levels)):
             coarser = repr(names[0]) if len(names) == 1 else "the column that they were made from"
+            remedy = f"Cluster by {coarser} instead."
+            if can_refit and min(map(list(levels.names).count, names)) + 1 < ENOUGH_CLUSTERS:
+                remedy = "Use correction='jackknife'; those levels are too few to cluster by."
             warn(
                 f"The levels of {listing(names, 4)} each have their own effect and hold only a few "
                 f"clusters of {way!r}. Those effects take up much of the clusters' variation, so "
-                f"intervals are too short. Cluster by {coarser} instead."
+                f"intervals are too short. {remedy}"
             )
             return
+
+
+def warn_of_clustering_by_running(dataset: Dataset, running: Name | None) -> bool:
+    """Warn of clusters that are the values of a discrete running variable, and say if they are."""
+    ways = zip(dataset.sampling.clusters, dataset.rows.cluster_counts, strict=False)
+    if not any(name == running and 2 * count < dataset.rows.n for name, count in ways):
+        return False
+    warn(
+        f"Do not cluster by the running variable {running!r}. That does not allow for the line's "
+        "misfit, and often makes the standard error far too small (Kolesar and Rothe, 2018). Leave "
+        "it out of cluster=."
+    )
+    return True
 
 
 def _at_fault(dataset: Dataset, levels: Levels) -> list[str]:
