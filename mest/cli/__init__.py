@@ -115,14 +115,13 @@ def _report(
     credit: str | None,
 ) -> None:
     from mest.report.files import write_whole
-    from mest.report.page import WHEN_ABSENT, Heading, render
+    from mest.report.page import Heading, render
 
     heading = Heading(
         f"The effect of {request.treatment} on {request.outcome}",
         design,
         command,
         credit,
-        () if request.discontinuity else list(WHEN_ABSENT),
     )
     # Unless the user chose, the answer is the one for all compliers that assumes least.
     prefers_robust = not options.method and "dr_late" in analysis.effects

@@ -27,12 +27,7 @@ Source = IVResult | Callable[[], IVResult]
 
 _DOTS_PER_INCH = 160
 _STATISTICS = "first_stage_f", "weak_iv_set", "as_treated", "reduced_form", "outcome_mean"
-# The sections that a design with an instrument always has, and what each says if it is empty.
-WHEN_ABSENT = {
-    BALANCE: "These need covariates, a binary instrument and treatment, and weighted_late.",
-    COMPLIERS: "This needs a binary instrument and treatment, and columns named by --describe.",
-    SENSITIVITY: "This needs an instrument that encourages a binary treatment, and dr_late.",
-}
+_FIRST_SECTIONS = BALANCE, COMPLIERS, SENSITIVITY
 
 
 def _laid_out(part: Part) -> dict[str, Any]:
@@ -53,7 +48,6 @@ class Heading(NamedTuple):
     design: str = ""
     command: str = ""
     credit: str | None = None
-    expected: Sequence[str] = ()  # the sections to show even if they are empty
 
 
 def write_report(
@@ -110,7 +104,7 @@ def render(
     analysis: Analysis, heading: Heading, answer: str | None, reword: Callable[[str], str] = str
 ) -> str:
     """The page, which opens with the method `answer`. The template escapes every name."""
-    sections: dict[str, list[dict[str, Any]]] = {title: [] for title in heading.expected}
+    sections: dict[str, list[dict[str, Any]]] = {title: [] for title in _FIRST_SECTIONS}
     for method, result in analysis.results.items():
         with analysis.noting_warnings(method):
             for title, parts in result._sections().items():
@@ -122,7 +116,6 @@ def render(
             rows[method]["said"] = {key: result._statistic(key) for key in _STATISTICS}
     caption = "Each method's estimate, with its 95% interval."
     forest = Picture(caption, lambda: plots.forest(analysis.effects))
-    why = " If you have those, a warning above says why it failed." if analysis.warnings else ""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"number": number, "reword": reword}
     template = resources.files("mest.report").joinpath("page.html").read_text("utf-8")
@@ -135,6 +128,6 @@ def render(
         doubts=sum(answer in methods or not methods for methods in analysis.warnings.values()),
         rows=rows,
         forest=_laid_out(forest) if len(rows) > 1 else None,
-        sections={k: parts or [{"text": WHEN_ABSENT[k] + why}] for k, parts in sections.items()},
+        sections={title: parts for title, parts in sections.items() if parts},
         versions=versions,
     )
