@@ -40,6 +40,7 @@ nav:
       - Risks and survival: methods/events.md
       - Linear IV: methods/linear.md
       - Partially linear IV: methods/partially-linear.md
+      - Checking an instrument: methods/checks.md
       - Judges, examiners and providers: methods/many-instruments.md
       - Complier profiles: methods/profile.md
       - Doubly robust LATE: methods/doubly-robust.md

@@ -40,6 +40,8 @@ KINDS = {
     "Estimates": "results.estimates:Estimates",
     "Exclusion": "iv.exclusion.result:Exclusion",
     "Factor": "data.formula.factor:Factor",
+    "BiasComponents": "iv.imbalance:BiasComponents",
+    "Bounds": "iv.balke_pearl:Bounds",
     "FirstStage": "study.first_stage:FirstStage",
     "Fit": "results.fit:Fit",
     "FittedEstimator": "learners.adapter:_Fitted",

@@ -13,6 +13,7 @@ these keywords beside its own:
 `Study` and `Nuisance` are the kit on which they are built, for estimators of your own.
 """
 
+from mest.iv.balke_pearl import Bounds, bounds
 from mest.iv.discontinuity.estimator import Discontinuity, fuzzy_rd
 from mest.iv.doubly_robust.conditional import ConditionalEffect, RowEffects
 from mest.iv.doubly_robust.estimator import dr_late
@@ -21,6 +22,7 @@ from mest.iv.doubly_robust.sensitivity import Sensitivity
 from mest.iv.doubly_robust.strata import Density
 from mest.iv.exclusion.estimator import exclude_noncompliers
 from mest.iv.exclusion.result import Exclusion
+from mest.iv.imbalance import BiasComponents, bias_components
 from mest.iv.linear.estimator import tsls
 from mest.iv.linear.result import LinearEffect
 from mest.iv.matching.estimator import MatchedEffect, matched_late
@@ -51,6 +53,8 @@ from mest.study import (
 
 __all__ = [
     "BalancedEffect",
+    "BiasComponents",
+    "Bounds",
     "Columns",
     "Combination",
     "ComplierSurvival",
@@ -74,6 +78,8 @@ __all__ = [
     "Study",
     "StudyFit",
     "SyntheticEffect",
+    "bias_components",
+    "bounds",
     "combine",
     "complier_means",
     "complier_survival",

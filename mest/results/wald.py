@@ -36,11 +36,12 @@ class Test(Stored):
     df: int
     p_value: float
     df_denominator: float = math.inf
+    _name: str = ""  # of a statistic that is neither
 
     def __repr__(self) -> str:
         is_f = self.df_denominator < math.inf
         name = f"F({self.df}, {self.df_denominator:.0f})" if is_f else f"chi2({self.df})"
-        return f"{name} = {self.statistic:.5g}, p = {self.p_value:.4g}"
+        return f"{self._name or name} = {self.statistic:.5g}, p = {self.p_value:.4g}"
 
 
 def chi_squared(statistic: float, df: int) -> Test:

@@ -21,6 +21,7 @@ from mest.binding.functions import Static
 from mest.errors import IdentificationError, InputError, check_choice, warn
 from mest.fitting.gmm import GMMFit
 from mest.iv.linear import ujive
+from mest.iv.linear.linearity import ramsey_test
 from mest.iv.linear.result import MANY, LinearEffect
 from mest.iv.linear.two_stages import (
     fit_first_stage,
@@ -246,6 +247,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         _ratio=Deferred(reduced_form_and_first_stage),
         _reduced_form=Deferred(reduced_form),
         **comparisons(study),
+        _linearity=Deferred(lambda: ramsey_test(study)),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
         _sargan=Deferred(lambda: _sargan(within(), two_stage, spare) if spare else None),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mest.errors import MestError, warn
+from mest.errors import InputError, MestError, warn
 from mest.results import wald
 from mest.results.deferred import Deferred
 from mest.results.weak_sets import ConfidenceSet, JackknifeTest
@@ -30,16 +30,29 @@ class LinearEffect(Effect):
     n_instruments: int | None = None
     _jackknife_test: Deferred[JackknifeTest] | None = None
     _n_left_out: int = 0
+    _linearity: Deferred[wald.Test | None] | None = None
 
-    def weak_iv_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The Anderson-Rubin set, which is valid however weak the instruments are.
+    def weak_iv_set(self, level: float = 0.95, method: str = "ar") -> ConfidenceSet:
+        """A confidence set that is valid however weak the instruments are.
 
-        It is a list of `(lower, upper)`, whose ends may be infinite. With many instruments it is
-        the jackknife form's.
+        It is a list of `(lower, upper)`, whose ends may be infinite.
+
+        Args:
+            method: `"ar"` is Anderson and Rubin's; with many instruments, its jackknife form.
+                `"clr"` is the conditional likelihood ratio set, which is better with a few spare
+                instruments.
         """
-        if self._jackknife_test is None:
-            return super().weak_iv_set(level)
+        if self._jackknife_test is None or method not in ("ar", "clr"):
+            return super().weak_iv_set(level, method)
+        if method == "clr":
+            raise InputError(
+                "The conditional likelihood ratio set needs a few instruments and many rows or "
+                "clusters for each. Here use method='ar', which takes its jackknife form."
+            )
         return self._jackknife_test().confidence_set(level)
+
+    def _printed_set(self) -> str:
+        return "clr" if self._jackknife_test is None else "ar"
 
     def _is_surely_strong(self) -> bool:
         could_disagree = (self.n_instruments or 1) > len(self.vector)
@@ -69,6 +82,20 @@ class LinearEffect(Effect):
     def j_test(self) -> wald.Test | None:
         """Hansen's robust over-identification test, from two-step GMM; None if just identified."""
         return self._j_test()
+
+    @property
+    def linearity(self) -> wald.Test | None:
+        """Ramsey's test that the instrument's mean is linear in the covariates.
+
+        If it is not, 2SLS need not be an effect among compliers; compare `partially_linear`. It is
+        None where the mean cannot but be linear, as without covariates or with one category.
+        """
+        if self._linearity is None:
+            raise InputError(
+                "linearity is for one numeric instrument, and not for UJIVE or effects='varying'. "
+                "A result that an earlier mest pickled must be fitted again."
+            )
+        return self._linearity()
 
     @property
     def sargan(self) -> wald.Test | None:
