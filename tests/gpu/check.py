@@ -136,7 +136,9 @@ def lowered(call, mesh):
 def inspect(kernel, options):
     """The bytes of a lowered kernel's temporaries, and its faults."""
     with tempfile.TemporaryDirectory() as folder:
-        compiled = kernel.compile(options | {"xla_dump_to": folder})
+        # What is looked at comes before the assembler, which therefore need not take pains.
+        quick = {"xla_dump_to": folder, "xla_gpu_disable_gpuasm_optimizations": True}
+        compiled = kernel.compile(options | quick)
         code = "".join(file.read_text() for file in Path(folder).glob("*.ptx"))
     text, temporaries = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
     assert ".entry" in code, "XLA left no code to look at."

@@ -60,6 +60,8 @@ class StreamRows(Rows):
             parts = [*map(chunk.columns.get, example.columns), chunk.weight, chunk.count]
             start, end = end, end + len(chunk)
             for out, part in zip([*whole, *clusters], [*parts, *chunk.clusters], strict=True):
+                if not np.can_cast(part.dtype, out.dtype):  # as for gaps that the sample lacked
+                    return None
                 out[start:end] = part
         assert end == size
         *columns, weight, count = whole

@@ -40,11 +40,8 @@ def narrowed(
     model, traced, held = levels.model, levels.program.traced, on_device(alpha)
     is_wanted = np.isin(np.arange(sum(traced.sizes)), [*stage.equations, *len(theta) + slots])
     by_piece = np.split(is_wanted, np.cumsum(traced.sizes)[:-1])
-    wanted, theta, graph = (
-        [i for i, own in enumerate(by_piece) if own.any()],
-        theta.copy(),
-        traced.graph,
-    )
+    wanted = [i for i, own in enumerate(by_piece) if own.any()]
+    theta, graph = theta.copy(), traced.graph
     # Each slice of theta is made apart, so that what is held is seen not to depend on the part.
     slices = {
         op.outvars[0]: slice(op.params["start_indices"][0], op.params["limit_indices"][0])

@@ -20,7 +20,15 @@ from mest.engine.passes.blocks import DeviceBlock
 from mest.engine.passes.point import Point
 from mest.engine.passes.rows import Rows
 from mest.engine.passes.run import Totals, effort, mean_value, run_pass, totalling
-from mest.engine.sums import Piece, add_at, joined_pieces, piece_sum, table_widths, without_absent
+from mest.engine.sums import (
+    Piece,
+    add_at,
+    in_full,
+    joined_pieces,
+    piece_sum,
+    table_widths,
+    without_absent,
+)
 
 Pair = tuple[int, int]  # a slot's equation, and a slot's effect
 
@@ -139,11 +147,26 @@ def _add_block(plan: _Plan, totals: list[Any], fixed: Any, block: Any) -> Any:
         read
     )
 
+    def of_levels(wanted: Sequence[int], at: jax.Array, *row: jax.Array) -> jax.Array:
+        """Some pieces of the levels' equations, with any zeros written out."""
+        own = [row[k] for k in plan.order]
+        pieces, where = (
+            traced.some_pieces(consts, at, own, wanted),
+            traced.places(consts, theta, own),
+        )
+        return jnp.concatenate(
+            [
+                v
+                if (place := where[i]) is None
+                else in_full(v[None], place[None], traced.lengths[i])[0]
+                for v, i in zip(pieces, wanted, strict=True)
+            ]
+        )
+
     def equations(wanted: Sequence[int], at: jax.Array, *row: jax.Array) -> Any:
         """Some of beta's pieces, and the levels' equations."""
-        every = [*wanted, *range(plan.count, len(traced.sizes))]
-        pieces = traced.some_pieces(consts, at, [row[k] for k in plan.order], every)
-        return pieces[: len(wanted)], jnp.concatenate(pieces[len(wanted) :])
+        pieces = traced.some_pieces(consts, at, [row[k] for k in plan.order], wanted)
+        return pieces, of_levels(range(plan.count, len(traced.sizes)), at, *row)
 
     def weighted(f: Callable[..., Any]) -> Any:
         def times_weight(part: jax.Array) -> jax.Array:
@@ -161,8 +184,7 @@ def _add_block(plan: _Plan, totals: list[Any], fixed: Any, block: Any) -> Any:
         piece, entry = traced.locate(len(theta) + slot)
 
         def equation(at: jax.Array) -> jax.Array:
-            (values,) = traced.some_pieces(consts, at, [row[k] for k in plan.order], [piece])
-            return values[entry]
+            return of_levels([piece], at, *row)[entry]
 
         return (jax.jacfwd if traced.forward_only else jax.grad)(equation)(theta)[plan.read[slot]]
 

@@ -111,7 +111,8 @@ class TracedPsi:
         self, consts: Any, theta: Any, row: Any, wanted: Sequence[int]
     ) -> list[jax.Array]:
         """The pieces with those numbers."""
-        return self._evaluate([self.graph.outputs[i] for i in wanted], consts, theta, row)
+        atoms = [self.graph.outputs[i] for i in wanted]
+        return self._evaluate(atoms, consts, theta, row) if atoms else []
 
     def locate(self, equation: int) -> tuple[int, int]:
         """The piece that an equation is in, and its place there."""

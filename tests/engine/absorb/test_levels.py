@@ -415,3 +415,19 @@ def test_holding_the_rows_level_by_level_changes_nothing(monkeypatch, options):
     ordered = fitted("count", ["hospital", "month"], **options)
     same(ordered, plain)
     pd.testing.assert_frame_equal(ordered.influence(), plain.influence(), atol=1e-8)
+
+
+def test_a_long_vector_per_level_whose_equation_is_one_hot():
+    frame = F.assign(side=F.ward % 2, cell=F.g % 16)
+
+    def psi(theta, row):
+        residual = row["y"] - row["a"] * theta["slope"] - theta["side"][row["cell"]]
+        return {"slope": row["a"] * residual, "side": jax.nn.one_hot(row["cell"], 16) * residual}
+
+    fit = mest.fit(psi, frame, {"slope": 0.0, "side": mest.per_level("side", np.zeros(16))})
+    y, a = (frame[k] - frame.groupby(["side", "cell"])[k].transform("mean") for k in "ya")
+    slope = a @ y / (a @ a)
+    close(
+        [fit.estimate["slope"], fit.se["slope"]],
+        [slope, np.linalg.norm(a * (y - slope * a)) / (a @ a)],
+    )
