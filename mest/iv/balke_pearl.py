@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -20,18 +21,25 @@ import numpy as np
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
-from mest.errors import InputError, check_between, warn
+from mest.errors import IdentificationError, InputError, MestWarning, check_between, warn
 from mest.iv.options import needing_memory
-from mest.process import in_turn
+from mest.learners import GLM
+from mest.process import in_turn, recording
 from mest.results import wald
 from mest.results.estimates import Estimates
 from mest.study import Nuisance, Study
-from mest.study.internal import Target, complete_rows
+from mest.study.internal import Sections, Target, complete_rows
 from mest.tolerances import ZERO_RISK
 
 Chance = Callable[[int, int, int], Value]  # p(y, d | z, x)
 
 _REFUTED = 0.01  # a p-value that is worth a warning
+_BY_CHANCE = 2.33  # standard errors, which is the same for one side
+_RIDGE = 1.0  # of the default learner, since a cell may hold only a few rows
+_CROSSED = (
+    "The bounds cross by more than chance, so no effect fits the data: the instrument is "
+    "confounded, or acts on the outcome directly."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,6 +58,8 @@ class Bounds(Target):
         from scipy.optimize import brentq
 
         check_between("level", level, 0, 1)
+        if _have_crossed(self):
+            raise IdentificationError(_CROSSED)
         (lower, upper), errors = self.vector, np.nan_to_num(np.asarray(self.se))
         width = max(upper - lower, 0.0) / errors.max() if errors.any() else math.inf
         normal = NormalDist().cdf
@@ -60,11 +70,20 @@ class Bounds(Target):
         return float(max(ends[0], -1.0)), float(min(ends[1], 1.0))
 
     def _notes(self) -> list[str]:
+        test = f"Test of the instrumental inequalities: {self.inequalities}."
+        if _have_crossed(self):
+            return [_CROSSED, test]
         lower, upper = self.interval()
-        return [
-            f"95% interval for the effect: ({lower:.4g}, {upper:.4g}).",
-            f"Test of the instrumental inequalities: {self.inequalities}.",
-        ]
+        return [f"95% interval for the effect: ({lower:.4g}, {upper:.4g}).", test]
+
+    def _sections(self) -> Sections:
+        sections = super()._sections()
+        return sections | {self.method: [*sections[self.method], *self._notes()]}
+
+
+def _have_crossed(ends: Estimates) -> bool:
+    excess = ends.linear(np.array([1.0, -1.0]), ["excess"]).take(0)
+    return bool(excess.estimate > _BY_CHANCE * np.nan_to_num(excess.se) + ZERO_RISK)
 
 
 def _name(y: int, d: int, z: int) -> str:
@@ -145,7 +164,7 @@ def bounds(
 
     Args:
         learner: One of `mest.learners` or a scikit-learn estimator, for every model. The default is
-            `GLM()`.
+            `GLM()`, with a weak ridge for the cells.
         folds: The number of folds, or the name of a column of fold labels. Without covariates or
             absorbed effects there is nothing to learn, and none are used.
         seed: The seed of the folds and the learners.
@@ -157,6 +176,11 @@ def bounds(
     is_adjusted = not (covariates is None or len(covariates) == 0) or bool(absorb)
     if learner is not None and not is_adjusted:
         raise InputError("learner needs covariates to learn from.")
+    if is_adjusted and folds == 1:
+        raise InputError(
+            "With covariates, bounds needs several folds. With one, each row would choose its "
+            "bound by its own outcome, and they would be too narrow."
+        )
     study = Study(
         data,
         outcome=outcome,
@@ -178,11 +202,18 @@ def bounds(
     if not study.is_binary("y"):
         raise InputError(f"bounds needs an outcome that is 0 or 1, and {outcome!r} is not.")
     nuisances = {"propensity": Nuisance("z", clip=0.01, learner=learner)} if is_adjusted else {}
+    of_cells = GLM(ridge=_RIDGE) if is_adjusted and learner is None else learner
     for y, d, z in itertools.product((0, 1), repeat=3):
         in_cell = functools.partial(_is_in_cell, y, d)
-        nuisances[_name(y, d, z)] = Nuisance(in_cell, arm=z, learner=learner)
+        nuisances[_name(y, d, z)] = Nuisance(in_cell, arm=z, learner=of_cells)
     init = {"bounds": np.zeros(2), "shares": np.zeros(4)}
-    fit = study.fit(_psi, init, nuisances, debias=is_adjusted)
+    with recording(always=MestWarning) as caught:
+        fit = study.fit(_psi, init, nuisances, debias=is_adjusted)
+    for said in caught:  # the usual remedy for small levels is no remedy here
+        message = str(said.message).replace(
+            "Use folds=1.", "The bounds are wider too. Pool levels."
+        )
+        warnings.warn(message, said.category, stacklevel=3)
     ends = study.result(
         fit,
         _ends,
@@ -191,7 +222,9 @@ def bounds(
         labels=["lower", "upper"],
     )
     inequalities = _least_share(fit.take(fit.positions["shares"]))
-    if inequalities.p_value < _REFUTED:
+    if _have_crossed(ends):
+        warn(_CROSSED)
+    elif inequalities.p_value < _REFUTED:
         warn(
             f"The data contradicts the instrument's assumptions (p = {inequalities.p_value:.2g}). "
             "It is confounded, acts on the outcome directly, or has defiers. Only in the last case "

@@ -15,11 +15,12 @@ import pandas as pd
 
 from mest.aliases import Absorb, Clusters, Covariates, Data, Equations, PerRow, Row, Theta, Value
 from mest.binding.functions import Static
-from mest.errors import InputError
+from mest.errors import InputError, listing
 from mest.plots import intervals, style
 from mest.process import in_turn
 from mest.study import Study
 from mest.study.internal import Target, Unbounded, complete_rows
+from mest.tolerances import ZERO_IN_ERRORS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +89,7 @@ def bias_components(
     larger, the instrument is the more confounded by that variable.
 
     Args:
-        describe: The variables, as a list of names or a formula. A category gives each level.
+        describe: The variables, as a list of names. A category gives each level.
 
     Examples:
         >>> roles = {"treatment": "educ", "instrument": "nearc4"}
@@ -115,11 +116,6 @@ def bias_components(
         centre=True,
     )
     variables = list(study.designs["v"].names[1:])
-    for name in (name for name in variables if name in study.designs["x"].names):
-        raise InputError(
-            f"{name!r} is among the covariates, so it can bring no bias. Describe variables that "
-            "the analysis does not adjust for."
-        )
     zeros = pd.Series(0.0, variables)
     fit = study.fit(
         _psi,
@@ -127,6 +123,16 @@ def bias_components(
         {"fitted treatment": Unbounded("d"), "fitted instrument": Unbounded("z")},
         n_parameters=len(study.zeros()) + 1,
     )
+    size = study.total(
+        lambda rows: np.abs(rows["v"][:, 1:]).max(axis=0, initial=0.0), combine=np.maximum
+    )
+    errors = np.nan_to_num(fit.take(fit.positions["as_treated"]).se) * study.spread("d")
+    if (is_fixed := errors * np.sqrt(study.n) <= ZERO_IN_ERRORS * size).any():
+        raise InputError(
+            f"{listing(np.array(variables)[is_fixed].tolist())} does not vary apart from the "
+            "covariates, any absorbed effects and the treatment, so it can bring no bias. Describe "
+            "variables that the analysis does not adjust for."
+        )
     first_stage = study.first_stage(
         fit.take(int(fit.positions["first_stage"]), "first stage"),
         remedy="That holds for these components too.",

@@ -31,8 +31,9 @@ def likelihood_ratio_set(
 
     cov = cov * wald_quantile(level, 1, df) / wald_quantile(level, 1)
     # Each instrument in its own units, and the effect in rough standard errors from a rough value.
-    size = np.tile(np.sqrt(values[k:] ** 2 + np.diag(cov)[k:]), 2)
+    size = np.sqrt(np.diag(cov)[:k])
     size = np.where(size > 0, size, 1.0)
+    size = np.tile(size * np.linalg.norm(np.sqrt(values[k:] ** 2 + np.diag(cov)[k:]) / size), 2)
     values, cov = values / size, cov / np.outer(size, size)
     centre = values[:k] @ values[k:] / (values[k:] @ values[k:])
     gap = np.hstack([np.eye(k), -centre * np.eye(k)])

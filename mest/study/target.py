@@ -55,7 +55,7 @@ class Target(IVResult):
         if len(self.vector) > 1:  # one number is among the report's effects
             rows = [
                 [
-                    (str(label), ""),
+                    (", ".join(map(str, label)) if isinstance(label, tuple) else str(label), ""),
                     (number(r.estimate), ""),
                     (number(r.se), ""),
                     (f"{number(r.lower)} to {number(r.upper)}", ""),

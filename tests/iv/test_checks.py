@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 import mest
 from mest import iv
-from tests.support import CARD_CONTROLS, ROLES, close, expit, nested, same
+from tests.support import CARD_CONTROLS, ROLES, close, expit, nested
 
 CELLS = pd.DataFrame(itertools.product((0, 1), repeat=3), columns=["z", "d", "y"])
 # Each kind of person: the treatment under z = 0 and 1, and the outcome under d = 0 and 1.
@@ -63,7 +63,8 @@ def test_with_a_covariate_they_average_the_bounds_of_its_strata():
     frame = pd.concat([CELLS.assign(x=0), CELLS.assign(x=1)]).assign(n=counts)
     expected = np.average([by_linear_programme(t / 48_000) for t in tables], 0, [2, 1])
     options = ROLES | {"covariates": ["x"], "freq_weights": "n"}
-    close(iv.bounds(frame, **options, folds=1).estimate, expected, 0, 1e-8)
+    with pytest.raises(mest.InputError, match="needs several folds"):
+        iv.bounds(frame, **options, folds=1)
     crossed = iv.bounds(frame, **options)
     assert (np.abs(crossed.estimate - expected) < 0.5 * crossed.se).all()
 
@@ -86,10 +87,32 @@ def test_bounds_refuse_what_they_cannot_take():
         iv.bounds(nested(), **ROLES | {"outcome": "event"}, learner=mest.learners.GLM())
 
 
-def test_bounds_take_absorbed_effects_clusters_and_weights():
-    frame, options = nested(), ROLES | {"outcome": "event", "cluster": "g", "weights": "w"}
-    absorbed = iv.bounds(frame, **options, covariates=["a"], absorb="ward", folds=1)
-    same(absorbed, iv.bounds(frame, **options, covariates="a + C(ward)", folds=1), 1e-6)
+def test_small_absorbed_levels_of_noise_do_not_narrow_the_bounds():
+    frame = nested().assign(noise=np.arange(2400) % 120)
+    options = ROLES | {"outcome": "event", "weights": "w"}
+    plain = iv.bounds(frame, **options)
+    with pytest.warns(mest.MestWarning, match="The bounds are wider too"):
+        absorbed = iv.bounds(frame, **options, absorb="noise")
+    assert absorbed.vector[0] < plain.vector[0] < plain.vector[1] < absorbed.vector[1]
+
+
+@pytest.mark.filterwarnings("ignore:Some rare categories")
+def test_a_cell_with_one_row_does_not_stop_the_fit(tmp_path):
+    frame = nested().assign(d=lambda f: f.d * f.z, k=lambda f: f.ward % 2)
+    frame.loc[frame.index[frame.z == 0][0], "d"] = 1
+    options = ROLES | {"outcome": "event", "cluster": "g"}
+    found, plain = iv.bounds(frame, **options, covariates=["k"]), iv.bounds(frame, **options)
+    assert (np.abs(found.vector - plain.vector) < plain.se).all()
+    mest.write_report([found], tmp_path / "report.html")
+    assert "interval for the effect" in (tmp_path / "report.html").read_text()
+
+
+def test_bounds_that_cross_have_no_interval():
+    with pytest.warns(mest.MestWarning, match="no effect fits the data"):
+        found = iv.bounds(CELLS, **ROLES, freq_weights=np.array([900, 50, 25, 25, 50, 900, 25, 25]))
+    assert "no effect fits" in str(found)
+    with pytest.raises(mest.IdentificationError, match="bounds cross"):
+        found.interval()
 
 
 @pytest.mark.parametrize("absorb", [None, "hospital"])
@@ -109,8 +132,10 @@ def test_bias_components_are_least_squares_and_2sls(absorb):
             own = found.summary().loc[name, kind]
             close([own.estimate, own.se], [peer.params["d"], peer.std_errors["d"]])
     assert len(pickle.loads(pickle.dumps(found)).plot().axes) >= 2
-    with pytest.raises(mest.InputError, match="'a' is among the covariates"):
-        iv.bias_components(frame, treatment="d", instrument="z", describe=["a"], **options)
+    frame = frame.assign(double=2 * frame.a + 7, one=3.0)
+    for name in "a", "double", "one", *(["region"] if absorb else []):
+        with pytest.raises(mest.InputError, match=f"'{name}' does not vary apart"):
+            iv.bias_components(frame, treatment="d", instrument="z", describe=[name], **options)
 
 
 def test_ramseys_f_on_card_is_the_published_one():

@@ -133,3 +133,12 @@ def test_a_shorter_set_is_not_called_safer():
     data = {"y": hidden + noise, "d": z1 + z2 + hidden, "z1": z1, "z2": z2}
     said = str(iv.tsls(data, **PLAIN, instrument=["z1", "z2"]))
     assert "safer" not in said and "disagree somewhat" in said
+
+
+def test_with_a_sharp_first_stage_the_set_is_the_interval_of_efficient_gmm():
+    random = np.random.default_rng(0)
+    d, spare, noise = random.integers(2, size=3000), *random.normal(size=(2, 3000))
+    data = {"y": d + 0.1 * spare + noise, "d": d, "z": d, "spare": spare}
+    found = iv.tsls(data, **PLAIN, instrument=["z", "spare"], method="gmm")
+    assert not found.weak_iv_set()
+    close(found.weak_iv_set(method="clr"), found.summary()[["lower", "upper"]], 0, 0.003)
