@@ -63,7 +63,9 @@ def _best_fitting(values: np.ndarray, cov: np.ndarray) -> float:
         gap, variance, apart, _own = _moments(values, cov, b)
         weighted = np.linalg.solve(variance, apart[..., None])[..., 0]
         b = b + np.vecdot(weighted, gap) / np.vecdot(weighted, apart)
-    return float(np.nan_to_num(b[0], posinf=0.0, neginf=0.0))
+        if not abs(b[0]) < _SCALES[-1]:  # with weak instruments it may run away
+            return 0.0
+    return float(b[0])
 
 
 def _moments(values: np.ndarray, cov: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -247,7 +247,7 @@ def linear_effect(study: Study, method: str) -> LinearEffect:
         _ratio=Deferred(reduced_form_and_first_stage),
         _reduced_form=Deferred(reduced_form),
         **comparisons(study),
-        _linearity=Deferred(lambda: ramsey_test(study)),
+        _linearity=None if study.is_cross_fitted else Deferred(lambda: ramsey_test(study)),
         _j_test=Deferred(lambda: efficient().j_test if spare else None),
         _sargan=Deferred(lambda: _sargan(within(), two_stage, spare) if spare else None),
     )

@@ -92,8 +92,8 @@ class LinearEffect(Effect):
         """
         if self._linearity is None:
             raise InputError(
-                "linearity is for one numeric instrument, and not for UJIVE or effects='varying'. "
-                "A result that an earlier mest pickled must be fitted again."
+                "linearity is for 2SLS, LIML or GMM with one numeric instrument and a constant "
+                "effect. A result that an earlier mest pickled must be fitted again."
             )
         return self._linearity()
 
