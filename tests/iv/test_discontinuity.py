@@ -257,7 +257,7 @@ def test_a_far_tail_does_not_widen_the_default_bandwidth():
     close(result.bandwidth[0], rdrobust(y[:-1], r[:-1]).bws.iloc[0, 0], 0.15)
 
 
-@pytest.mark.filterwarnings("ignore:One cluster")
+@pytest.mark.filterwarnings("ignore:Do not cluster by the running variable")
 def test_clustering_by_the_running_variable_does_not_hide_sorting():
     random = np.random.default_rng(0)
     r = random.integers(-50, 50, 5000)
