@@ -57,7 +57,7 @@ class StreamRows(Rows):
         whole = [aligned((size, *array.shape[1:]), array.dtype) for array in arrays]
         clusters, end = tuple(np.empty(size, int) for _ in self.cluster_counts), 0
         for chunk in self.chunks():
-            parts = [*map(chunk.columns.get, example.columns), chunk.weight, chunk.count]
+            parts = [*(chunk.columns[k] for k in example.columns), chunk.weight, chunk.count]
             start, end = end, end + len(chunk)
             for out, part in zip([*whole, *clusters], [*parts, *chunk.clusters], strict=True):
                 if not np.can_cast(part.dtype, out.dtype):  # as for gaps that the sample lacked
