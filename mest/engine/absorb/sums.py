@@ -285,7 +285,7 @@ def cross_table(
 
 
 def _as_sparse(table: np.ndarray) -> scipy.sparse.sparray:
-    """SciPy's own conversion goes by way of coordinates, and takes several times as long."""
+    """SciPy's own conversion goes by way of coordinates, and takes up to twice as long."""
     flat = table.ravel()
     places = np.flatnonzero(flat)
     ends = np.searchsorted(places, np.arange(len(table) + 1) * table.shape[1])
